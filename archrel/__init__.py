@@ -1,0 +1,1 @@
+"""Software reliability from architecture."""

@@ -1,0 +1,1 @@
+"""Event rules, their state space, and its availability."""

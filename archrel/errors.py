@@ -1,0 +1,117 @@
+"""The one family of exceptions, and the means to report every fault of a file at once."""
+
+from __future__ import annotations
+
+import difflib
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+MAX_FAULTS = 50
+_MAX_SUGGESTION_POOL = 20_000
+# Control characters, line separators, direction overrides and lone surrogates.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """`text` with everything that could steer a terminal written as an escape."""
+    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def quote(value: object, width: int = 80) -> str:
+    """A user's value as it goes into a message: quoted, on one line, and short."""
+    text = str(value)
+    return f"'{printable(text if len(text) <= width else text[: width - 3] + '...')}'"
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """`'a', 'b' and 4 more`."""
+    items = list(names)
+    shown = ", ".join(quote(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The remedy for an unknown word: the nearest known one, or else the choices."""
+    pool = {name.casefold(): name for name in itertools.islice(known, _MAX_SUGGESTION_POOL)}
+    near = difflib.get_close_matches(word.casefold()[:200], pool, n=1)
+    if near:
+        return f"Did you mean {quote(pool[near[0]])}?"
+    return f"Use one of {listing(pool.values(), 14)}." if pool else "None is defined."
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One thing wrong with the input. The message names the value and the remedy."""
+
+    message: str
+    file: str | None = None
+    line: int | None = None
+
+    def __str__(self) -> str:
+        place = [part for part in (self.file, self.line and f"line {self.line}") if part]
+        return printable(f"{', '.join(place)}: {self.message}" if place else self.message)
+
+
+class ArchrelError(Exception):
+    """The root of everything that archrel raises on purpose."""
+
+
+class InputError(ArchrelError, ValueError):
+    """Bad input (exit status 2). `faults` holds each fault, and `str()` has one a line."""
+
+    def __init__(self, message: str | Iterable[Fault], file: object = None, line: int | None = None) -> None:
+        place = None if file is None else str(file)
+        self.faults = (Fault(message, place, line),) if isinstance(message, str) else tuple(message)
+        super().__init__(self.faults)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.faults))
+
+
+class AccuracyError(ArchrelError, ArithmeticError):
+    """A computation could not reach its accuracy (exit status 3)."""
+
+
+class Faults:
+    """Collects the faults of one file."""
+
+    def __init__(self, file: object = None) -> None:
+        self.file = None if file is None else str(file)
+        self.found: list[Fault] = []
+
+    def add(self, message: str, line: int | None = None) -> None:
+        self._keep(Fault(message, self.file, line))
+
+    @contextmanager
+    def catching(self, line: int | None = None, where: str = "") -> Iterator[None]:
+        """Keep an InputError of the block and go on. Faults without a place get this one."""
+        try:
+            yield
+        except InputError as error:
+            self.adopt(error, line, where)
+
+    def adopt(self, error: InputError, line: int | None = None, where: str = "") -> None:
+        if len(self.found) >= MAX_FAULTS:
+            raise error
+        for fault in error.faults:
+            if fault.file is not None and fault.line is not None:
+                self._keep(fault)
+            elif fault.line is not None:
+                self.add(fault.message, fault.line)
+            else:
+                self.add(f"{where}: {fault}" if where else str(fault), line)
+
+    def check(self) -> None:
+        """Raise everything found so far, if anything."""
+        if self.found:
+            raise InputError(sorted(self.found, key=lambda fault: (fault.file != self.file, fault.line or 0)))
+
+    def _keep(self, fault: Fault) -> None:
+        if fault not in self.found:
+            self.found.append(fault)
+        if len(self.found) >= MAX_FAULTS:
+            last = Fault(f"stopped after {MAX_FAULTS} faults. Mend these and try again.", self.file)
+            raise InputError([*self.found, last])

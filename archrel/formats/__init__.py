@@ -1,0 +1,1 @@
+"""Files in and out. No other package reads or writes one."""

@@ -1,0 +1,1 @@
+"""Failure data, the intensities fitted to them, and when to stop testing."""

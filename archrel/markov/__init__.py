@@ -1,0 +1,1 @@
+"""Numerics on sparse matrices. Nothing here knows of modules."""

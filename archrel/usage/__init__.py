@@ -1,0 +1,1 @@
+"""Control flow from evidence: runs, order selection, AHP and scenarios."""
