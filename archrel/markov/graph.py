@@ -1,0 +1,28 @@
+"""Questions about the graph of a chain. A stored zero is no edge."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
+
+from archrel.arrays import Bools, Sparse
+
+
+def reachable(moves: Sparse, sources: Bools) -> Bools:
+    """The states that some source leads to, the sources included. Pass `moves.T` for those that lead to one."""
+    found = np.array(sources, dtype=bool)
+    if found.all() or not found.any():
+        return found
+    graph = csr_array(moves)
+    if not graph.data.all():
+        graph = graph.copy()
+        graph.eliminate_zeros()
+    size, first = len(found), np.flatnonzero(found)
+    root = int(first[0])
+    if len(first) > 1:  # one search serves all, from an added state that leads to each
+        indices = np.concatenate([graph.indices, first.astype(graph.indices.dtype)])
+        indptr = np.append(graph.indptr, graph.indptr[-1:] + len(first))
+        graph, root = csr_array((np.ones(len(indices)), indices, indptr), shape=(size + 1, size + 1)), size
+    found[breadth_first_order(graph, root, return_predecessors=False)[1:]] = True
+    return found
