@@ -1,0 +1,203 @@
+"""exp(Q t) of a large stiff chain, by shift-and-invert Krylov projection.
+
+M = (I - shift Q)^-1 maps the slow modes to eigenvalues near 1 and all the fast ones to about 0, so a
+few solves with it span what is left of the start after a long time, however many jumps that takes.
+The solves are `Absorbing`'s, in which a slow rate is not lost beside a fast one.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from archrel.arrays import Bools, Floats
+from archrel.errors import AccuracyError
+from archrel.markov.absorbing import Absorbing
+from archrel.markov.series import TINY, Process, largest, uniformise
+
+_AGREEMENT = 2e-8  # relative, between two projections of different sizes
+_NOISE = 1e-10  # of a result, as a share of its average over the time before
+_DEEPEST_FALL = 1e-4  # of the surviving mass in one projection, so that the noise stays small beside it
+_SHIFTS_IN_HORIZON = 20
+_WINDOW = 256  # the ratio of the last time to the first that one shift serves
+_SIZES = (8, 12, 16, 22, 30, 40, 52, 66, 82, 100, 125, 150)
+_SQUARINGS = 16
+_MAX_RESTARTS = 300
+_FEW_JUMPS = 500
+
+# The Pade approximant of exp(z) with degrees 4 and 5: it is L-stable, so fast modes vanish.
+_ZEROS = np.roots([1 / 3024, 1 / 126, 1 / 12, 4 / 9, 1])
+_POLES = np.roots([-1 / 15120, 5 / 3024, -5 / 252, 5 / 36, -5 / 9, 1])
+
+
+def project(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """The observed sums and the integrals at increasing, positive times."""
+    values = np.zeros((len(times), process.observe.shape[1]))
+    integrals = np.zeros((len(times), process.integrate.shape[1]))
+    whole = replace(process, observe=csr_array(eye_array(len(start))), negligible=1e-30)
+    solver = _Solver(process)
+    now, stride, pending = 0.0, math.inf, np.arange(len(times))
+    for _ in range(_MAX_RESTARTS):
+        while len(pending):
+            spans = times[pending] - now
+            window = spans <= spans[0] * _WINDOW
+            if spans[0] > 8 * stride:
+                break
+            seen, gathered, good = _attempt(process, solver, start, spans[window])
+            done = pending[window][good]
+            values[done] = seen[good]
+            integrals[done] += gathered[good]
+            pending = np.setdiff1d(pending, done)
+            if not good[0]:
+                break
+        if not len(pending):
+            return values, integrals
+        # Too far for one projection: carry the whole distribution a part of the way.
+        stride = min(2 * stride, (times[pending[0]] - now) / 2)
+        while not (step := _attempt(whole, solver, start, np.array([stride])))[2][0]:
+            stride /= 4
+        now, start = now + stride, step[0][0]
+        integrals[pending] += step[1][0]
+        if start.sum() < TINY:
+            return values, integrals
+    raise AccuracyError(f"the state probabilities did not converge at time {times[pending[0]]:g}")
+
+
+class _Solver:
+    """Multiplies by M, and keeps a factorisation for as long as its shift suits."""
+
+    def __init__(self, process: Process) -> None:
+        self._process = process
+        self._factors: Absorbing | None = None
+        self.shift = math.inf
+
+    def prepare(self, horizon: float) -> None:
+        shift = horizon / _SHIFTS_IN_HORIZON
+        if not 0.7 * shift <= self.shift <= 1.4 * shift:
+            self.shift, process = shift, self._process
+            self._factors = Absorbing(process.rates, process.exits + 1 / shift, like=self._factors)
+
+    def __call__(self, row: Floats) -> Floats:
+        assert self._factors is not None
+        result = self._factors.visits(np.maximum(row, 0))
+        if row.min() < 0:
+            result = result - self._factors.visits(np.maximum(-row, 0))
+        return result / self.shift
+
+
+def _attempt(process: Process, solver: _Solver, start: Floats, times: Floats) -> tuple[Floats, Floats, Bools]:
+    """Results at the times, and which of them can be trusted."""
+    if process.pace * times[-1] <= _FEW_JUMPS:
+        return *uniformise(process, start, times), np.ones(len(times), dtype=bool)
+    solver.prepare(float(times[-1]))
+    mass = float(start.sum())
+    space = _Space(process, solver, start / mass)
+    ends = np.unique([0, len(times) - 1])  # the hardest times; the others are checked when these pass
+    smaller = 0
+    for size in _SIZES:
+        space.grow(size)
+        if smaller or space.exhausted:
+            last = space.exhausted or size == _SIZES[-1]
+            if last or space.check(times[ends], smaller)[2].all():
+                values, integrals, good = space.check(times, smaller)
+                if last or good.all():
+                    break
+        smaller = size
+    return mass * values, mass * integrals, good & space.resolves(times)
+
+
+class _Space:
+    """An Arnoldi basis of w, w M, w M^2, ..., where w = start M is the average distribution.
+
+    It is orthonormal under the weights 1 / w. In that norm the chain cannot amplify, mass is
+    conserved exactly, and a rare state counts in proportion to its own size.
+    """
+
+    def __init__(self, process: Process, solver: _Solver, start: Floats) -> None:
+        self._process, self._solver = process, solver
+        average = solver(start)
+        self._mass = float(average.sum())
+        self._average = average / self._mass
+        self._scale = np.sqrt(np.maximum(self._average, 1e-280))
+        self._basis = np.empty((_SIZES[-1] + 1, len(start)))
+        self._basis[0] = self._average / self._scale
+        self._matrix = np.zeros((_SIZES[-1] + 1, _SIZES[-1]))
+        self._size, self._residual, self._decay = 0, 1.0, 0.0
+        self.exhausted = False
+
+    def grow(self, size: int) -> None:
+        while self._size < size and not self.exhausted:
+            last, basis = self._size, self._basis[: self._size + 1]
+            row = self._solver(basis[last] * self._scale)
+            if last == 0:
+                # Collatz-Wielandt: no part of the chain, however rare, decays more slowly than this.
+                seen = row > 1e-250
+                self._decay = max(float((self._average[seen] / row[seen]).min()) - 1, 0) / self._solver.shift
+            row /= self._scale
+            for _ in range(2):
+                overlap = basis @ row
+                row -= overlap @ basis
+                self._matrix[: last + 1, last] += overlap
+            norm = float(np.linalg.norm(row))
+            self._size += 1
+            self.exhausted = norm < 1e-6 and self._residual * np.abs(row / self._scale).max() < 1e-12
+            self._residual *= norm
+            if not self.exhausted:
+                self._matrix[last + 1, last] = norm
+                self._basis[last + 1] = row / norm
+
+    def check(self, times: Floats, smaller: int) -> tuple[Floats, Floats, Bools]:
+        """The results, and where a smaller projection with other rounding errors agrees with them."""
+        process = self._process
+        values, integrals, mass = self._results(times, self._size, _SQUARINGS)
+        other = self._results(times, self._size if self.exhausted else smaller, _SQUARINGS - 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            noise = _NOISE * self._envelope(times)[:, None] * (self._average @ process.observe) + TINY
+            passes = noise + process.negligible * np.abs(mass)[:, None] * largest(process.observe)
+            good = (np.abs(values - other[0]) <= _AGREEMENT * values + passes).all(axis=1)
+            good &= (np.abs(integrals - other[1]) <= _AGREEMENT * integrals + TINY).all(axis=1)
+            values[values <= noise] = 0
+        return values, np.maximum(integrals, 0), good
+
+    def resolves(self, times: Floats) -> Bools:
+        """Where the surviving mass stands well clear of the noise, or has certainly underflowed."""
+        envelope, mass = self._envelope(times), self._results(times, self._size, _SQUARINGS)[2]
+        return (mass >= _DEEPEST_FALL * envelope) | (envelope < TINY)
+
+    def _envelope(self, times: Floats) -> Floats:
+        return np.asarray(self._mass * np.exp(-self._decay * times))
+
+    def _results(self, times: Floats, size: int, squarings: int) -> tuple[Floats, Floats, Floats]:
+        shift, process = self._solver.shift, self._process
+        with np.errstate(over="ignore", invalid="ignore"):  # a poor projection may grow; it will not agree
+            ends, stays = _exponential(self._matrix[:size, :size], times / shift, squarings)
+            rows = self._basis[:size] * (self._mass * self._scale)
+            values, integrals = ends @ (rows @ process.observe), shift * stays @ (rows @ process.integrate)
+            return values, integrals, ends @ rows.sum(axis=1)
+
+
+def _exponential(matrix: Floats, times: Floats, squarings: int) -> tuple[Floats, Floats]:
+    """exp(A t) H^-1 e1 and its integral for each t, where H is `matrix` and A = I - H^-1.
+
+    H is singular to rounding, so it is never inverted: each factor of the Pade approximant is a
+    solve with a combination of H and I, and H^-1 cancels against the factor that has no zero.
+    """
+    size = len(matrix)
+    spans = times / 2**squarings
+    slope = spans[:, None, None] * (matrix - np.eye(size))
+    step = np.broadcast_to(np.eye(size, dtype=complex), slope.shape)
+    stays = np.zeros((len(times), size, 1), dtype=complex)
+    for pole, zero in zip(_POLES, [*_ZEROS, math.inf], strict=True):
+        solved = np.linalg.solve(matrix - slope / pole, step)
+        stays += (1 / pole - 1 / zero) * solved[:, :, :1]
+        step = (matrix - slope / zero) @ solved
+    power, ends = np.ascontiguousarray(step.real), solved.real[:, :, :1]
+    integrals = spans[:, None, None] * stays.real
+    for _ in range(squarings):
+        integrals = integrals + power @ integrals
+        ends = power @ ends
+        power = power @ power
+    return ends[:, :, 0], integrals[:, :, 0]

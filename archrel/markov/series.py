@@ -1,0 +1,152 @@
+"""exp(Q t) as a series of non-negative terms: nothing cancels, so every entry keeps its digits."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from archrel.arrays import Floats, Sparse
+from archrel.errors import AccuracyError
+
+TINY = 1e-300
+_TRUNCATION = 1e-9  # relative, of a Poisson series
+_BLOCK = 16  # jumps between two looks at the remainder
+_SLOT = 1 / 8  # the most jumps expected in the span that squaring starts from
+_TERMS = 11  # of the series over that span: the rest is below rounding
+
+
+@dataclass(frozen=True)
+class Process:
+    """A chain, and the non-negative weighted sums of p(t) that are wanted of it, one a column."""
+
+    rates: Sparse  # with an empty diagonal
+    exits: Floats
+    observe: Sparse  # wanted at each time
+    integrate: Sparse  # wanted as integrals from 0
+    negligible: float  # an error in `observe` that passes, as a share of the surviving mass
+
+    @cached_property
+    def leaving(self) -> Floats:
+        return np.asarray(self.rates.sum(axis=1) + self.exits)
+
+    @cached_property
+    def pace(self) -> float:
+        """The rate of the uniformised chain's jumps."""
+        return max(float(self.leaving.max()), TINY)
+
+    @cached_property
+    def jump(self) -> Sparse:
+        """The uniformised chain's matrix."""
+        return csr_array(self.rates / self.pace + diags_array(1 - self.leaving / self.pace))
+
+
+def largest(columns: Sparse) -> Floats:
+    """The largest weight in each column."""
+    top = np.zeros(columns.shape[1])
+    np.maximum.at(top, columns.indices, columns.data)
+    return top
+
+
+def terms_needed(jumps: float) -> float:
+    """About how many products `uniformise` takes over a time with so many expected jumps."""
+    return jumps + 12 * math.sqrt(jumps) + 2 * _BLOCK
+
+
+def uniformise(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """The observed sums and the integrals, by p(t) = sum of Poisson(j; pace t) start jump^j.
+
+    It stops once the Poisson tail bounds the remainder of every result, relative to that result.
+    """
+    from scipy.special import gammaln, pdtrc, xlogy
+
+    observe, integrate, forward = process.observe, process.integrate, process.jump.T
+    means = process.pace * times[:, None]
+    values = np.zeros((len(times), observe.shape[1]))
+    integrals = np.zeros((len(times), integrate.shape[1]))
+    top_value, top_integral = largest(observe), largest(integrate)
+    block, current = np.empty((_BLOCK, len(start))), start
+    counts = np.arange(_BLOCK)
+    while True:
+        for row in block:
+            row[:] = current
+            current = forward @ current
+        beyond = pdtrc(counts, means)
+        chances = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
+        if chances.any():
+            values += _weigh(chances, block, observe)
+        integrals += _weigh(beyond / process.pace, block, integrate)
+        mass = float(current.sum())
+        if not math.isfinite(mass):
+            raise AccuracyError("the state probabilities overflowed")
+        rest = beyond[:, -1:] * mass
+        if rest.max() < TINY or (
+            beyond[:, -1].max() < _TRUNCATION
+            and (rest * times[:, None] * top_integral <= _TRUNCATION * integrals).all()
+            and ((rest - process.negligible * mass) * top_value <= _TRUNCATION * values).all()
+        ):
+            return values, integrals
+        counts = counts + _BLOCK
+
+
+def _weigh(weights: Floats, block: Floats, columns: Sparse) -> Floats:
+    """weights @ block @ columns, in the cheaper order."""
+    if len(weights) <= len(block):
+        return np.asarray((weights @ block) @ columns)
+    return np.asarray(weights @ (block @ columns))
+
+
+def squarings_needed(process: Process, times: Floats) -> int:
+    return max(math.frexp(times.max())[1] - math.frexp(_first_span(process, times))[1] + 1, 0)
+
+
+def _first_span(process: Process, times: Floats) -> float:
+    # A path through all the states spreads over so many spans that the cut series misses none of it.
+    longest = min(_SLOT / process.pace, float(times.min()) / (4 * len(process.exits)))
+    return math.ldexp(0.5, math.frexp(max(longest, TINY))[1])
+
+
+def square(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """The observed sums and the integrals, by squaring the dense exp(Q span) of a short span.
+
+    What has left through `exits` is an explicit column, and rows are rescaled to sum to 1 after each
+    squaring. A leak of 1e-20 is then carried by its own entry, not by 1 minus the others, and rounding
+    errors add up instead of doubling. Each time is reached through its binary digits.
+    """
+    span, size = _first_span(process, times), len(start)
+    jump, columns = process.jump.toarray(), np.column_stack([process.integrate.toarray(), process.exits])
+    current, stays = _short_series(process, jump, np.tile(start, (len(times), 1)), np.fmod(times, span))
+    integrals = stays @ columns
+    step, stays = _short_series(process, jump, np.eye(size), np.full(size, span))
+    gathered = stays @ columns
+    for _ in range(squarings_needed(process, times)):
+        total = step.sum(axis=1) + gathered[:, -1]
+        if not np.abs(total - 1).max() < 1e-10:
+            raise AccuracyError("the transition probabilities no longer sum to 1")
+        step /= total[:, None]
+        gathered /= total[:, None]
+        due = np.fmod(times, 2 * span) >= span
+        if due.any():
+            integrals[due] += current[due] @ gathered
+            current[due] = current[due] @ step
+        gathered += step @ gathered
+        step = step @ step
+        span *= 2
+    return np.asarray(current @ process.observe), integrals[:, :-1]
+
+
+def _short_series(process: Process, jump: Floats, rows: Floats, spans: Floats) -> tuple[Floats, Floats]:
+    """rows exp(Q span) and its integral, each row with a short span of its own."""
+    means, counts = process.pace * spans[:, None], np.arange(1, _TERMS + 1)
+    chances = np.exp(-means) * np.cumprod(np.column_stack([np.ones(len(spans)), means / counts]), axis=1)
+    # The time spent after exactly j jumps, without a division by the pace, which may be next to 0.
+    stays = spans[:, None] * np.cumsum((chances[:, :-1] / counts)[:, ::-1], axis=1)[:, ::-1]
+    ends, integrals = np.zeros_like(rows), np.zeros_like(rows)
+    for count in range(_TERMS):
+        ends += chances[:, count, None] * rows
+        integrals += stays[:, count, None] * rows
+        rows = rows @ jump
+    return ends, integrals

@@ -1,0 +1,108 @@
+"""Where a continuous-time chain with constant rates is at given times: p' = p Q."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, hstack
+
+from archrel.arrays import Floats, Sparse
+from archrel.errors import AccuracyError
+from archrel.markov.graph import reachable
+from archrel.markov.projection import project
+from archrel.markov.series import TINY, Process, square, squarings_needed, terms_needed, uniformise
+
+_MAX_DENSE = 3000  # states
+_QUICK = 0.3  # seconds, by the rough costs below, for which a series is always preferred
+_PATIENCE = 120.0  # seconds that a series may take when projection has failed
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """One row for each time, in the order given."""
+
+    observed: Floats  # p(t) @ observe
+    integrals: Floats  # the integral of p @ integrate from 0 to t
+    survival: Floats  # the sum of p(t)
+    absorbed: Floats  # the mass that has left through the exits
+
+
+def evolve(
+    rates: Sparse,
+    exits: Floats,
+    start: Floats,
+    times: Floats,
+    *,
+    observe: Sparse | None = None,
+    integrate: Sparse | None = None,
+    negligible: float = 1e-30,
+) -> Evolution:
+    """Follow the chain that moves at `rates` (the diagonal is ignored) and is left at the rates `exits`.
+
+    `observe` and `integrate` hold non-negative weights, states by columns. Times are finite and not
+    negative, in any order. Results have a relative error below 1e-6 however small they are, except
+    that an observed sum may be off by `negligible` times its largest weight and, in a large stiff
+    chain, by 1e-10 of its own earlier average.
+    """
+    size = len(start)
+    nothing = csr_array((size, 0))
+    observed = _with_column(nothing if observe is None else observe, np.ones(size))
+    integrated = _with_column(nothing if integrate is None else integrate, exits)
+    distinct, places = np.unique(np.asarray(times, dtype=float), return_inverse=True)
+    values = np.tile(start @ observed, (len(distinct), 1))
+    integrals = np.zeros((len(distinct), integrated.shape[1]))
+    later, mass = distinct > 0, float(start.sum())
+    if mass > 0 and later.any():
+        rates = without_diagonal(rates)
+        live = reachable(rates, start > 0)
+        if not live.all():
+            rates, exits, start = rates[live][:, live], exits[live], start[live]
+            observed, integrated = observed[live], integrated[live]
+        process = Process(rates, exits, observed, integrated, negligible)
+        if not np.isfinite(process.leaving).all():
+            raise AccuracyError("a rate is too large to compute with")
+        values[later], integrals[later] = _solve(process, start, distinct[later])
+    values[values < TINY] = 0
+    survival, absorbed = values[:, -1], integrals[:, -1]
+    if not (np.abs(survival + absorbed - mass) <= 3e-7 * mass).all():
+        raise AccuracyError("the state probabilities no longer sum to 1")
+    # The larger of the two is known best from the smaller.
+    survival, absorbed = (
+        np.where(absorbed < survival, mass - absorbed, survival),
+        np.where(absorbed < survival, absorbed, mass - survival),
+    )
+    return Evolution(values[places, :-1], integrals[places, :-1], survival[places], absorbed[places])
+
+
+def without_diagonal(rates: Sparse) -> Sparse:
+    """The rates without self-loops, which change nothing in continuous time."""
+    loops = rates.diagonal()
+    return csr_array(rates - diags_array(loops) if loops.any() else rates)
+
+
+def _with_column(columns: Sparse, last: Floats) -> Sparse:
+    size = len(last)
+    added = csr_array(
+        (np.asarray(last, float), np.zeros(size, np.int32), np.arange(size + 1)), shape=(size, 1)
+    )
+    return csr_array(hstack([csr_array(columns), added], format="csr"))
+
+
+def _solve(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """By the cheapest method. The series have proven bounds, so they go first and are the last resort."""
+    size = len(start)
+    product = 1e-5 + 2e-9 * (process.rates.nnz + size)
+    by_jumps = product * terms_needed(process.pace * float(times[-1]))
+    by_squares = (12 + squarings_needed(process, times)) * (2e-5 + 6e-11 * size**3)
+    series, cost = uniformise, by_jumps + 0.02  # its special functions take time to import
+    if size <= _MAX_DENSE and by_squares < cost:
+        series, cost = square, by_squares
+    if cost <= max(_QUICK, product * (1000 + size / 50)):
+        return series(process, start, times)
+    try:
+        return project(process, start, times)
+    except AccuracyError:
+        if cost > _PATIENCE:
+            raise
+    return series(process, start, times)
