@@ -1,34 +1,165 @@
-"""Linear solves on a chain that every run leaves."""
+"""Linear solves on a chain that every run leaves, accurate in every component."""
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.linalg import solve_triangular
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 
-from archrel.arrays import Floats, Sparse
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from archrel.arrays import Floats, Ints, Sparse
 from archrel.errors import AccuracyError
+from archrel.markov.graph import only, reachable, rows_of
+from archrel.markov.linear.banded import Banded, band_width
+from archrel.markov.linear.censoring import Eliminated, Regenerated
+from archrel.markov.linear.dense import Dense
+from archrel.markov.linear.jumps import Jumps, Method, Unsuited, jump_chain
+from archrel.markov.linear.refinement import Refined
+from archrel.markov.linear.rough import Factors, Krylov, breadth_first_places
+from archrel.markov.linear.sweeps import Sweeps
+
+_SMALL = 300
+_MOST_REGENERATIONS = 6
+_MOST_TRAPS = 100
+_RARE = 1e-7
+
+
+class OutOfRange(AccuracyError):
+    """A time or a number of visits is beyond the largest floating-point number."""
+
+    def __init__(self) -> None:
+        super().__init__("the chain takes more than 1e308 steps or time units to leave some of its states.")
 
 
 class Absorbing:
-    """A = diag(off-diagonal row sums of `moves` + `exits`) - off-diagonal `moves`."""
+    """Solves with A = diag(row sums of `moves` + `exits`) - `moves`, to 1e-9 of each component.
+
+    `moves` holds probabilities or rates, and its diagonal is ignored. Every state must lead to an
+    exit. `like` is the solver of a chain with the same pattern, whose layout is then used again.
+    """
 
     def __init__(self, moves: Sparse, exits: Floats, *, like: Absorbing | None = None) -> None:
-        lu, out = -moves.toarray(), np.array(exits, dtype=float)
-        for k in range(len(out)):
-            lu[k, k] = out[k] - lu[k, k + 1 :].sum()
-            if not lu[k, k] > 0:
-                raise AccuracyError("some states cannot reach an exit")
-            lu[k + 1 :, k] /= lu[k, k]
-            lu[k + 1 :, k + 1 :] -= np.outer(lu[k + 1 :, k], lu[k, k + 1 :])
-            out[k + 1 :] -= lu[k + 1 :, k] * out[k]
-        self._lu = lu
+        exits = np.asarray(exits, dtype=np.float64)
+        for numbers in (moves.data, exits):
+            _require_non_negative(numbers)
+        with np.errstate(all="ignore"):
+            self._solver = _Solver(moves, exits, like=like._solver if like else None)
+        # A small chain shows a trap by a zero pivot, which saves the search.
+        if not self._solver.inverted and not reachable(moves.T, exits > 0).all():
+            raise AccuracyError("some states of the chain can never be left for an exit.")
 
     def visits(self, start: Floats) -> Floats:
-        """x with x A = start."""
-        half = solve_triangular(self._lu, start, trans="T")
-        return np.asarray(solve_triangular(self._lu, half, trans="T", lower=True, unit_diagonal=True), float)
+        """x with x A = `start` >= 0: the expected visits to each state, or with rates the time in it."""
+        return self._solve(start, True)
 
     def values(self, reward: Floats) -> Floats:
-        """h with A h = reward."""
-        half = solve_triangular(self._lu, reward, lower=True, unit_diagonal=True)
-        return np.asarray(solve_triangular(self._lu, half), float)
+        """h with A h = `reward` >= 0: the expected total reward from each state."""
+        return self._solve(reward, False)
+
+    def _solve(self, given: Floats, forward: bool) -> Floats:
+        given = np.asarray(given, dtype=np.float64)
+        _require_non_negative(given)
+        with np.errstate(all="ignore"):
+            return self._solver.solve(given, forward)
+
+
+def _require_non_negative(numbers: Floats) -> None:
+    if len(numbers) and not (numbers.min() >= 0 and numbers.max() < np.inf):
+        raise AccuracyError("the chain holds a number that is negative, infinite or undefined.")
+
+
+class _Solver:
+    """Tries one method after another, and stays with the first that can vouch for its answer."""
+
+    def __init__(self, moves: Sparse, exits: Floats, *, like: _Solver | None = None, depth: int = 0) -> None:
+        self._method: Method | None = None
+        self._methods: Iterator[Method] = iter(())
+        self._sweeps: Sweeps | None = None
+        self._leaving: Floats | float = 1.0
+        self.inverted = False
+        size = len(exits)
+        if size <= _SMALL or (size <= 4000 and moves.nnz * 10 > size**2):
+            self._method = dense = Dense(moves.toarray(), exits)
+            self.inverted = bool(np.isfinite(dense.inverse).all())
+        else:
+            chain, self._leaving = jump_chain(moves, exits)
+            self._sweeps = Sweeps(chain, like._sweeps if like else None)
+            self._methods = _methods(chain, self._sweeps, depth)
+
+    def solve(self, given: Floats, forward: bool) -> Floats:
+        if not forward:
+            given = given / self._leaving
+        largest = _finite(given).max(initial=0.0)
+        if largest == 0:
+            return np.zeros(len(given))
+        scale = 2.0 ** (math.frexp(largest)[1] - 1)
+        while True:
+            if self._method is not None:
+                with suppress(Unsuited):
+                    found = self._method.solve(given / scale, forward) * scale
+                    return _finite(found / self._leaving if forward else found)
+            self._method = None  # frees its memory for the next
+            self._method = next(self._methods, None)
+            if self._method is None:
+                raise AccuracyError(
+                    f"no method could solve a chain of {len(given):,} states to a relative error of 1e-9."
+                    " It is too dense to factor and too slow to iterate. Merge states, or shorten histories."
+                )
+
+
+def _finite(numbers: Floats) -> Floats:
+    if not np.isfinite(numbers).all():
+        raise OutOfRange
+    return numbers
+
+
+def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
+    """The methods that suit the chain, cheapest first. One that hands a smaller chain on is final."""
+    if width := band_width(chain):
+        yield Banded(chain, width)
+    yield sweeps
+    with suppress(Unsuited):
+        yield Eliminated(chain, partial(_Solver, depth=depth))
+    place = breadth_first_places(chain)
+    if width := band_width(chain, place):
+        yield Banded(chain, width, place)
+    with suppress(Unsuited):
+        yield from _refined_methods(chain, place, depth)
+    with suppress(Unsuited):
+        yield Eliminated(chain, None)
+
+
+def _refined_methods(chain: Jumps, place: Ints, depth: int) -> Iterator[Method]:
+    regenerated = partial(Regenerated, chain, rest=partial(_Solver, depth=depth + 1))
+    # The front of a breadth-first search cuts the graph, and LU fills in a dense block of that size.
+    front = float(np.quantile(np.abs(place[rows_of(chain.moves)] - place[chain.moves.indices]), 0.9))
+    lingering = None
+    if front**2 > 6 * chain.size:
+        krylov = Krylov(chain, place)
+        lingering = krylov.lingering()
+        if depth < _MOST_REGENERATIONS and len(centres := _centres(chain, lingering)):
+            yield regenerated(centres)
+        yield Refined(chain, krylov)
+        lingering = krylov.correct(np.ones(chain.size), True, np.ones(chain.size))
+    if front < 5000 and front * chain.size < 2e9:
+        factors = Factors(chain.moves)
+        yield Refined(chain, factors)
+        lingering = factors.guess(np.ones(chain.size), True)
+    if depth < _MOST_REGENERATIONS and lingering is not None:
+        yield regenerated(np.abs(lingering).argmax(keepdims=True))
+
+
+def _centres(chain: Jumps, lingering: Floats) -> Ints:
+    """The most visited state of each set that is left only rarely."""
+    usual = only(chain.moves, chain.moves.data > _RARE)
+    count, label = connected_components(usual, connection="strong")
+    source = label[rows_of(usual)]
+    trap = np.ones(count, dtype=bool)
+    trap[source[source != label[usual.indices]]] = trap[label[chain.exits > _RARE]] = False
+    if 0 < trap.sum() <= _MOST_TRAPS:
+        return np.array([np.where(label == k, lingering, -1).argmax() for k in np.flatnonzero(trap)])
+    centre = lingering.argmax(keepdims=True)
+    return centre[lingering[centre] > 1e4 * (lingering @ chain.exits)]

@@ -6,11 +6,23 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from archrel.arrays import Bools, Sparse
+from archrel.arrays import Bools, Ints, Sparse
+
+
+def rows_of(matrix: Sparse) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def only(moves: Sparse, keep: Bools) -> Sparse:
+    """The matrix with just these of its stored entries."""
+    part: Sparse = csr_array((moves.data * keep, moves.indices, moves.indptr), shape=moves.shape, copy=True)
+    part.eliminate_zeros()
+    return part
 
 
 def reachable(moves: Sparse, sources: Bools) -> Bools:
-    """The states that some source leads to, the sources included. Pass `moves.T` for those that lead to one."""
+    """The states that some source leads to, sources included. With `moves.T`, those that lead to one."""
     found = np.array(sources, dtype=bool)
     if found.all() or not found.any():
         return found

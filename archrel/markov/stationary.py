@@ -1,30 +1,77 @@
-"""The limit distribution of a continuous-time chain."""
+"""The limit distribution of a continuous-time chain.
+
+Within a closed class, a state's probability is its share of the time between two entries into one
+chosen state, the anchor. Those times solve an absorbing chain, so p Q = 0 is never formed.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from archrel.arrays import Floats, Sparse
-from archrel.markov.absorbing import Absorbing
+from archrel.arrays import Bools, Floats, Ints, Sparse
+from archrel.markov.absorbing import Absorbing, OutOfRange
+from archrel.markov.graph import only, reachable, rows_of
+from archrel.markov.linear.jumps import off_diagonal
+
+_LEAK = 1e-9
 
 
 def long_run(rates: Sparse, start: Floats) -> Floats:
-    """The limit of p(t), where p(0) = `start`. The diagonal of `rates` is ignored."""
-    rates = rates.copy()
-    rates.eliminate_zeros()
+    """The limit of p(t), to 1e-9 of each component, where p(0) = `start`. The diagonal is ignored."""
+    rates, start = off_diagonal(rates), np.asarray(start, dtype=np.float64)
     count, label = connected_components(rates, connection="strong")
-    source = np.repeat(label, np.diff(rates.indptr))
-    closed = ~np.isin(label, source[source != label[rates.indices]])
-    arrived = start * closed
-    if not closed.all():
-        rows = rates[~closed]
-        arrived += Absorbing(rows[:, ~closed], rows @ closed).visits(start[~closed]) @ rows * closed
-    anchor = np.zeros(len(start), bool)
-    anchor[np.unique(label, return_index=True)[1]] = True
-    anchor &= closed
-    rest = closed & ~anchor
-    weight = anchor.astype(float)
-    weight[rest] = Absorbing(rates[rest][:, rest], rates[rest] @ anchor).visits((weight @ rates)[rest])
-    total = np.bincount(label, weight, count)
-    return weight / np.where(total > 0, total, 1)[label] * np.bincount(label, arrived, count)[label]
+    if count == 1:
+        return _within_classes(rates, label, start) * float(start.sum())
+    source = label[rows_of(rates)]
+    left = np.zeros(count, dtype=bool)
+    left[source[source != label[rates.indices]]] = True
+    reached = reachable(rates, start > 0)
+    closed = reached & ~left[label]
+    limit = np.zeros(len(start))
+    if not closed.any():
+        return limit
+    label = np.unique(label[closed], return_inverse=True)[1]
+    # With one class to end in, it does not matter how long the way there is.
+    chance = (
+        np.bincount(label, _arrivals(rates, start, reached & ~closed)[closed])
+        if label.any()
+        else start.sum(keepdims=True)
+    )
+    limit[closed] = _within_classes(rates[closed][:, closed], label, start[closed]) * chance[label]
+    return limit
+
+
+def _arrivals(rates: Sparse, start: Floats, passing: Bools) -> Floats:
+    """For each state that is not `passing`, the chance that it is the first such to be entered."""
+    rows = rates[passing]
+    return start + Absorbing(rows[:, passing], rows @ ~passing).visits(start[passing]) @ rows
+
+
+def _within_classes(rates: Sparse, label: Ints, likely: Floats) -> Floats:
+    """Each state's probability given its class, in a chain of closed classes only."""
+    try:
+        return _from_anchors(rates, label, _largest(likely, label))
+    except OutOfRange:
+        # An anchor is under 1e-308 times as likely as its class. See where long runs stay instead.
+        leaving = rates @ np.ones(len(label))
+        visited = Absorbing(rates, np.where(leaving > 0, _LEAK * leaving, 1)).visits(np.ones(len(label)))
+        return _from_anchors(rates, label, _largest(visited, label))
+
+
+def _largest(weights: Floats, label: Ints) -> Bools:
+    """The first state of the largest weight in each class."""
+    most = np.zeros(label.max() + 1)
+    np.maximum.at(most, label, weights)
+    candidates = np.flatnonzero(weights == most[label])
+    chosen = np.zeros(len(label), dtype=bool)
+    chosen[candidates[np.unique(label[candidates], return_index=True)[1]]] = True
+    return chosen
+
+
+def _from_anchors(rates: Sparse, label: Ints, anchors: Bools) -> Floats:
+    resting = np.diff(rates.indptr) == 0
+    tour = Absorbing(only(rates, ~anchors[rates.indices]), rates @ anchors + resting)
+    times = tour.visits(anchors.astype(np.float64))
+    times /= max(1.0, float(times.max()) * 1e-290)  # room for the sum
+    return times / np.bincount(label, times)[label]

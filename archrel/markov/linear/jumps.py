@@ -1,0 +1,71 @@
+"""What the methods share: the jump chain, the tolerance, and the ways to fail."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from archrel.arrays import Floats, Sparse
+from archrel.markov.graph import rows_of
+
+# A tenth of what is promised, as callers divide one result by another and methods are nested.
+TOLERANCE = 1e-10
+EPSILON = float(np.finfo(float).eps)
+
+
+class Unsuited(Exception):
+    """This method cannot vouch for its answer on this chain. Another may."""
+
+
+class Method(Protocol):
+    def solve(self, given: Floats, forward: bool) -> Floats:
+        """x with x A = `given` if `forward`, else h with A h = `given`."""
+
+
+SolverOf: TypeAlias = Callable[[Sparse, Floats], Method]
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """A chain seen at its changes of state: A = I - moves, with no diagonal and no stored zero in `moves`.
+
+    Each row of `moves` and its exit sum to 1 only up to rounding. Where that matters, A's diagonal is
+    the exact sum, not 1.
+    """
+
+    moves: Sparse
+    exits: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.exits)
+
+    def step(self, vector: Floats, forward: bool) -> Floats:
+        return vector @ self.moves if forward else self.moves @ vector
+
+
+def per_entry(matrix: Sparse, of_row: Floats) -> Floats:
+    return np.repeat(of_row, np.diff(matrix.indptr))
+
+
+def off_diagonal(matrix: Sparse) -> Sparse:
+    """A copy without the diagonal and without stored zeros, with narrow indices where they fit."""
+    index = np.int32 if max(matrix.nnz, matrix.shape[0]) < 2**31 else np.int64
+    parts = (matrix.data.astype(np.float64), matrix.indices.astype(index), matrix.indptr.astype(index))
+    copy: Sparse = csr_array(parts, shape=matrix.shape)
+    copy.data[rows_of(copy) == copy.indices] = 0
+    if not copy.data.all():
+        copy.eliminate_zeros()
+    return copy
+
+
+def jump_chain(moves: Sparse, exits: Floats) -> tuple[Jumps, Floats]:
+    """The jump chain, and each state's total rate of leaving."""
+    moves = off_diagonal(moves)
+    leaving = moves @ np.ones(len(exits)) + exits
+    moves.data /= per_entry(moves, leaving)
+    return Jumps(moves, exits / leaving), leaving

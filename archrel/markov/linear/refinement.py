@@ -1,0 +1,112 @@
+"""Iterative refinement of a rough solver, and the proof that its answer is accurate.
+
+The inverse of A is non-negative. So if some w > 0 has A w > 0, and the residual r of an answer has
+|r| <= c A w in every component, then the error is at most c w in every component. The proof holds
+whatever gave the answer and w, and a small residual does not pass it where A is near singular.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from archrel.arrays import Floats, Ints
+from archrel.markov.graph import rows_of
+from archrel.markov.linear.jumps import EPSILON, TOLERANCE, Jumps, Unsuited
+
+FLOOR = 1e-290  # of the largest given number: smaller components are accurate only relative to this
+_LIFT = 2.0**200  # keeps the residuals of such components clear of underflow
+_MOST_ROUNDS = 40
+_PATIENCE = 4
+
+
+class Rough(Protocol):
+    def guess(self, given: Floats, forward: bool) -> Floats:
+        """A first answer for `given` >= 0."""
+
+    def correct(self, residual: Floats, forward: bool, scale: Floats) -> Floats:
+        """An answer for a right side of any sign, whose errors matter relative to `scale`."""
+
+
+def residual(chain: Jumps, given: Floats, found: Floats, forward: bool) -> tuple[Floats, Floats]:
+    """`given` minus A applied to `found`, and a bound on its rounding.
+
+    It is a balance of flows, summed almost exactly. A flow is rounded once and counts the same at
+    both its ends, which amounts to changing that move in its last bit: harmless, as elimination shows.
+    """
+    moves, states = chain.moves, np.arange(chain.size)
+    sources, targets = rows_of(moves), moves.indices
+    terms: list[tuple[Ints, Floats]] = [(states, given), (states, -chain.exits * found)]
+    if forward:
+        flows = found[sources] * moves.data
+        terms += [(targets, flows), (sources, -flows)]
+    else:
+        terms += [(sources, (found[targets] - found[sources]) * moves.data)]
+    coarse, fine, slack, grid = np.zeros((4, chain.size))
+    for where, term in terms:
+        grid += 4 * np.bincount(where, np.abs(term), chain.size)
+    for where, term in terms:
+        # Rounded to a common grid, a state's terms add up with no error at all (Rump, Ogita and Oishi).
+        shift = grid[where]
+        rounded = (term + shift) - shift
+        coarse += np.bincount(where, rounded, chain.size)
+        fine += np.bincount(where, term - rounded, chain.size)
+    total = coarse + fine
+    slack = EPSILON * (np.abs(total) + _terms(chain) ** 2 * EPSILON * grid)
+    return total, slack
+
+
+def _terms(chain: Jumps) -> Ints:
+    return np.diff(chain.moves.indptr) + np.bincount(chain.moves.indices, minlength=chain.size) + 2
+
+
+class Refined:
+    def __init__(self, chain: Jumps, rough: Rough) -> None:
+        self._chain, self._rough = chain, rough
+
+    def solve(self, given: Floats, forward: bool) -> Floats:
+        chain, given, floor = self._chain, given * _LIFT, FLOOR * _LIFT
+        found = np.abs(self._rough.guess(given, forward))
+        progress, witness = _Progress(), None
+        while True:
+            left, slack = residual(chain, given, found, forward)
+            change = self._rough.correct(left, forward, found + floor)
+            better = found + change
+            size = np.max(np.abs(change) / (found + floor))
+            if size < 1e-4:
+                witness, image = (
+                    self._witness(found + floor, forward) if witness is None else (witness, image)
+                )
+                # This is the residual of the unrounded sum, so the last bits of `found` do not count against it.
+                left, more = residual(chain, left, change, forward)
+                bound = np.max((np.abs(left) + slack + more) / image) * witness
+                if np.all(bound <= TOLERANCE * (better + floor)):
+                    return np.maximum(better, 0) / _LIFT
+            progress.check(size)
+            found = np.where(better > 0, better, found / 16)
+
+    def _witness(self, scale: Floats, forward: bool) -> tuple[Floats, Floats]:
+        """A vector w near the solution for `scale`, and a positive lower bound on A w."""
+        witness, progress = np.abs(self._rough.guess(scale, forward)), _Progress()
+        while True:
+            left, slack = residual(self._chain, scale, witness, forward)
+            size = np.max((np.abs(left) + slack) / scale)
+            if size <= 0.9:
+                return witness, scale - left - slack
+            progress.check(size)
+            witness = np.maximum(witness + self._rough.correct(left, forward, witness + scale), scale)
+
+
+class _Progress:
+    """Ends an iteration whose error has stopped falling."""
+
+    def __init__(self) -> None:
+        self._sizes: list[float] = []
+
+    def check(self, size: float) -> None:
+        sizes = self._sizes
+        sizes.append(size)
+        stalled = len(sizes) > _PATIENCE and not min(sizes[-_PATIENCE:]) < min(sizes[:-_PATIENCE]) / 2
+        if stalled or len(sizes) > _MOST_ROUNDS or not np.isfinite(size):
+            raise Unsuited
