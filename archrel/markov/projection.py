@@ -155,7 +155,9 @@ class _Space:
         values, integrals, mass = self._results(times, self._size, _SQUARINGS)
         other = self._results(times, self._size if self.exhausted else smaller, _SQUARINGS - 1)
         with np.errstate(over="ignore", invalid="ignore"):
-            noise = _NOISE * self._envelope(times)[:, None] * (self._average @ process.observe) + TINY
+            noise = (
+                _NOISE * self._envelope(times)[:, None] * np.asarray(self._average @ process.observe) + TINY
+            )
             passes = noise + process.negligible * np.abs(mass)[:, None] * largest(process.observe)
             good = (np.abs(values - other[0]) <= _AGREEMENT * values + passes).all(axis=1)
             good &= (np.abs(integrals - other[1]) <= _AGREEMENT * integrals + TINY).all(axis=1)
@@ -176,7 +178,7 @@ class _Space:
             ends, stays = _exponential(self._matrix[:size, :size], times / shift, squarings)
             rows = self._basis[:size] * (self._mass * self._scale)
             values, integrals = ends @ (rows @ process.observe), shift * stays @ (rows @ process.integrate)
-            return values, integrals, ends @ rows.sum(axis=1)
+            return np.asarray(values), np.asarray(integrals), ends @ rows.sum(axis=1)
 
 
 def _exponential(matrix: Floats, times: Floats, squarings: int) -> tuple[Floats, Floats]:

@@ -41,7 +41,7 @@ class Process:
     @cached_property
     def jump(self) -> Sparse:
         """The uniformised chain's matrix."""
-        return csr_array(self.rates / self.pace + diags_array(1 - self.leaving / self.pace))
+        return csr_array(self.rates / self.pace + diags_array(1 - self.leaving / self.pace), dtype=float)
 
 
 def largest(columns: Sparse) -> Floats:
@@ -73,8 +73,8 @@ def uniformise(process: Process, start: Floats, times: Floats) -> tuple[Floats, 
     while True:
         for row in block:
             row[:] = current
-            current = forward @ current
-        beyond = pdtrc(counts, means)
+            current = np.asarray(forward @ current)
+        beyond = np.asarray(pdtrc(counts, means), dtype=float)
         chances = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
         if chances.any():
             values += _weigh(chances, block, observe)

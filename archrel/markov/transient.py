@@ -50,7 +50,7 @@ def evolve(
     observed = _with_column(nothing if observe is None else observe, np.ones(size))
     integrated = _with_column(nothing if integrate is None else integrate, exits)
     distinct, places = np.unique(np.asarray(times, dtype=float), return_inverse=True)
-    values = np.tile(start @ observed, (len(distinct), 1))
+    values = np.tile(np.asarray(start @ observed), (len(distinct), 1))
     integrals = np.zeros((len(distinct), integrated.shape[1]))
     later, mass = distinct > 0, float(start.sum())
     if mass > 0 and later.any():

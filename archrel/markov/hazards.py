@@ -1,0 +1,64 @@
+"""Hazards that vary in time, and what they amount to within one step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+
+from archrel.arrays import Floats, Ints
+
+_DEGREE = 14
+# Chebyshev points, ends included, so that a kink next to an end cannot hide.
+_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _DEGREE))
+
+
+class Hazard(Protocol):
+    """A rate of leaving. It may be infinite at 0, as long as its integral is not."""
+
+    def intensity(self, t: ArrayLike) -> Floats: ...
+
+    def cumulative(self, start: ArrayLike, width: ArrayLike) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Hazards:
+    laws: Sequence[Hazard]
+    group: Ints  # the law of each state; -1 for none
+
+
+class Profile:
+    """Each law over one step: its exact integral, spread over the step by a polynomial.
+
+    Arrays have an added last entry of 0, which is the one that group -1 picks.
+    """
+
+    def __init__(self, laws: Sequence[Hazard], start: float, width: float, scale: float) -> None:
+        times = start + width * (_NODES + 1) / 2
+        self.total = scale * np.array([*(float(law.cumulative(start, width)) for law in laws), 0.0])
+        samples = np.column_stack([*(law.intensity(times) for law in laws), np.zeros(len(times))])
+        samples[:, ~np.isfinite(samples).all(axis=0)] = 0
+        series = _TO_SERIES @ (samples * width * scale)
+        # How much of the integral the polynomial may put in the wrong place.
+        self.misplaced = np.abs(series[0] - self.total) + np.abs(series[-2:]).sum(axis=0) / _DEGREE
+        series[0] = self.total
+        series[1:, self.misplaced > self.total / 100] = 0
+        self._series = series
+
+    def parts(self, count: int) -> Floats:
+        """The integrals over `count` equal parts of the step, one row for each part."""
+        parts = np.maximum(_part_weights(count) @ self._series, 0)
+        sums = parts.sum(axis=0)
+        return np.asarray(parts * (self.total / np.where(sums > 0, sums, 1)))
+
+
+@cache
+def _part_weights(count: int) -> Floats:
+    primitives = legendre.legval(np.linspace(-1, 1, count + 1), legendre.legint(np.eye(_DEGREE + 1)))
+    return np.asarray(np.diff(primitives).T / 2)
