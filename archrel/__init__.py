@@ -1,1 +1,68 @@
-"""Software reliability from architecture."""
+"""How reliable a software system is, from its architecture, and what to fix first.
+
+The names in `__all__` are the public interface. Everything else is internal and may change.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from archrel.errors import AccuracyError, ArchrelError, InputError
+from archrel.results import Result
+
+if TYPE_CHECKING:
+    from archrel.analysis.analyze import analyze
+    from archrel.formats.model_file import from_dict, load, save
+    from archrel.formats.networkx_graph import from_networkx, to_networkx
+    from archrel.model.architecture import Architecture
+    from archrel.model.matrix import from_matrix
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyError",
+    "Architecture",
+    "ArchrelError",
+    "InputError",
+    "Result",
+    "analyze",
+    "from_dict",
+    "from_matrix",
+    "from_networkx",
+    "load",
+    "save",
+    "to_networkx",
+]
+
+# A name is imported when it is first used, so that a command pays only for what it needs.
+_HOMES = {
+    "Architecture": "model.architecture",
+    "analyze": "analysis.analyze",
+    "from_dict": "formats.model_file",
+    "from_matrix": "model.matrix",
+    "from_networkx": "formats.networkx_graph",
+    "load": "formats.model_file",
+    "save": "formats.model_file",
+    "to_networkx": "formats.networkx_graph",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'archrel' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"archrel.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _document(result: Result) -> Any:
+    from archrel.report.document import lay_out
+
+    return lay_out(result)
+
+
+Result._document = _document

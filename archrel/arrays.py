@@ -13,4 +13,4 @@ if TYPE_CHECKING:
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer]
 Bools: TypeAlias = NDArray[np.bool_]
-Sparse: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
+Sparse: TypeAlias = "csr_array"

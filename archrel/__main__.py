@@ -1,0 +1,6 @@
+"""`python -m archrel`."""
+
+from archrel.cli.main import main
+
+if __name__ == "__main__":
+    main()

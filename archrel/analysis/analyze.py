@@ -1,0 +1,66 @@
+"""The main question: how reliable is this architecture?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from archrel.analysis.discrete import Discrete, analyze_discrete
+from archrel.errors import listing
+from archrel.model.architecture import Architecture
+from archrel.model.questions import Time, read_times, with_failures
+from archrel.model.review import review
+from archrel.results import INTERNAL, Result
+
+if TYPE_CHECKING:
+    from archrel.analysis.continuous import Continuous
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(Result):
+    """`discrete` is None for a model without END, `continuous` when no time was asked for."""
+
+    view = "analysis"
+
+    order: int
+    states: int
+    time_unit: str | None
+    discrete: Discrete | None
+    continuous: Continuous | None
+    notices: tuple[str, ...]
+    model: Architecture = field(metadata=INTERNAL, repr=False)
+
+
+def analyze(
+    model: Architecture,
+    *,
+    at: Time | Iterable[Time] | None = None,
+    horizon: Time | None = None,
+    fail: Mapping[str, float | str] | None = None,
+) -> Analysis:
+    """Reliability of one run, and in service at the times `at` or along a curve up to `horizon`.
+
+    `fail` replaces the laws of some modules with a probability of failing at each visit.
+    """
+    model = with_failures(model, fail)
+    times = read_times(model.read_time, at, horizon)
+    notices = review(model)
+    discrete = analyze_discrete(model) if model.chain.has_end else None
+    if discrete is None:
+        ask = "" if len(times) else " Ask for R(t) with --at or --horizon."
+        notices.append(f"The model has no END, so there is no reliability of one run.{ask}")
+    elif discrete.method == "hierarchical":
+        notices.append(
+            f"The intensity of {listing(model.named(list(model.laws.varying)))} varies in time, so the reliability "
+            "of one run is the hierarchical approximation. 'archrel simulate' gives an unbiased figure."
+        )
+    continuous = None
+    if len(times):
+        from archrel.analysis.continuous import analyze_continuous
+
+        continuous, more = analyze_continuous(model, model.chain, times)
+        notices += more
+    return Analysis(
+        model.order, model.chain.size, model.time_unit, discrete, continuous, tuple(notices), model
+    )

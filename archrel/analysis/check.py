@@ -1,0 +1,30 @@
+"""What can be said of a valid model without solving it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from archrel.model.architecture import Architecture
+from archrel.model.review import named_modules, review, untimed
+from archrel.results import Result
+
+
+@dataclass(frozen=True)
+class Check(Result):
+    view = "check"
+
+    kind: str
+    modules: int
+    order: int
+    states: int
+    time_unit: str | None
+    notices: tuple[str, ...]
+
+
+def check(model: Architecture) -> Check:
+    notices = review(model)
+    if (missing := untimed(model)).any():
+        notices.append(f"No time for {named_modules(model, missing)}: --at and --horizon need one.")
+    return Check(
+        "architecture", len(model.modules), model.order, model.chain.size, model.time_unit, tuple(notices)
+    )

@@ -1,0 +1,100 @@
+"""The `archrel` command: find the subcommand, run it, and turn errors into exit statuses."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from archrel import __version__
+from archrel.cli.output import command_line
+from archrel.cli.progress import bar
+from archrel.errors import AccuracyError, InputError, printable
+from archrel.work import meter
+
+# Each is the function `command` of the module with that name.
+COMMANDS = (
+    *("init", "check", "analyze", "availability"),
+    *("order", "learn", "validate", "fit", "profile"),
+    *("rank", "allocate", "sweep", "compare", "simulate", "formula", "advise", "export"),
+)
+BAD_INPUT, INACCURATE, INTERNAL_ERROR, INTERRUPTED = 2, 3, 70, 130
+
+
+def build(only: str | None = None) -> typer.Typer:
+    """The application. If `only` names a command, the others are not even imported."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in [only] if only in COMMANDS else COMMANDS:
+        app.command(name)(importlib.import_module(f"archrel.cli.{name}").command)
+    return app
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"archrel {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """How reliable a software system is, from its architecture, and what to fix first.
+
+    To start: archrel init model.yaml, then archrel analyze model.yaml.
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line and return its exit status."""
+    token = meter.set(bar if sys.stderr.isatty() else None)
+    command_line.set(("archrel", *arguments))
+    try:
+        build(arguments[0] if arguments else None)(list(arguments), prog_name="archrel")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except InputError as error:
+        sys.stderr.write("".join(f"error: {fault}\n" for fault in error.faults))
+        return BAD_INPUT
+    except AccuracyError as error:
+        sys.stderr.write(f"error: no trustworthy result: {printable(str(error))}\n")
+        return INACCURATE
+    except MemoryError:
+        sys.stderr.write("error: out of memory. Use a smaller input or a larger machine.\n")
+        return INACCURATE
+    finally:
+        meter.reset(token)
+    return 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # As an exception, a kill still lets a half-written file be cleared away.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        status = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        status = INTERRUPTED
+    except Exception:
+        # Python would exit with 1, which a pipeline would read as a missed --require.
+        import traceback
+
+        traceback.print_exc()
+        sys.stderr.write("error: this is a bug in archrel. Please report it with the lines above.\n")
+        status = INTERNAL_ERROR
+    sys.exit(status)

@@ -1,0 +1,58 @@
+"""The arguments and flags that commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+from archrel.errors import InputError, quote
+
+Model = Annotated[str, typer.Argument(metavar="MODEL", help="The model file.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter. Repeatable.")
+]
+At = Annotated[
+    list[str] | None,
+    typer.Option("--at", metavar="TIME", help="A time in service, such as '8 h'. Repeatable."),
+]
+Horizon = Annotated[
+    str | None, typer.Option("--horizon", metavar="TIME", help="A curve from 0 to this time.")
+]
+Fail = Annotated[
+    list[str] | None,
+    typer.Option("--fail", metavar="MODULE=P", help="What if it failed on this share of visits? Repeatable."),
+]
+Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="Seed of the random numbers.")]
+Report = Annotated[str | None, typer.Option("--report", metavar="FILE.html", help="Also write a page.")]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+]
+
+
+def pairs(given: list[str] | None, flag: str = "--set") -> dict[str, str]:
+    """`NAME=VALUE` arguments. The last `=` splits, since a module's name may hold one."""
+    found: dict[str, str] = {}
+    for text in given or []:
+        name, equals, value = (part.strip() for part in text.rpartition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag}: cannot read {quote(text)}. Write it as NAME=VALUE.")
+        if name in found:
+            raise InputError(f"{flag}: {quote(name)} is given twice. Keep one.")
+        found[name] = value
+    return found
+
+
+@contextmanager
+def about(file: str) -> Iterator[None]:
+    """Name the file in faults that an analysis finds in its model, long after the file was read."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(
+            [f if f.file or f.message.startswith("--") else replace(f, file=file) for f in error.faults]
+        ) from None

@@ -1,0 +1,71 @@
+"""An expression whose constants are worked out, ready to run over arrays of its variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from archrel.arrays import Floats
+
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "neg": np.negative,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_TESTS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+}
+
+# In postfix order: a constant, a variable's name, or an operator with its number of arguments.
+Program = tuple[float | str | tuple[str, int], ...]
+
+
+@dataclass(frozen=True)
+class Bound:
+    program: Program
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(step for step in self.program if isinstance(step, str))
+
+    def __call__(self, variables: Mapping[str, ArrayLike]) -> Floats:
+        """The values, true as 1 and false as 0. The caller checks them for NaN and infinity."""
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for step in self.program:
+                if isinstance(step, tuple):
+                    operator, arity = step
+                    arguments = stack[-arity:]
+                    if operator in _TESTS:
+                        function = _TESTS[operator]
+                    else:
+                        function = _UFUNCS[operator]
+                        arguments = [np.asarray(a, dtype=np.float64) for a in arguments]
+                    stack[-arity:] = [function(*arguments) if arity == 1 else reduce(function, arguments)]
+                else:
+                    stack.append(variables[step] if isinstance(step, str) else step)
+        return np.asarray(stack[0], dtype=np.float64)

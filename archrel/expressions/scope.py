@@ -1,0 +1,208 @@
+"""The value of an expression, given parameters and a unit of time.
+
+Constants are worked out in 60-digit decimals, so that `1 - 0.999999999999999` is 1e-15 and not the
+9.992e-16 of binary floats. Each value carries its power of time, which catches a rate given as a time.
+"""
+
+from __future__ import annotations
+
+import decimal
+import math
+import operator
+from collections.abc import Callable, Collection
+from decimal import Decimal
+from typing import NamedTuple
+
+from archrel.errors import InputError, quote, suggest
+from archrel.expressions.bound import Bound, Program
+from archrel.expressions.syntax import FUNCTIONS, Expression, Step, parse
+from archrel.units import DEFAULT_UNIT, SECONDS, find_unit
+
+NUMBER, TIME, RATE = 0, 1, -1
+
+_WORKING = decimal.Context(prec=60)
+# Ten guard digits are dropped before a value is compared or used, so that 3 * (1/3) is 1.
+_SETTLED = decimal.Context(prec=50)
+_COMPARE: dict[str, Callable[[Decimal, Decimal], bool]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_OF_NUMBER: dict[str, Callable[[Decimal], Decimal]] = {
+    "exp": _WORKING.exp,
+    "log": _WORKING.ln,
+    "floor": lambda x: _SETTLED.plus(x).to_integral_value(decimal.ROUND_FLOOR),
+    "ceil": lambda x: _SETTLED.plus(x).to_integral_value(decimal.ROUND_CEILING),
+}
+
+
+class Quantity(NamedTuple):
+    value: Decimal
+    power: float = NUMBER  # of time
+
+
+def complement(probability: Decimal) -> Decimal:
+    return _WORKING.subtract(1, probability)
+
+
+class Scope:
+    """Parameters and a unit of time. It remembers whether times came bare, with units, or both."""
+
+    def __init__(self, time_unit: str | None = None) -> None:
+        self.time_unit = time_unit
+        self.parameters: dict[str, Quantity] = {}
+        self.notices: list[str] = []
+        self.used: set[str] = set()
+        self.saw_unit = False
+        self.saw_bare = False
+
+    def quantity(self, expression: Expression) -> Quantity:
+        try:
+            result = expression.fold(self.leaf, self._apply)
+            value = _SETTLED.plus(result.value)
+        except ArithmeticError:
+            raise _undefined(expression) from None
+        except InputError as error:
+            raise InputError(f"in {quote(expression.text)}, {error}") from None
+        if not math.isfinite(value):
+            raise _undefined(expression)
+        return Quantity(value, result.power)
+
+    def exact(self, text: str, power: int = NUMBER) -> Decimal:
+        """A plain number, or a TIME or RATE in the scope's unit."""
+        expression = parse(text)
+        value, found = self.quantity(expression)
+        if found == NUMBER and power != NUMBER:
+            self.saw_bare |= value != 0
+        elif found != power:
+            wanted = {
+                NUMBER: "a plain number is needed. Leave the unit out, or give every time and rate in it one.",
+                TIME: "a time is needed. Write it as in 20 min or (1/3) h.",
+                RATE: "a rate is needed. Write it as in 2/h or 1/(200 h).",
+            }
+            kinds: dict[float, str] = {TIME: "a time", RATE: "a rate"}
+            kind = kinds.get(found, f"a time to the power {found:g}")
+            raise InputError(f"{quote(text)} is {kind}, but {wanted[power]}")
+        if power == RATE:
+            self._note_shadowed_units(expression)
+        return value
+
+    def value(self, text: str, power: int = NUMBER) -> float:
+        return float(self.exact(text, power))
+
+    def bind(self, expression: Expression, variables: Collection[str]) -> Bound:
+        """Work out all that does not depend on `variables`. Powers of time are not checked."""
+
+        def leaf(step: Step) -> Quantity | Program:
+            if step.kind in ("name", "per") and step.text in variables:
+                return (step.text,)
+            return self.leaf(step, variables)
+
+        def apply(name: str, arguments: list[Quantity | Program]) -> Quantity | Program:
+            constants = [argument for argument in arguments if isinstance(argument, Quantity)]
+            if len(constants) == len(arguments):
+                return self._apply(name, constants)
+            return (*(step for argument in arguments for step in _program(argument)), (name, len(arguments)))
+
+        try:
+            bound = Bound(_program(expression.fold(leaf, apply)))
+        except ArithmeticError:
+            raise _undefined(expression) from None
+        except InputError as error:
+            raise InputError(f"in {quote(expression.text)}, {error}") from None
+        self._note_shadowed_units(expression)
+        return bound
+
+    def spell_out(self, expression: Expression) -> str:
+        """The expression's text with each parameter's value in its place, to stand in another file."""
+        if not expression.names & self.parameters.keys():
+            return expression.text
+
+        def leaf(step: Step) -> str:
+            known = step.kind == "unit" or step.text in self.parameters or find_unit(step.text)
+            return f"({self.leaf(step).value})" if known else step.text
+
+        def apply(name: str, parts: list[str]) -> str:
+            if name in FUNCTIONS:
+                return f"{name}({', '.join(parts)})"
+            if len(parts) == 1:
+                return f"({'-' if name == 'neg' else 'not '}{parts[0]})"
+            return f"({parts[0]} {name} {parts[1]})"
+
+        return expression.fold(leaf, apply)
+
+    def leaf(self, step: Step, variables: Collection[str] = ()) -> Quantity:
+        """The value of a number, a parameter or a unit."""
+        if step.kind == "number":
+            return Quantity(Decimal(step.text))
+        if step.kind != "unit" and step.text in self.parameters:
+            self.used.add(step.text)
+            return self.parameters[step.text]
+        if step.kind != "name" and (unit := find_unit(step.text)):
+            self.saw_unit = True
+            return Quantity(_WORKING.divide(SECONDS[unit], SECONDS[self.time_unit or DEFAULT_UNIT]), TIME)
+        known = [*self.parameters, *variables]
+        remedy = suggest(step.text, known) if known else "Write a number, or define it under 'parameters'."
+        raise InputError(f"{quote(step.text)} is not a number or a known name. {remedy}")
+
+    def _note_shadowed_units(self, expression: Expression) -> None:
+        for step in expression.program:
+            if step.kind == "per" and step.text in self.parameters and step.text in SECONDS:
+                self.notices.append(
+                    f"In {quote(expression.text)}, {step.text} is read as the parameter of that name. "
+                    f"For the unit write /(1 {step.text})."
+                )
+
+    def _apply(self, name: str, arguments: list[Quantity]) -> Quantity:
+        (a, a_power), (b, b_power) = arguments[0], arguments[-1]
+        match name:
+            case "*":
+                return Quantity(_WORKING.multiply(a, b), a_power + b_power)
+            case "/":
+                return Quantity(_WORKING.divide(a, b), a_power - b_power)
+            case "^":
+                self.saw_bare |= b_power != NUMBER
+                return Quantity(_WORKING.power(a, _SETTLED.plus(b)), a_power and a_power * float(b))
+            case "sqrt":
+                return Quantity(_WORKING.sqrt(a), a_power / 2)
+            case "neg":
+                return Quantity(_WORKING.minus(a), a_power)
+            case "abs":
+                return Quantity(_WORKING.abs(a), a_power)
+            case "not":
+                return Quantity(Decimal(not a))
+            case "and" | "or":
+                return Quantity(Decimal(bool(a and b if name == "and" else a or b)))
+            case _ if name in _OF_NUMBER:
+                # The result depends on the unit if the argument has one.
+                self.saw_bare |= a_power != NUMBER
+                return Quantity(_OF_NUMBER[name](a))
+        power = self._common_power(arguments)
+        if name in _COMPARE:
+            return Quantity(Decimal(_COMPARE[name](_SETTLED.plus(a), _SETTLED.plus(b))))
+        if name in ("min", "max"):
+            return Quantity((min if name == "min" else max)(value for value, _ in arguments), power)
+        total = _WORKING.add(a, b) if name == "+" else _WORKING.subtract(a, b)
+        cancelled = a and total.adjusted() < a.adjusted() - _SETTLED.prec
+        return Quantity(Decimal(0) if cancelled else total, power)
+
+    def _common_power(self, arguments: list[Quantity]) -> float:
+        powers = {power for _, power in arguments if power != NUMBER}
+        if len(powers) > 1:
+            raise InputError("a time and a rate are added or compared. Check the units.")
+        self.saw_bare |= bool(powers) and any(value and power == NUMBER for value, power in arguments)
+        return powers.pop() if powers else NUMBER
+
+
+def _program(part: Quantity | Program) -> Program:
+    return (float(part.value),) if isinstance(part, Quantity) else part
+
+
+def _undefined(expression: Expression) -> InputError:
+    return InputError(
+        f"{quote(expression.text)} has no finite value. Look for a division by zero, a root or "
+        "logarithm of a negative number, or a number past 1e308."
+    )

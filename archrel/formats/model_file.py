@@ -1,0 +1,138 @@
+"""Architecture files: `load`, `from_dict` and `save`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from archrel.formats.files import StrPath, write_text
+from archrel.formats.law_fields import interface_field, law_fields
+from archrel.formats.model_reader import read_architecture
+from archrel.formats.reader import FORMAT_VERSION, Overrides, Reader, keyword
+from archrel.formats.yaml_out import dump_yaml
+from archrel.formats.yaml_tree import Node, from_python
+from archrel.model.architecture import Architecture
+from archrel.model.draft import Draft
+from archrel.model.flow import ARROW, ROW_TOLERANCE
+from archrel.model.laws import Law
+
+
+def load(path: StrPath, *, parameters: Overrides | None = None) -> Architecture:
+    """Read and check an architecture file. `parameters` replace those of the file, as `--set` does."""
+    reader = Reader(path)
+    return read_tree(reader, reader.open(), parameters or {})
+
+
+def from_dict(data: Mapping[str, Any], *, parameters: Overrides | None = None) -> Architecture:
+    """A model from a dictionary shaped like the file. Paths in it are relative to the working folder."""
+    reader = Reader()
+    return read_tree(reader, from_python(data, reader.faults), parameters or {})
+
+
+def read_tree(reader: Reader, root: Node, parameters: Overrides) -> Architecture:
+    opening = tuple(reader.notices)
+    model = read_architecture(reader, root, parameters)
+    paths = {node: path.absolute() for node, path in reader.paths.items()}
+    source = _Document(
+        root, reader.faults.file, reader.folder, opening, dict(parameters), paths, reader.cache
+    )
+    return model.with_source(source)
+
+
+def save(model: Architecture, path: StrPath) -> None:
+    """Write a file that loads as the same model.
+
+    A model that was read keeps its parameters, expressions and references to other files.
+    """
+    if isinstance(model.source, _Document):
+        document = model.source.plain(Path(path).parent)
+    else:
+        document = explicit_document(model)
+    write_text(path, dump_yaml(document))
+
+
+def explicit_document(model: Architecture) -> dict[str, Any]:
+    """The model as plain numbers, with no parameter and no reference to another file."""
+    draft, join = Draft.of(model), f" {ARROW} ".join
+    document = {
+        "archrel": FORMAT_VERSION,
+        "name": model.name,
+        "time_unit": model.time_unit,
+        "modules": {
+            name: ({"time": draft.time[name]} if name in draft.time else {}) | law_fields(law)
+            for name, law in draft.laws.items()
+        },
+        "start": _row(draft.start),
+        "transition_counts" if draft.counted or not _sum_to_one(draft) else "transitions": {
+            join(history): _row(row) for history, row in draft.rows.items()
+        },
+        "times": {join(history): time for history, time in draft.times.items()} or None,
+        "interfaces": {join(pair): interface_field(law) for pair, law in draft.interfaces.items()} or None,
+        "on_end": None if model.on_end == "restart" else model.on_end,
+    }
+    return {key: value for key, value in document.items() if value is not None}
+
+
+def _row(weights: dict[str, float]) -> Any:
+    return next(iter(weights)) if list(weights.values()) == [1] else weights
+
+
+def _sum_to_one(draft: Draft) -> bool:
+    return all(abs(sum(row.values()) - 1) <= ROW_TOLERANCE for row in (draft.start, *draft.rows.values()))
+
+
+@dataclass(frozen=True)
+class _Document:
+    """The tree that a model was read from, and what has been changed since."""
+
+    root: Node
+    file: str | None
+    folder: Path
+    notices: tuple[str, ...]  # from opening the file
+    parameters: Overrides
+    paths: Mapping[Node, Path]
+    cache: dict[Hashable, Any]
+    laws: Mapping[str, Law] = field(default_factory=dict)
+
+    def build(self, parameters: Overrides) -> Architecture:
+        reader = Reader(self.file, self.folder)
+        reader.cache, reader.notices = self.cache, list(self.notices)
+        model = read_tree(reader, self.root, {**self.parameters, **parameters})
+        return model.with_laws(self.laws) if self.laws else model
+
+    def with_laws(self, laws: Mapping[str, Law]) -> _Document:
+        return replace(self, laws={**self.laws, **laws})
+
+    def plain(self, folder: Path) -> dict[str, Any]:
+        """The document as it should read in `folder`."""
+        top = {keyword(key): value for key, value in self._plain(self.root, folder).items()}
+        document: dict[str, Any] = {"archrel": FORMAT_VERSION} | top
+        if self.parameters:
+            document["parameters"] |= {name: str(value) for name, value in self.parameters.items()}
+        if self.laws:
+            modules = document["modules"] = _entries(document.get("modules"))
+            for name, law in self.laws.items():
+                kept = {
+                    key: value for key, value in _entries(modules.get(name)).items() if keyword(key) == "time"
+                }
+                modules[name] = kept | law_fields(law)
+        return document
+
+    def _plain(self, node: Node, folder: Path) -> Any:
+        if isinstance(node.value, dict):
+            return {key: self._plain(item, folder) for key, item in node.value.items()}
+        if isinstance(node.value, list):
+            return [self._plain(item, folder) for item in node.value]
+        if node not in self.paths or os.path.isabs(node.value):
+            return node.value
+        try:
+            return Path(os.path.relpath(self.paths[node].resolve(), folder.resolve())).as_posix()
+        except ValueError:  # another drive
+            return self.paths[node].as_posix()
+
+
+def _entries(value: Any) -> dict[str, Any]:
+    return value if isinstance(value, dict) else {}

@@ -1,0 +1,180 @@
+"""Reduction of control flow of any order to a first-order chain over the reachable histories."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from archrel.arrays import Floats, Ints, Sparse
+from archrel.errors import MAX_FAULTS, Fault, InputError, listing, quote
+from archrel.markov.graph import reachable
+from archrel.model.flow import START_CODE, History
+from archrel.model.histories import EMPTY, Histories
+
+if TYPE_CHECKING:
+    from archrel.model.architecture import Architecture
+
+MAX_STATES = 20_000_000
+MAX_KEY_NAMES = 2_000_000  # in all keys together, which bounds the states of a higher-order model
+MAX_HISTORY_MOVES = 10_000_000
+
+
+class FlowError(InputError):
+    """The flow is incomplete. `histories` tells a reader which row or module each fault is about."""
+
+    histories: tuple[History, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The chain without failures. START and END are not states. Only positive moves are stored."""
+
+    module: Ints  # of each state
+    moves: Sparse  # P, self-loops included
+    end: Floats  # the chance that END comes next
+    start: Floats  # b
+    empty: float  # the chance of a run with no visit at all; `start` sums to 1 less this
+    time: Floats  # of a visit; NaN where it is not given
+    row: Ints  # the row of the model's flow that each state follows
+    interface: Ints | None = None  # for each stored move, its place in the model's `interfaces`, or -1
+    automaton: Histories | None = None  # None for a first-order model
+    node: Ints | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.module)
+
+    @property
+    def has_end(self) -> bool:
+        return bool(self.empty or self.end.any())
+
+    @property
+    def origin(self) -> Ints:
+        """The state that each stored move leaves."""
+        return np.repeat(np.arange(self.size, dtype=self.moves.indices.dtype), np.diff(self.moves.indptr))
+
+    def history(self, state: int) -> History:
+        if self.automaton is None or self.node is None:
+            return (int(self.module[state]),)
+        return self.automaton.history(int(self.node[state]))
+
+
+def reduce(model: Architecture) -> Chain:
+    if len(model.modules) > MAX_STATES:
+        raise InputError(f"the model has more than {MAX_STATES:,} states. Merge some modules.")
+    chain = _first_order(model) if model.order == 1 else _higher_order(model)
+    _check(model, chain)
+    return replace(chain, interface=_interfaces(model, chain)) if model.interfaces else chain
+
+
+def _first_order(model: Architecture) -> Chain:
+    size, flow = len(model.modules), model.flow
+    rows, row = flow.probabilities, np.arange(size)
+    if flow.keys is not None:
+        row = np.full(size, -1)
+        row[[key[0] for key in flow.keys]] = np.arange(len(flow.keys))
+        # Index -1 picks this added empty row, for the modules that have none.
+        padded = (rows.data, rows.indices, np.append(rows.indptr, rows.indptr[-1]))
+        rows = csr_array(padded, shape=(rows.shape[0] + 1, size + 1))[row]
+    moves, end = rows[:, :size], rows @ (np.arange(size + 1) == size).astype(float)
+    moves.eliminate_zeros()
+    start = flow.start / flow.start.sum()
+    time = model.time.copy()
+    for (module,), value in model.times.items():
+        time[module] = value
+    (kept,) = np.nonzero(reachable(moves, start[:size] > 0))
+    if len(kept) < size:
+        moves = moves[kept][:, kept]
+    return Chain(kept, moves, end[kept], start[kept], float(start[size]), time[kept], row[kept])
+
+
+def _higher_order(model: Architecture) -> Chain:
+    size, flow = len(model.modules), model.flow
+    keys = [flow.key(row) for row in range(flow.weights.shape[0])]
+    if sum(map(len, [*keys, *model.times])) > MAX_KEY_NAMES:
+        raise InputError(f"the histories hold more than {MAX_KEY_NAMES:,} names in all. Lower the order.")
+    automaton = Histories([*keys, *model.times], size)
+    row_of = automaton.longest({key: row for row, key in enumerate(keys)})
+    rows = flow.probabilities
+    bounds, targets, chances = rows.indptr.tolist(), rows.indices.tolist(), rows.data.tolist()
+
+    opening = automaton.step(EMPTY, START_CODE)
+    first = np.flatnonzero(flow.start[:size])
+    nodes = [automaton.step(opening, module) for module in first.tolist()]
+    state_of = {node: state for state, node in enumerate(nodes)}
+    data: list[float] = []
+    indices: list[int] = []
+    indptr, end = [0], []
+    for node in nodes:  # grows as new histories are reached
+        row = row_of[node]
+        end.append(0.0)
+        for entry in range(bounds[row], bounds[row + 1]) if row >= 0 else ():
+            if targets[entry] == size:
+                end[-1] = chances[entry]
+            elif chances[entry]:
+                following = automaton.step(node, targets[entry])
+                if following not in state_of:
+                    state_of[following] = len(nodes)
+                    nodes.append(following)
+                indices.append(state_of[following])
+                data.append(chances[entry])
+        indptr.append(len(data))
+        if len(data) > MAX_HISTORY_MOVES:
+            raise InputError(f"the histories need more than {MAX_HISTORY_MOVES:,} moves. Lower the order.")
+
+    arrays = np.array(data, dtype=float), np.array(indices, dtype=np.int32), np.array(indptr, dtype=np.int32)
+    moves = csr_array(arrays, shape=(len(nodes), len(nodes)))
+    moves.sort_indices()
+    reached = np.array(nodes, dtype=int)
+    module = np.array(automaton.last)[reached]
+    start = np.zeros(len(nodes))
+    start[: len(first)] = flow.start[first] / flow.start.sum()
+    timed = np.array(automaton.longest({key: place for place, key in enumerate(model.times)}))[reached]
+    time = np.where(timed >= 0, np.array([*model.times.values(), np.nan])[timed], model.time[module])
+    empty = float(flow.start[size] / flow.start.sum())
+    row_by_state = np.array(row_of)[reached]
+    return Chain(module, moves, np.array(end), start, empty, time, row_by_state, None, automaton, reached)
+
+
+def _interfaces(model: Architecture, chain: Chain) -> Ints:
+    size = len(model.modules)
+    codes = np.array([a * size + b for a, b in model.interfaces])
+    order = np.argsort(codes)
+    taken = chain.module[chain.origin].astype(np.int64) * size + chain.module[chain.moves.indices]
+    place = order[np.minimum(np.searchsorted(codes, taken, sorter=order), len(codes) - 1)]
+    return np.where(codes[place] == taken, place, -1)
+
+
+def _check(model: Architecture, chain: Chain) -> None:
+    faults: list[tuple[str, History]] = []
+    rowless = (np.diff(chain.moves.indptr) == 0) & (chain.end == 0)
+    for state in np.flatnonzero(rowless)[:MAX_FAULTS]:
+        history = chain.history(state)
+        last = model.label(history[-1:])
+        message = f"a run can reach {quote(model.label(history))}, but no row says what comes next."
+        faults.append((f"{message} Add one, such as '{last}: END'.", history))
+    if model.flow.has_end and not ((chain.end > 0) | rowless).all():
+        trapped = ~reachable(chain.moves.T.tocsr(), (chain.end > 0) | rowless)
+        for loop in _closed_loops(chain, np.flatnonzero(trapped)):
+            names = listing(model.named(np.unique(chain.module[loop]).tolist()))
+            message = f"a run that enters the loop of {names} can never reach END."
+            faults.append((f"{message} Give one of its rows a way out.", model.flow.key(chain.row[loop[0]])))
+    if faults:
+        error = FlowError([Fault(message) for message, _ in faults])
+        error.histories = tuple(history for _, history in faults)
+        raise error
+
+
+def _closed_loops(chain: Chain, trapped: Ints) -> list[Ints]:
+    """Of the states that cannot reach END, the loops themselves, without the ways into them."""
+    if not len(trapped):
+        return []
+    from scipy.sparse.csgraph import connected_components
+
+    moves = chain.moves[trapped][:, trapped].tocoo()
+    _, part = connected_components(moves, connection="strong")
+    leaky = part[moves.row][part[moves.row] != part[moves.col]]
+    return [trapped[part == closed] for closed in np.setdiff1d(part, leaky)[:MAX_FAULTS]]

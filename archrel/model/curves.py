@@ -1,0 +1,122 @@
+"""Intensities that vary in time, and their integrals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from archrel.arrays import Floats
+from archrel.errors import AccuracyError, InputError, quote
+from archrel.expressions import Bound
+from archrel.model.families import FAMILIES
+
+_TOLERANCE = 1e-11
+_MAX_PANELS = 200_000
+_FLOOR = 1e-150  # of an interval from 0, the part below this fraction is extrapolated
+# Lobatto's rule takes in a panel's ends, so a step close to one cannot hide from it.
+_LEGENDRE = np.polynomial.Legendre.basis(11)
+_NODES = (np.concatenate([[-1], _LEGENDRE.deriv().roots(), [1]]) + 1) / 2
+_WEIGHTS = 1 / (11 * 12 * _LEGENDRE(2 * _NODES - 1) ** 2)
+
+
+def _panels(intensity: Callable[[Floats], Floats], start: Floats, span: Floats) -> Floats:
+    """Integrals from `start` to `start * exp(span)`, taken in log time, where powers of t are smooth."""
+    t = start[..., None] * np.exp(span[..., None] * _NODES)
+    total: Floats = (intensity(t) * t) @ _WEIGHTS * span
+    return total
+
+
+@dataclass(frozen=True)
+class GrowthCurve:
+    """A member of one of the `FAMILIES`, with all its parameters, the family's fixed ones too."""
+
+    family: str
+    parameters: Mapping[str, float]
+
+    def intensity(self, t: ArrayLike) -> Floats:
+        return FAMILIES[self.family].intensity(np.asarray(t, dtype=float), **self.parameters)
+
+    def mean(self, t: ArrayLike) -> Floats:
+        return FAMILIES[self.family].mean(np.asarray(t, dtype=float), **self.parameters)
+
+    def remaining(self, t: ArrayLike) -> Floats:
+        return FAMILIES[self.family].remaining(np.asarray(t, dtype=float), **self.parameters)
+
+    def cumulative(self, start: ArrayLike, width: ArrayLike) -> Floats:
+        """The integral over [start, start + width], also where width is a millisecond and start a year."""
+        start, width = np.broadcast_arrays(np.asarray(start, dtype=float), np.asarray(width, dtype=float))
+        so_far, left = self.mean(start + width), self.remaining(start)
+        with np.errstate(invalid="ignore"):
+            total = np.where(so_far <= left, so_far - self.mean(start), left - self.remaining(start + width))
+        cancelled = (total < 1e-3 * np.minimum(so_far, left)) & (start > 0) & np.isfinite(width)
+        spans = np.log1p(width[cancelled] / start[cancelled])
+        total[cancelled] = _panels(self.intensity, start[cancelled], spans)
+        return total
+
+
+@dataclass(frozen=True)
+class FormulaCurve:
+    """An intensity that the user wrote as an expression in t."""
+
+    text: str = field(compare=False)
+    bound: Bound
+
+    def intensity(self, t: ArrayLike) -> Floats:
+        t = np.asarray(t, dtype=float)
+        values = np.broadcast_to(self.bound({"t": t}), t.shape)
+        bad = ~(values >= 0) | (np.isinf(values) & (t > 0))
+        if bad.any():
+            raise InputError(
+                f"the intensity {quote(self.text)} is {values[bad][0]:g} at t = {t[bad][0]:g}. "
+                "Keep it finite and not negative, for instance with max(0, ...)."
+            )
+        return values
+
+    def cumulative(self, start: ArrayLike, width: ArrayLike) -> Floats:
+        """The integral over [start, start + width], for finite widths."""
+        start, width = np.broadcast_arrays(np.asarray(start, dtype=float), np.asarray(width, dtype=float))
+        totals = [self._integral(a, w) if w else 0.0 for a, w in zip(start.flat, width.flat, strict=True)]
+        return np.reshape(totals, start.shape)
+
+    def _integral(self, start: float, width: float) -> float:
+        head = 0.0
+        if start == 0:
+            start = max(width * _FLOOR, 1e-300)
+            head = self._head(start)
+        whole = np.log1p(width / start)
+        # Many panels from the outset, most of them where most of the time is, to meet a narrow peak.
+        even = np.log1p(np.linspace(0, width / start, 2 + int(255 * min(whole, 1))))
+        edges = np.unique(np.concatenate([even, np.arange(0, whole, 0.25)]))
+        starts, spans = start * np.exp(edges[:-1]), np.diff(edges)
+        coarse, total = _panels(self.intensity, starts, spans), head
+        for _ in range(60):
+            spans = np.tile(spans / 2, (2, 1))
+            starts = np.stack([starts, starts * np.exp(spans[0])])
+            fine = _panels(self.intensity, starts, spans)
+            sums = fine.sum(axis=0)
+            rough = np.abs(sums - coarse) > _TOLERANCE * np.maximum(sums, (total + sums.sum()) / 1000)
+            total += sums[~rough].sum()
+            if not rough.any():
+                return float(total)
+            starts, spans, coarse = starts[:, rough].ravel(), spans[:, rough].ravel(), fine[:, rough].ravel()
+            if len(starts) > _MAX_PANELS:
+                break
+        raise AccuracyError(
+            f"the integral of the intensity {quote(self.text)} does not settle near t = {starts[0]:g}. "
+            "Look for a pole there, or for a difference of nearly equal terms."
+        )
+
+    def _head(self, end: float) -> float:
+        """The integral from 0 to a tiny `end`, over which the intensity is a power of t."""
+        near, far = self.intensity([end, end * np.exp(10)])
+        if near == 0 or far == 0:
+            return 0.0
+        exponent = 1 + np.log(far / near) / 10
+        if exponent < 1e-4:
+            raise InputError(
+                f"the intensity {quote(self.text)} has no finite integral from t = 0. Give it an 'age' above 0."
+            )
+        return float(near * end / exponent)

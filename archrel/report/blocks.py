@@ -1,0 +1,161 @@
+"""What a result shows, as data. The terminal, the plots and the page each draw the same blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from archrel.formats.files import StrPath, write_text
+from archrel.report.numbers import cell
+
+
+@dataclass(frozen=True)
+class Headline:
+    """The answer: `label: value (detail)`. A view opens with one or a few."""
+
+    label: str
+    value: str
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Text:
+    """One sentence or a few, as one paragraph."""
+
+    text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    key: str  # its name in CSV and data frames: the JSON key where there is one
+    header: str
+    values: Any  # a sequence or an array of text or raw numbers; None or NaN where undefined
+    show: Callable[[Any], str] = cell
+    shown: Any = None  # values for `show` in place of `values`
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    key: str  # its name in `Result.tables()`
+    title: str
+    columns: Sequence[Column]
+    order: Any = None  # row numbers in the order to show; all rows, as they are, by default
+    most: int = 25  # rows in the terminal
+    spread: bool = False  # when cut, keep rows from all along it (a curve) and not the first (a ranking)
+    terminal: bool = True  # False: only in `tables()` and on the page
+
+    def __len__(self) -> int:
+        return len(self.columns[0].values if self.order is None else self.order)
+
+    def places(self, most: int | None = None) -> list[int]:
+        """The rows to show, cut to `most`."""
+        size = len(self)
+        if most is None or size <= most:
+            picks: Sequence[int] = range(size)
+        else:
+            picks = [round(i * (size - 1) / (most - 1)) for i in range(most)] if self.spread else range(most)
+        return [int(pick if self.order is None else self.order[pick]) for pick in picks]
+
+    def cells(self, most: int) -> list[list[str]]:
+        """The rows as they are shown."""
+        sources = [(c.show, c.values if c.shown is None else c.shown) for c in self.columns]
+        return [
+            ["-" if _undefined(values[place]) else show(values[place]) for show, values in sources]
+            for place in self.places(most)
+        ]
+
+    def is_text(self, column: Column) -> bool:
+        return any(isinstance(column.values[place], str) for place in self.places(self.most))
+
+    def rows(self) -> Iterator[list[Any]]:
+        """Every row, as plain Python values."""
+        columns = [c.values.tolist() if hasattr(c.values, "tolist") else c.values for c in self.columns]
+        for place in self.places():
+            yield [None if _undefined(column[place]) else _native(column[place]) for column in columns]
+
+    def csv(self) -> str:
+        from archrel.formats.csv_out import dump_csv
+
+        return dump_csv([column.key for column in self.columns], self.rows())
+
+    def to_csv(self, path: StrPath) -> None:
+        """Write every row at full precision. Text that a spreadsheet would run is marked as text."""
+        write_text(path, self.csv())
+
+    def to_frame(self) -> Any:
+        """Every row as a Polars data frame, whose `to_pandas()` gives the other kind."""
+        import polars
+
+        keys = [column.key for column in self.columns]
+        return polars.DataFrame(list(self.rows()), schema=keys, orient="row", infer_schema_length=None)
+
+    def __str__(self) -> str:
+        from archrel.report.text import table_text
+
+        return table_text(self)
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    label: str
+    x: ArrayLike
+    y: ArrayLike
+    style: Literal["line", "dashed", "points", "steps"] = "line"
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """With `scale="complement"`, y holds 1 - R (or 1 - A), and the curve is drawn so that its nines show."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    scale: Literal["linear", "log", "complement"] = "linear"
+    log_x: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Bars:
+    """Horizontal bars, top to bottom."""
+
+    title: str
+    x_label: str
+    labels: Sequence[str]
+    values: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """The architecture: modules with their failure shares, and (from, to, traffic) by module number."""
+
+    title: str
+    names: Sequence[str]
+    shares: Sequence[float]
+    edges: Sequence[tuple[int, int, float]]
+    entries: Sequence[int]
+    exits: Sequence[int]
+    caption: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Later:
+    """Blocks that cost work and that only plots and the page show."""
+
+    make: Callable[[], Sequence[Block]]
+
+
+Block = Headline | Text | Table | Chart | Bars | Drawing | Later
+
+
+def _undefined(value: Any) -> bool:
+    return value is None or bool(value != value)
+
+
+def _native(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else value

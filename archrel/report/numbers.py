@@ -1,0 +1,69 @@
+"""Numbers as people read them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from decimal import Decimal
+from typing import Any
+
+from archrel.units import SECONDS, convert
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:,}" if isinstance(value, numbers.Integral) else number(value)
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """`digits` significant digits, with whole thousands written out."""
+    if value is None or math.isnan(value):
+        return "-"
+    if math.isinf(value):
+        return "infinite" if value > 0 else "-infinite"
+    if 10**digits - 0.5 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+
+
+def nines(reliability: float, unreliability: float | None = None) -> str:
+    """A probability near 1, with three digits past its last nine: 0.829941, 0.999999100, 1 - 4.57e-14."""
+    lack = 1 - reliability if unreliability is None else unreliability
+    if lack <= 0:
+        return "1"
+    if reliability < 1e-3:
+        return number(reliability)
+    if lack < 1e-12:
+        return f"1 - {number(lack, 3)}"
+    return f"{1 - Decimal(float(lack)):.{max(6, 2 - math.floor(math.log10(lack)))}f}"
+
+
+def pair_nines(pair: Any) -> str:
+    """`nines` of a (reliability, unreliability) pair, for a column's `shown`."""
+    return nines(*pair)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.1f}%" if share == 0 or abs(share) >= 5e-4 else f"{number(100 * share, 1)}%"
+
+
+def duration(time: float | None, unit: str | None) -> str:
+    """A time in the unit that reads best: 2.5e-6 h is `9 ms`."""
+    if time is None or unit is None or not 0 < abs(time) < math.inf:
+        return number(time) + (f" {unit}" if unit and time == 0 else "")
+    if not 0.1 <= abs(time) < 1e4:
+        best = next((u for u in reversed(SECONDS) if abs(convert(time, unit, u)) >= 1), "ns")
+        time, unit = convert(time, unit, best), best
+    return f"{number(time)} {unit}"
+
+
+def with_unit(label: str, unit: str | None, *, per: bool = False) -> str:
+    """A heading or an axis label: `Time (h)`, `Intensity (1/h)`."""
+    return label if unit is None else f"{label} ({'1/' if per else ''}{unit})"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,170 @@
+"""`archrel analyze`: the answer, then the weakest modules, then the system in service."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from archrel.analysis.analyze import Analysis
+from archrel.analysis.discrete import Discrete
+from archrel.report.blocks import Block, Chart, Column, Headline, Later, Series, Table, Text
+from archrel.report.document import Document
+from archrel.report.numbers import counted, duration, nines, number, pair_nines, percent, with_unit
+
+if TYPE_CHECKING:
+    from archrel.analysis.continuous import Continuous
+
+_OCCUPANCY_CURVES = 8
+
+
+def view(result: Analysis) -> Document:
+    run, service, unit = result.discrete, result.continuous, result.time_unit
+    blocks: list[Block] = []
+    if run:
+        blocks += _run_answer(run)
+    if service:
+        blocks += _service_answer(service, unit)
+    size = f"{counted(len(result.model.modules), 'module')}, order {result.order}, {counted(result.states, 'state')}."
+    if run and run.run_time is not None:
+        size += f" A run takes {duration(run.run_time, unit)} on average."
+    blocks.append(Text(size))
+    if run:
+        blocks += _run_tables(run, unit)
+    blocks.append(Later(partial(_drawing, result)))
+    if service:
+        blocks += _service_tables(service, unit, occupancy_shown=run is None)
+        blocks.append(Later(partial(_service_charts, result)))
+    return Document(result.model.name or "Reliability", blocks)
+
+
+def _run_answer(run: Discrete) -> list[Block]:
+    detail = f"{run.method}; unreliability {number(run.unreliability)}"
+    answer: list[Block] = [
+        Headline("Reliability of one run", nines(run.reliability, run.unreliability), detail)
+    ]
+    if run.method == "exact":
+        answer.append(
+            Headline(
+                "Hierarchical approximation",
+                nines(run.hierarchical_reliability, run.hierarchical_unreliability),
+            )
+        )
+    return answer
+
+
+def _service_answer(service: Continuous, unit: str | None) -> list[Block]:
+    last = int(np.argmax(service.times))
+    lack = service.unreliability[last]
+    label = f"Reliability over {duration(service.times[last], unit)} in service"
+    answer: list[Block] = [
+        Headline(label, nines(service.reliability[last], lack), f"unreliability {number(lack)}")
+    ]
+    if service.mttf is None:
+        return [*answer, Headline("Mean time to failure", "none")]
+    return [*answer, Headline("Mean time to failure", duration(service.mttf, unit))]
+
+
+def _run_tables(run: Discrete, unit: str | None) -> list[Block]:
+    modules, interfaces, cases = run.modules.columns, run.interfaces.columns, list(run.use_cases.values())
+    columns = [
+        Column("module", "Module", run.modules.names),
+        Column("failure_share", "Share of failures", modules["failure_share"], percent),
+        Column("visits", "Visits", modules["visits"]),
+    ]
+    if (modules["time"] > 0).any():
+        columns.append(Column("time", "Time", modules["time"], partial(duration, unit=unit)))
+    return [
+        Table(
+            "modules", "Modules, weakest first", columns, np.argsort(-modules["failure_share"], kind="stable")
+        ),
+        Table(
+            "interfaces",
+            "Interfaces, weakest first",
+            [
+                Column("interface", "Interface", run.interfaces.names),
+                Column("failure_share", "Share of failures", interfaces["failure_share"], percent),
+                Column("transfers", "Transfers", interfaces["transfers"]),
+            ],
+            np.argsort(-interfaces["failure_share"], kind="stable"),
+            most=10,
+        ),
+        Table(
+            "use_cases",
+            "Use cases, least reliable first",
+            [
+                Column("use_case", "Use case", list(run.use_cases)),
+                Column("probability", "Share of runs", [case.probability for case in cases], percent),
+                Column(
+                    "reliability",
+                    "Reliability",
+                    [case.reliability for case in cases],
+                    pair_nines,
+                    [(case.reliability, case.unreliability) for case in cases],
+                ),
+                Column("unreliability", "Unreliability", [case.unreliability for case in cases]),
+            ],
+            np.argsort([-case.unreliability for case in cases], kind="stable"),
+        ),
+    ]
+
+
+def _service_tables(service: Continuous, unit: str | None, occupancy_shown: bool) -> list[Block]:
+    pairs = list(zip(service.reliability, service.unreliability, strict=True))
+    columns = [
+        Column("time", "Time", service.times, partial(duration, unit=unit)),
+        Column("reliability", "R(t)", service.reliability, pair_nines, pairs),
+        Column("unreliability", "1 - R(t)", service.unreliability),
+        Column("hierarchical_reliability", "Hierarchical", service.hierarchical_reliability, nines),
+        Column("intensity", with_unit("Intensity", unit, per=True), service.intensity),
+    ]
+    last = int(np.argmax(service.times))
+    occupancy = service.occupancy.array[:, last]
+    return [
+        Table("in_service", "In service", columns, most=11 if len(pairs) > 100 else 100, spread=True),
+        Table(
+            "occupancy",
+            f"Occupancy at {duration(service.times[last], unit)}",
+            [
+                Column("module", "Module", service.occupancy.names),
+                Column("occupancy", "Occupancy", occupancy, percent),
+            ],
+            np.argsort(-occupancy, kind="stable"),
+            terminal=occupancy_shown,
+        ),
+    ]
+
+
+def _drawing(result: Analysis) -> list[Block]:
+    return []
+
+
+def _service_charts(result: Analysis) -> list[Block]:
+    service, unit = result.continuous, result.time_unit
+    assert service is not None
+    order = np.argsort(service.times)
+    times, axis = service.times[order], with_unit("Time", unit)
+    occupancy = service.occupancy.array[:, order]
+    busiest = np.argsort(-occupancy.mean(axis=1), kind="stable")[:_OCCUPANCY_CURVES]
+    return [
+        Chart(
+            "Reliability in service",
+            axis,
+            "R(t)",
+            [Series("R(t)", times, service.unreliability[order])],
+            "complement",
+        ),
+        Chart(
+            "Failure intensity",
+            axis,
+            with_unit("Intensity", unit, per=True),
+            [Series("Intensity", times, service.intensity[order])],
+        ),
+        Chart(
+            "Occupancy",
+            axis,
+            "Share of time",
+            [Series(service.occupancy.names[m], times, occupancy[m]) for m in busiest],
+        ),
+    ]

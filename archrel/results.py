@@ -1,0 +1,148 @@
+"""What all results share: JSON-ready dictionaries, readable text, and figures by name over arrays."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Row = TypeVar("Row")
+
+# As `field(metadata=INTERNAL, repr=False)`: kept for plots and pages, left out of `to_dict()`.
+INTERNAL = {"internal": True}
+
+
+class Result:
+    """Base of the frozen dataclasses that commands print. Each has a field `notices`."""
+
+    # The module in `report/views` that lays this kind of result out.
+    view: ClassVar[str]
+    # `report` stands above the results, so `archrel/__init__.py` hands them the way to it.
+    _document: ClassVar[Callable[[Result], Any]]
+
+    notices: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints: plain Python values, None for what is undefined or infinite."""
+        answer: dict[str, Any] = plain(self)
+        return answer
+
+    def tables(self) -> dict[str, Any]:
+        """The result's tables by name. Each has `to_csv(path)` and `to_frame()`."""
+        return dict(Result._document(self).tables)
+
+    def __str__(self) -> str:
+        return str(Result._document(self))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses, mappings and arrays as dictionaries and lists."""
+    if isinstance(value, ByName):
+        return value.to_dict()
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind == "f" and not (finite := np.isfinite(value)).all():
+            value = np.where(finite, value.astype(object), None)  # type: ignore[call-overload]
+        return value.tolist()
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if dataclasses.is_dataclass(value):
+        fields = dataclasses.fields(value)
+        return {f.name: plain(getattr(value, f.name)) for f in fields if not f.metadata.get("internal")}
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value
+
+
+class Numbered(Sequence[str]):
+    """The names "0", "1", ... of a matrix's rows, made only when asked for."""
+
+    def __init__(self, size: int) -> None:
+        self._numbers = range(size)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __iter__(self) -> Iterator[str]:
+        return map(str, self._numbers)
+
+    def __getitem__(self, place: Any) -> Any:
+        chosen = self._numbers[place]
+        return [*map(str, chosen)] if isinstance(chosen, range) else str(chosen)
+
+    def place(self, name: str) -> int:
+        if name.isdecimal() and len(name) < 20 and str(int(name)) == name and int(name) in self._numbers:
+            return int(name)
+        raise KeyError(name)
+
+
+def finder(names: Sequence[str]) -> Callable[[str], int]:
+    """A function from a name to its place, which raises KeyError for any other."""
+    if isinstance(names, Numbered):
+        return names.place
+    return {name: place for place, name in enumerate(names)}.__getitem__
+
+
+class ByName(Mapping[str, Row], Generic[Row]):
+    """A read-only mapping over arrays whose first axis runs along `names`."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+
+    @cached_property
+    def _place(self) -> Callable[[str], int]:
+        return finder(self.names)
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self)) if len(self) <= 20 else f"<figures for {len(self):,} names>"
+
+
+class Records(ByName[Row]):
+    """`Records(names, ModuleUse, visits=..., time=...)[name]` makes one `ModuleUse`; NaN becomes None."""
+
+    def __init__(self, names: Sequence[str], row: Callable[..., Row], **columns: NDArray[Any]) -> None:
+        super().__init__(names)
+        self.row, self.columns = row, columns
+
+    def __getitem__(self, name: str) -> Row:
+        cells = {key: column.item(self._place(str(name))) for key, column in self.columns.items()}
+        return self.row(**{key: None if cell != cell else cell for key, cell in cells.items()})
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = zip(self.names, zip(*map(plain, self.columns.values()), strict=True), strict=True)
+        return {name: dict(zip(self.columns, cells, strict=True)) for name, cells in rows}
+
+
+class Curves(ByName[NDArray[np.float64]]):
+    """`Curves(names, array)[name]` is that name's row of a two-dimensional array."""
+
+    def __init__(self, names: Sequence[str], array: NDArray[np.float64]) -> None:
+        super().__init__(names)
+        self.array = array
+
+    def __getitem__(self, name: str) -> NDArray[np.float64]:
+        row: NDArray[np.float64] = self.array[self._place(str(name))]
+        return row
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(zip(self.names, plain(self.array), strict=True))

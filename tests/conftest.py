@@ -1,0 +1,57 @@
+import json
+from dataclasses import dataclass
+
+import pytest
+
+from archrel.cli.main import run
+
+
+@dataclass
+class Done:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys):
+    """`cli("analyze", path, "--json")` runs the command in this process."""
+
+    def call(*arguments):
+        capsys.readouterr()
+        status = run([str(argument) for argument in arguments])
+        return Done(status, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def models(request):
+    return request.config.rootpath / "models"
+
+
+@pytest.fixture
+def write(tmp_path):
+    """`write(text, name)` saves a scratch file and returns its path."""
+
+    def save(text, name="model.yaml"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return path
+
+    return save
+
+
+@pytest.fixture(scope="session")
+def dask_cluster():
+    """A real cluster on loopback with two worker processes. Its address is `scheduler_address`."""
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
+    with distributed.LocalCluster(processes=True, **options) as cluster:
+        yield cluster
