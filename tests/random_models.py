@@ -66,7 +66,8 @@ def brute_force(document):
         ends[state] = survival * row.pop("END", 0)
         free[state] = {(*state, name)[-order:]: p for name, p in row.items()}
         failing[state] = {
-            to: survival * p * (1 - Fraction(str(lost.get((state[-1], to[-1]), 0)))) for to, p in free[state].items()
+            to: survival * p * (1 - Fraction(str(lost.get((state[-1], to[-1]), 0))))
+            for to, p in free[state].items()
         }
         queue += free[state]
     visits, reached = solve(free, start), solve(failing, start)
@@ -76,7 +77,8 @@ def brute_force(document):
         return sum(value for state, value in values.items() if state[-1] == name)
 
     spent = {
-        s: v * Fraction(str(longest(times, s, document["modules"][s[-1]].get("time", 0)))) for s, v in visits.items()
+        s: v * Fraction(str(longest(times, s, document["modules"][s[-1]].get("time", 0))))
+        for s, v in visits.items()
     }
     return {
         "reliability": reliability,

@@ -67,8 +67,10 @@ class Table:
             for place in self.places(most)
         ]
 
-    def is_text(self, column: Column) -> bool:
-        return any(isinstance(column.values[place], str) for place in self.places(self.most))
+    def text_columns(self) -> list[bool]:
+        """Which columns hold text, and so are set flush left."""
+        places = self.places(self.most)
+        return [any(isinstance(column.values[place], str) for place in places) for column in self.columns]
 
     def rows(self) -> Iterator[list[Any]]:
         """Every row, as plain Python values."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
+from archrel.model.architecture import Architecture
 from archrel.report.blocks import Block, Later, Table
 from archrel.report.text import blocks_text
 from archrel.results import Result
@@ -15,6 +16,7 @@ from archrel.results import Result
 class Document:
     title: str
     blocks: Sequence[Block]
+    settings: Mapping[str, str] = field(default_factory=dict)  # for the foot of the page
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -33,3 +35,13 @@ def lay_out(result: Result) -> Document:
     """Each module of `views` has one function, `view(result) -> Document`."""
     document: Document = importlib.import_module(f"archrel.report.views.{result.view}").view(result)
     return document
+
+
+def model_settings(model: Architecture) -> dict[str, str]:
+    """What a reader of the page needs to know of the model that it is about."""
+    settings = {
+        "Method": "Failures are independent, any one fails the run, and parallel calls count as sequential.",
+        "Parameters": ", ".join(f"{name} = {value:.10g}" for name, value in model.parameters.items()),
+        "Time unit": model.time_unit or "",
+    }
+    return {name: value for name, value in settings.items() if value}

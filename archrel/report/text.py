@@ -44,11 +44,11 @@ def table_text(table: Table) -> str:
         [printable(text) for text in row]
         for row in [[c.header for c in table.columns], *table.cells(table.most)]
     ]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    left = [table.is_text(column) for column in table.columns]
+    widths = [max(map(display_width, column)) for column in zip(*rows, strict=True)]
+    left = table.text_columns()
     lines = [printable(table.title)] if table.title else []
     for row in rows:
-        gaps = [" " * (width - _width(text)) for text, width in zip(row, widths, strict=True)]
+        gaps = [" " * (width - display_width(text)) for text, width in zip(row, widths, strict=True)]
         padded = (
             text + gap if flush else gap + text for text, gap, flush in zip(row, gaps, left, strict=True)
         )
@@ -58,7 +58,8 @@ def table_text(table: Table) -> str:
     return "\n".join(lines)
 
 
-def _width(text: str) -> int:
+def display_width(text: str) -> int:
+    """In columns of a fixed-width font."""
     if text.isascii():
         return len(text)
     return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

@@ -9,14 +9,12 @@ import numpy as np
 
 from archrel.analysis.analyze import Analysis
 from archrel.analysis.discrete import Discrete
-from archrel.report.blocks import Block, Chart, Column, Headline, Later, Series, Table, Text
-from archrel.report.document import Document
+from archrel.report.blocks import Block, Column, Headline, Later, Table, Text
+from archrel.report.document import Document, model_settings
 from archrel.report.numbers import counted, duration, nines, number, pair_nines, percent, with_unit
 
 if TYPE_CHECKING:
     from archrel.analysis.continuous import Continuous
-
-_OCCUPANCY_CURVES = 8
 
 
 def view(result: Analysis) -> Document:
@@ -32,11 +30,11 @@ def view(result: Analysis) -> Document:
     blocks.append(Text(size))
     if run:
         blocks += _run_tables(run, unit)
-    blocks.append(Later(partial(_drawing, result)))
+    blocks.append(Later(partial(_pictures, "drawing", result)))
     if service:
+        blocks.append(Later(partial(_pictures, "service", result)))
         blocks += _service_tables(service, unit, occupancy_shown=run is None)
-        blocks.append(Later(partial(_service_charts, result)))
-    return Document(result.model.name or "Reliability", blocks)
+    return Document(result.model.name or "Reliability", blocks, model_settings(result.model))
 
 
 def _run_answer(run: Discrete) -> list[Block]:
@@ -136,35 +134,7 @@ def _service_tables(service: Continuous, unit: str | None, occupancy_shown: bool
     ]
 
 
-def _drawing(result: Analysis) -> list[Block]:
-    return []
+def _pictures(name: str, result: Analysis) -> list[Block]:
+    from archrel.report.views import pictures
 
-
-def _service_charts(result: Analysis) -> list[Block]:
-    service, unit = result.continuous, result.time_unit
-    assert service is not None
-    order = np.argsort(service.times)
-    times, axis = service.times[order], with_unit("Time", unit)
-    occupancy = service.occupancy.array[:, order]
-    busiest = np.argsort(-occupancy.mean(axis=1), kind="stable")[:_OCCUPANCY_CURVES]
-    return [
-        Chart(
-            "Reliability in service",
-            axis,
-            "R(t)",
-            [Series("R(t)", times, service.unreliability[order])],
-            "complement",
-        ),
-        Chart(
-            "Failure intensity",
-            axis,
-            with_unit("Intensity", unit, per=True),
-            [Series("Intensity", times, service.intensity[order])],
-        ),
-        Chart(
-            "Occupancy",
-            axis,
-            "Share of time",
-            [Series(service.occupancy.names[m], times, occupancy[m]) for m in busiest],
-        ),
-    ]
+    return pictures.drawing(result) if name == "drawing" else pictures.service_charts(result)

@@ -1,0 +1,106 @@
+"""The architecture drawn: modules coloured by failure share, edges weighted by traffic."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+
+from archrel.report.blocks import Drawing
+from archrel.report.layout import BOX_HEIGHT, FONT, Layout
+from archrel.report.numbers import percent
+
+_INK, _EDGE = "#1f2933", "#3e5c76"
+
+Point = tuple[float, float]
+
+
+def draw_architecture(axes: Axes, drawing: Drawing, layout: Layout) -> None:
+    """One unit of the axes is meant to be one point."""
+    axes.set(xlim=(0, layout.width), ylim=(layout.height, 0), aspect="equal")
+    axes.set_axis_off()
+    worst = max((share for share in drawing.shares if share > 0), default=1.0)
+    for module, (x, y) in layout.centres.items():
+        share, width = drawing.shares[module], layout.widths[module]
+        heat = math.sqrt(share / worst) if share > 0 else 0.0
+        box = FancyBboxPatch(
+            (x - width / 2, y - BOX_HEIGHT / 2),
+            width,
+            BOX_HEIGHT,
+            boxstyle="round,pad=0,rounding_size=5",
+            facecolor=colormaps["OrRd"](0.85 * heat) if heat else "#f5f7fa",
+            edgecolor=_INK,
+            linewidth=1.8 if module in drawing.exits else 0.5,
+            zorder=3,
+        )
+        axes.add_patch(box)
+        style: dict[str, Any] = {"ha": "center", "va": "center", "color": "white" if heat > 0.75 else _INK}
+        known = not math.isnan(share)
+        axes.text(x, y - 5 * known, layout.labels[module], size=FONT, zorder=4, parse_math=False, **style)
+        if known:
+            axes.text(x, y + 7, percent(share), size=FONT - 1.5, zorder=4, **style)
+    for module in drawing.entries:
+        x, y = layout.centres[module]
+        axes.plot(x, y - BOX_HEIGHT / 2 - 18, "o", color=_INK, markersize=4)
+        _arrow(axes, (x, y - BOX_HEIGHT / 2 - 18), (x, y - BOX_HEIGHT / 2), 0, 0.3)
+    busiest = max((traffic for *_, traffic in drawing.edges), default=1.0)
+    for a, b, traffic in sorted(drawing.edges, key=lambda edge: edge[2]):
+        _arrow(axes, *_route(layout, a, b), math.sqrt(traffic / busiest))
+
+
+def _route(layout: Layout, a: int, b: int) -> tuple[Point, Point, float]:
+    """The ends of an edge on the rims of its boxes, and the least bend that passes other boxes by."""
+    (ax, ay), (bx, by) = layout.centres[a], layout.centres[b]
+    if a == b:
+        rim = ax + layout.widths[a] / 2
+        return (rim, ay + 7), (rim, ay - 7), 1.9
+    others = [module for module in layout.centres if module not in (a, b)]
+
+    def curve(bend: float, steps: int) -> list[Point]:
+        # Matplotlib's arc3, on a y axis that points down.
+        cx, cy = (ax + bx) / 2 - bend * (by - ay), (ay + by) / 2 + bend * (bx - ax)
+        return [
+            (
+                (1 - u) ** 2 * ax + 2 * u * (1 - u) * cx + u * u * bx,
+                (1 - u) ** 2 * ay + 2 * u * (1 - u) * cy + u * u * by,
+            )
+            for u in (step / steps for step in range(steps + 1))
+        ]
+
+    def crossings(bend: float) -> int:
+        points = curve(bend, 24)
+        off_page = any(not (0 < x < layout.width and 0 < y < layout.height) for x, y in points)
+        return 9 * off_page + sum(any(_inside(layout, m, point, 3) for point in points) for m in others)
+
+    bend = 0.14
+    if crossings(bend):
+        bend = min((0.14, 0.06, 0.24, 0.36, 0.5, 0.65, -0.12, -0.3, -0.45), key=crossings)
+    outside = [p for p in curve(bend, 400) if not (_inside(layout, a, p, 0) or _inside(layout, b, p, 0))]
+    return outside[0], outside[-1], bend * math.dist(outside[0], outside[-1]) / math.dist((ax, ay), (bx, by))
+
+
+def _inside(layout: Layout, module: int, point: Point, margin: float) -> bool:
+    x, y = layout.centres[module]
+    return (
+        abs(point[1] - y) < BOX_HEIGHT / 2 + margin and abs(point[0] - x) < layout.widths[module] / 2 + margin
+    )
+
+
+def _arrow(axes: Axes, start: Point, end: Point, bend: float, weight: float) -> None:
+    arrow = FancyArrowPatch(
+        start,
+        end,
+        arrowstyle="-|>",
+        connectionstyle=f"arc3,rad={bend}",
+        mutation_scale=7 + 4 * weight,
+        linewidth=0.4 + 2.2 * weight,
+        color=_EDGE,
+        alpha=0.3 + 0.6 * weight,
+        shrinkA=0,
+        shrinkB=0,
+        zorder=2,
+    )
+    axes.add_patch(arrow)

@@ -1,0 +1,78 @@
+"""A result as one self-contained HTML page."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import re
+import shlex
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from importlib.resources import files
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from archrel.errors import printable
+from archrel.formats.files import StrPath, write_text
+from archrel.report.blocks import Block, Drawing, Headline, Table, Text
+from archrel.report.document import lay_out
+from archrel.report.plots import Picture, compose
+from archrel.results import Result
+
+TABLE_ROWS = 200
+_TAG = re.compile(r"<[^>]*>")  # Matplotlib escapes < and > in text, so this never matches a user's name
+
+
+def write_page(result: Result, path: StrPath, command: Sequence[str] = ()) -> None:
+    write_text(path, page(result, command))
+
+
+def page(result: Result, command: Sequence[str] = ()) -> str:
+    document = lay_out(result)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["text"] = printable
+    template = environment.from_string(
+        files("archrel.report").joinpath("page.html").read_text(encoding="utf-8")
+    )
+    blocks = [block for block in document.in_full() if not isinstance(block, Table) or len(block)]
+    numbers = itertools.count()
+    return template.render(
+        title=document.title,
+        groups=[(kind, list(group)) for kind, group in itertools.groupby(blocks, _kind)],
+        svg=lambda picture: _svg(picture, next(numbers)),
+        table_rows=TABLE_ROWS,
+        notices=result.notices,
+        settings=document.settings,
+        command=shlex.join(command),
+        versions={name: version(name) for name in ("archrel", "numpy", "scipy")},
+    )
+
+
+def _kind(block: Block) -> str:
+    kinds = {Headline: "headline", Text: "text", Table: "table", Drawing: "drawing"}
+    return kinds.get(type(block), "chart")
+
+
+def _svg(picture: Picture, number: int) -> tuple[str, float]:
+    """Markup for inline use, with text kept as text, and its natural width in points."""
+    stream = io.StringIO()
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": str(number), "text.usetex": False}),
+        warnings.catch_warnings(),
+    ):
+        # The browser draws the text, in its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = compose(Figure(layout="constrained"), [picture], titled=False)
+        figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    markup = stream.getvalue()
+
+    def for_page(tag: re.Match[str]) -> str:
+        """Group ids would repeat from one picture to the next, and HTML needs no namespaces."""
+        return re.sub(r'(?<=<g) id="[^"]*"| xmlns(:\w+)?="[^"]*"', "", tag[0])
+
+    return _TAG.sub(for_page, markup[markup.index("<svg") :]), 72 * figure.get_figwidth()

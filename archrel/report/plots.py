@@ -1,0 +1,156 @@
+"""Blocks as Matplotlib figures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from archrel.errors import InputError, printable
+from archrel.report.blocks import Bars, Chart, Drawing
+from archrel.report.document import lay_out
+from archrel.report.drawing import draw_architecture
+from archrel.report.layout import arrange, shorten
+from archrel.report.numbers import number
+from archrel.results import Result
+
+Picture = Chart | Bars | Drawing
+
+_WIDTH, _HEIGHT = 5.2, 3.2  # inches
+# Told apart with any common form of colour blindness.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#7f7f7f")
+_STYLES: dict[str, dict[str, Any]] = {
+    "line": {},
+    "dashed": {"linestyle": "--"},
+    "points": {"linestyle": "", "marker": "o", "markersize": 3},
+    "steps": {"drawstyle": "steps-post"},
+}
+
+
+def plot(result: Result) -> Figure:
+    """A figure with one panel for each picture of the result."""
+    from matplotlib import pyplot
+
+    if not isinstance(result, Result):
+        raise InputError(
+            f"a {type(result).__name__} is not a result. Plot what analyze() or its like returns."
+        )
+    pictures = [block for block in lay_out(result).in_full() if isinstance(block, Picture)]
+    if not pictures:
+        raise InputError("this result has nothing to plot. Print it, or use its tables().")
+    return compose(pyplot.figure(layout="constrained"), pictures)
+
+
+def compose(figure: Figure, pictures: Sequence[Picture], *, titled: bool = True) -> Figure:
+    """Size the figure for the pictures, and draw them one below the other."""
+    layouts = {picture: arrange(picture) for picture in pictures if isinstance(picture, Drawing)}
+    widths = [layout.width / 72 + 0.1 for layout in layouts.values()]
+    heights = [
+        layouts[p].height / 72 + 0.1 + 0.3 * titled if isinstance(p, Drawing) else _height(p)
+        for p in pictures
+    ]
+    figure.set_size_inches(max([_WIDTH, *widths]), sum(heights))
+    panels = figure.subfigures(len(pictures), 1, squeeze=False, height_ratios=heights, hspace=0)
+    for picture, (panel,) in zip(pictures, panels, strict=True):
+        axes = panel.add_subplot()
+        if titled:
+            axes.set_title(printable(picture.title), loc="left", size=11, parse_math=False)
+        if isinstance(picture, Drawing):
+            draw_architecture(axes, picture, layouts[picture])
+            continue
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(which="both", labelsize=9)
+        axes.set_axisbelow(True)
+        axes.set_xlabel(printable(picture.x_label), parse_math=False)
+        if isinstance(picture, Bars):
+            _bars(axes, picture)
+        else:
+            _chart(axes, picture)
+    return figure
+
+
+def _height(picture: Chart | Bars) -> float:
+    if isinstance(picture, Bars):
+        return 1.1 + 0.24 * len(picture.labels)
+    return _HEIGHT + 0.2 * math.ceil(len(picture.series) / _legend_columns(picture)) * (
+        len(picture.series) > 1
+    )
+
+
+def _legend_columns(chart: Chart) -> int:
+    longest = max((len(shorten(series.label, 48)) for series in chart.series), default=0)
+    return max(1, min(4, 62 // (longest + 7)))
+
+
+def _bars(axes: Axes, bars: Bars) -> None:
+    values = np.asarray(bars.values, dtype=float)
+    axes.barh(range(len(values)), np.where(np.isfinite(values), values, 0), color=_COLOURS[0])
+    axes.set_yticks(range(len(values)), [shorten(label, 32) for label in bars.labels], parse_math=False)
+    axes.invert_yaxis()
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter(FuncFormatter(_tick))
+    axes.grid(axis="x", alpha=0.3)
+
+
+def _chart(axes: Axes, chart: Chart) -> None:
+    ys = [np.asarray(series.y, dtype=float) for series in chart.series]
+    peaks = [peak for y in ys if (peak := y[np.isfinite(y)].max(initial=0)) > 0]
+    far_apart = bool(peaks) and max(peaks) > 100 * min(peaks)
+    logarithmic = bool(peaks) and (chart.scale == "log" or (chart.scale == "complement" and far_apart))
+    lines = []
+    for place, (series, y) in enumerate(zip(chart.series, ys, strict=True)):
+        x = np.asarray(series.x, dtype=float)
+        shown = np.isfinite(y) & ((y > 0) | (not logarithmic)) & ((x > 0) | (not chart.log_x))
+        style = _STYLES["points" if shown.sum() == 1 else series.style]
+        if place >= len(_COLOURS) and series.style == "line":
+            style = {"linestyle": ":"}
+        lines += axes.plot(x, np.where(shown, y, np.nan), color=_COLOURS[place % len(_COLOURS)], **style)
+    xs = np.concatenate([np.asarray(series.x, dtype=float) for series in chart.series] or [[]])
+    if chart.log_x and (xs > 0).any():
+        axes.set_xscale("log", nonpositive="mask")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=bool((xs % 1 == 0).all())))
+    if logarithmic:
+        axes.set_yscale("log")
+    elif peaks and np.ptp(axes.get_ylim()) < 1e-5 * max(peaks):
+        axes.set_ylim(0, 1.1 * max(peaks))  # a constant, whose last digits are no shape to look at
+    axes.xaxis.set_major_formatter(FuncFormatter(_tick))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    formatter = FuncFormatter(_complement_tick if chart.scale == "complement" else _tick)
+    axes.yaxis.set_major_formatter(formatter)
+    low, high = axes.get_ylim()
+    axes.yaxis.set_minor_formatter(formatter if logarithmic and high < 10 * low else NullFormatter())
+    if chart.scale == "complement":
+        axes.invert_yaxis()
+    axes.set_ylabel(printable(chart.y_label), parse_math=False)
+    axes.grid(alpha=0.3)
+    if len(lines) > 1:
+        labels = [shorten(series.label, 48) for series in chart.series]
+        legend = axes.figure.legend(
+            lines, labels, loc="outside lower center", ncols=_legend_columns(chart), frameon=False, fontsize=9
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def _tick(value: float, place: object) -> str:
+    return number(value, 8) if 1e-3 <= abs(value) < 1e7 or not value else _short_exponent(value)
+
+
+def _short_exponent(value: float) -> str:
+    return f"{Decimal(f'{value:.7e}').normalize():e}".replace("+", "")
+
+
+def _complement_tick(lack: float, place: object) -> str:
+    """The axis holds 1 - R, which has the digits, and shows R."""
+    if not 0 <= lack <= 1 + 1e-9:
+        return ""
+    if 0 < lack < 1e-8:
+        return f"1 - {_short_exponent(lack)}"
+    return f"{(1 - Decimal(f'{lack:.8g}')).normalize():f}"
