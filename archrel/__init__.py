@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from archrel.formats.networkx_graph import from_networkx, to_networkx
     from archrel.model.architecture import Architecture
     from archrel.model.matrix import from_matrix
+    from archrel.report.plots import plot
 
 __version__ = "0.1.0"
 
@@ -31,6 +32,7 @@ __all__ = [
     "from_matrix",
     "from_networkx",
     "load",
+    "plot",
     "save",
     "to_networkx",
 ]
@@ -43,6 +45,7 @@ _HOMES = {
     "from_matrix": "model.matrix",
     "from_networkx": "formats.networkx_graph",
     "load": "formats.model_file",
+    "plot": "report.plots",
     "save": "formats.model_file",
     "to_networkx": "formats.networkx_graph",
 }
