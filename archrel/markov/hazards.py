@@ -16,7 +16,8 @@ from archrel.arrays import Floats, Ints
 _DEGREE = 14
 # Chebyshev points, ends included, so that a kink next to an end cannot hide.
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _DEGREE))
+_AT_NODES = legendre.legvander(_NODES, _DEGREE)
+_TO_SERIES = np.linalg.inv(_AT_NODES)
 
 
 class Hazard(Protocol):
@@ -50,15 +51,16 @@ class Profile:
         series[0] = self.total
         series[1:, self.misplaced > self.total / 100] = 0
         self._series = series
+        self.peak: Floats = (_AT_NODES @ series).max(axis=0)  # the highest hazard, times the step's width
 
-    def parts(self, count: int) -> Floats:
-        """The integrals over `count` equal parts of the step, one row for each part."""
-        parts = np.maximum(_part_weights(count) @ self._series, 0)
-        sums = parts.sum(axis=0)
-        return np.asarray(parts * (self.total / np.where(sums > 0, sums, 1)))
+    def parts(self, count: int) -> tuple[Floats, Floats]:
+        """For `count` equal parts of the step, one a row: the integral, and the last value times the width."""
+        integrals, ends = _part_weights(count)
+        return integrals @ self._series, np.clip(ends @ self._series, 0, self.peak * (1.1 / count))
 
 
 @cache
-def _part_weights(count: int) -> Floats:
-    primitives = legendre.legval(np.linspace(-1, 1, count + 1), legendre.legint(np.eye(_DEGREE + 1)))
-    return np.asarray(np.diff(primitives).T / 2)
+def _part_weights(count: int) -> tuple[Floats, Floats]:
+    edges = np.linspace(-1, 1, count + 1)
+    primitives = legendre.legval(edges, legendre.legint(np.eye(_DEGREE + 1)))
+    return np.diff(primitives).T / 2, np.asarray(legendre.legvander(edges[1:], _DEGREE) / count, dtype=float)

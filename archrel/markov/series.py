@@ -41,7 +41,9 @@ class Process:
     @cached_property
     def jump(self) -> Sparse:
         """The uniformised chain's matrix."""
-        return csr_array(self.rates / self.pace + diags_array(1 - self.leaving / self.pace), dtype=float)
+        staying = diags_array(1 - self.leaving / self.pace, format="csr")
+        jump: Sparse = self.rates * (1 / self.pace) + staying
+        return jump
 
 
 def largest(columns: Sparse) -> Floats:

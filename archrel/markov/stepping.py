@@ -23,7 +23,7 @@ GONE = 750.0  # the loss at which the survival has underflowed
 
 # Bulirsch's sequence: it amplifies rounding little, and halved steps meet the same substeps again.
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16)
-_STRONG = 2.0  # a hazard with a larger integral over the step goes into the matrix
+_STRONG = 0.9  # a hazard that is larger, times the step, goes into the matrix
 _LONGEST_DECAY = 32.0  # the loss in one step, beyond which the error estimate is too kind
 _KEPT_SOLVERS = 24
 _MAX_STEPS = 20_000
@@ -104,8 +104,8 @@ class March:
                 continue
             done += part
             self.time = end if done == 1 else begin + done * whole
-            if sweeps < len(_SUBSTEPS) - 1:
-                self._wish = max(self._wish, width * (2.02 if sweeps > 3 else 8.08))
+            growth = 8.08 if sweeps <= 3 else 2.02 if sweeps < len(_SUBSTEPS) - 1 else 1.0
+            self._wish = max(self._wish * 1.15, width * growth)
             self._wish = min(self._wish, 16 * self.time)
         if not self.gone:
             self._steps -= 1  # a step that a wanted time forced is no sign of trouble
@@ -116,7 +116,7 @@ class March:
         if width <= self._wish < math.inf and self.loss:
             return self.loss
         profile = Profile(self.system.hazards.laws, self.time, width, self.system.scale)
-        return self.loss + float(self._sweep(profile, width, 1, fitted=False).result[-2])
+        return self.loss + float(self._sweep(profile, width, 1).result[-2])
 
     def _step(self, width: float, expected: float, *, forced: bool) -> int:
         """Take one step and return the number of sweeps it took, or return 0 if it is too long."""
@@ -147,7 +147,7 @@ class March:
             if timing > allowed and not forced:
                 return 0
             floor: float | Floats = care.floor
-            if decay > _STRONG:  # a state that gains on the rest may be all that survives, however rare
+            if decay > 2:  # a state that gains on the rest may be all that survives, however rare
                 floor = np.where(sweep.result[:-2] > self.shape, 1e-280, care.floor)
             loss_error = abs(float(error[-2])) + rounding
             survival = math.exp(-self.loss)
@@ -173,31 +173,34 @@ class March:
                 break
         return 0
 
-    def _sweep(self, profile: Profile, width: float, count: int, *, fitted: bool = True) -> _Sweep:
+    def _sweep(self, profile: Profile, width: float, count: int) -> _Sweep:
+        """Euler on the shape, arranged so that a shape in balance with the hazards stays exactly as it is.
+
+        A strong hazard goes into the matrix. A mild one tilts the shape before the solve instead, so
+        that the same factorisation serves many substeps.
+        """
         system, span, group = self.system, width / count, self.system.hazards.group
-        parts = profile.parts(count)
-        strong = _strong(parts, profile)
-        any_strong = bool(strong.any())
-        # A mild hazard strikes after each solve, so that the matrix stays the same.
-        spared, struck = np.exp(strong - parts)[:, group], -np.expm1(strong - parts)[:, group]
+        integrals, ends = profile.parts(count)
+        strong = _strong(ends, profile)
+        solver = None if strong.any() else system.solver(span)
         leaks = span * system.exits + strong[:, group]
-        decays = (leaks @ self._settled * fitted).tolist()
+        tilts = (ends - strong)[:, group] / (1 + leaks @ self._settled)[:, None]
+        losses = span * system.exits + integrals[:, group]
         shape, average, loss, area = self.shape, np.zeros(len(self.shape)), 0.0, 0.0
-        solver = None if any_strong else system.solver(span)
-        for part, decay in enumerate(decays):
-            moved = (solver or system.solver(span, strong[part, group])).visits(shape / span)
-            settled = moved / moved.sum()
-            leak = float(settled @ leaks[part])
-            # Euler lets 1 / (1 + x) survive where exp(-x) does. Correct that for the decay seen so far.
-            stay = -math.expm1(-decay) * (1 + decay) / decay if decay else 1.0
-            area += math.exp(-loss) * span * stay / (1 + leak)
-            shape = settled * spared[part]
-            kept = float(shape.sum())
-            loss += math.log1p(leak) + (decay - math.log1p(decay))
-            loss += math.log1p(float(settled @ struck[part]) / kept)
-            shape /= kept
-            average += settled
-        return _Sweep(np.concatenate([shape, [loss, area]]), settled, average / count)
+        for part, tilt in enumerate(tilts):
+            tilted = shape * ((1 + shape @ tilt - tilt) / span)
+            shape = (solver or system.solver(span, strong[part, group])).visits(tilted)
+            shape /= shape.sum()
+            lost = float(shape @ losses[part])
+            if self.time:
+                alive = -math.expm1(-lost) / lost if lost > 0 else 1.0
+            else:  # the start may lose much in an instant, which only the solve itself accounts for
+                leak = float(shape @ leaks[part])
+                lost, alive = lost - leak + math.log1p(leak), 1 / (1 + leak)
+            area += math.exp(-max(loss, 0)) * span * alive
+            loss += lost
+            average += shape
+        return _Sweep(np.concatenate([shape, [loss, area]]), shape, average / count)
 
     def _carry_error(self, profile: Profile, width: float, shape: Floats, loss: float) -> float:
         """Take the shape's error through the step, and return what it does to the loss."""
@@ -210,8 +213,7 @@ class March:
         moved, gained, missed = (solver.visits(row / width) for row in rows)
         error = gained - missed
         if loss < 0.3:
-            leaks = width * system.exits + (strong - np.expm1(strong - profile.total))[group]
-            drift = abs(float(error @ leaks))
+            drift = abs(float(error @ (width * system.exits + profile.total[group])))
             error = error * np.exp(strong - profile.total)[group]
         else:  # one Euler step misjudges how the shares change, but not each state's relative error
             error = error * np.divide(shape, moved, out=np.full(len(shape), 1.0), where=moved > 1e-280)
@@ -221,7 +223,7 @@ class March:
 
 
 def _strong(integrals: Floats, profile: Profile) -> Floats:
-    return np.where(profile.total > _STRONG, integrals, 0.0)
+    return np.where(profile.peak > _STRONG, integrals, 0.0)
 
 
 def _extrapolate(table: list[Floats], result: Floats, stage: int) -> list[Floats]:
