@@ -90,8 +90,8 @@ def usage(model: Architecture) -> Usage:
     chain = model.chain
     solver = Absorbing(chain.moves, chain.end)
     visits = solver.visits(chain.start)
-    time = _by_module(model, visits * chain.time)
-    return Usage(solver, visits, _by_module(model, visits), time, _by_interface(model, visits))
+    time = by_module(model, visits * chain.time)
+    return Usage(solver, visits, by_module(model, visits), time, by_interface(model, visits))
 
 
 def is_exact(model: Architecture) -> bool:
@@ -109,12 +109,12 @@ def failing_chain(model: Architecture, like: Absorbing | None = None) -> Failing
         survival, failure = survival * np.exp(-exposure), failure - np.expm1(-exposure)
     handed, dropped = chain.moves, np.zeros(chain.size)
     if chain.interface is not None:
-        lost, kept = _interface_laws(model)
-        handed = _with_data(handed, handed.data * np.append(kept, 1.0)[chain.interface])
-        dropped = _with_data(handed, chain.moves.data * np.append(lost, 0.0)[chain.interface]) @ np.ones(
+        lost, kept = interface_laws(model)
+        handed = with_data(handed, handed.data * np.append(kept, 1.0)[chain.interface])
+        dropped = with_data(handed, chain.moves.data * np.append(lost, 0.0)[chain.interface]) @ np.ones(
             chain.size
         )
-    moves = _with_data(handed, handed.data * np.repeat(survival, np.diff(handed.indptr)))
+    moves = with_data(handed, handed.data * np.repeat(survival, np.diff(handed.indptr)))
     solver = Absorbing(moves, failure + survival * (chain.end + dropped), like=like)
     return FailingChain(survival, failure, handed, dropped, solver)
 
@@ -124,8 +124,8 @@ def exact(model: Architecture, like: Absorbing | None = None) -> Outcome:
     chain, failing = model.chain, failing_chain(model, like)
     reached = failing.solver.visits(chain.start)
     survived = reached * failing.survival
-    modules = _by_module(model, reached * failing.failure)
-    interfaces = _by_interface(model, survived) * _interface_laws(model)[0]
+    modules = by_module(model, reached * failing.failure)
+    interfaces = by_interface(model, survived) * interface_laws(model)[0]
     success, failure = float(survived @ chain.end) + chain.empty, float(modules.sum() + interfaces.sum())
     if not abs(success + failure - 1) <= ACCURACY:
         raise AccuracyError(f"success and failure add up to {success + failure!r}, which is not 1.")
@@ -135,15 +135,20 @@ def exact(model: Architecture, like: Absorbing | None = None) -> Outcome:
     return Outcome(success, 1 - success, modules, interfaces)
 
 
-def hierarchical(model: Architecture, use: Usage) -> Outcome:
-    """The product of each part's reliability over its expected use. The parts are their hazards."""
+def hazards(model: Architecture, use: Usage) -> tuple[Floats, Floats]:
+    """-log of each module's and each interface's reliability over its expected use."""
     laws = model.laws
     modules = _hazard(use.visits, laws.probability, laws.survival)
     with np.errstate(over="ignore"):
         modules += np.where(laws.rate > 0, laws.rate * use.time, 0.0)
     for module, law in laws.varying.items():
         modules[module] += law.cumulative(0.0, use.time[module])
-    interfaces = _hazard(use.transfers, *_interface_laws(model))
+    return modules, _hazard(use.transfers, *interface_laws(model))
+
+
+def hierarchical(model: Architecture, use: Usage) -> Outcome:
+    """The product of each part's reliability over its expected use. The parts are their hazards."""
+    modules, interfaces = hazards(model, use)
     total = float(modules.sum() + interfaces.sum())
     if math.isinf(total):  # a part that always fails takes the blame, by how much it is used
         modules, interfaces = np.isinf(modules) * use.visits, np.isinf(interfaces) * use.transfers
@@ -185,15 +190,15 @@ def analyze_discrete(model: Architecture) -> Discrete:
     )
 
 
-def _with_data(pattern: Sparse, data: Floats) -> Sparse:
+def with_data(pattern: Sparse, data: Floats) -> Sparse:
     return csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
-def _by_module(model: Architecture, values: Floats) -> Floats:
+def by_module(model: Architecture, values: Floats) -> Floats:
     return np.bincount(model.chain.module, values, len(model.modules)).astype(float, copy=False)
 
 
-def _by_interface(model: Architecture, departures: Floats) -> Floats:
+def by_interface(model: Architecture, departures: Floats) -> Floats:
     """Hand-overs across each interface, given how often each state is left."""
     chain = model.chain
     if chain.interface is None:
@@ -202,7 +207,7 @@ def _by_interface(model: Architecture, departures: Floats) -> Floats:
     return np.bincount(chain.interface + 1, flow, len(model.interfaces) + 1)[1:].astype(float, copy=False)
 
 
-def _interface_laws(model: Architecture) -> tuple[Floats, Floats]:
+def interface_laws(model: Architecture) -> tuple[Floats, Floats]:
     laws = model.interfaces.values()
     return np.array([law.probability for law in laws]), np.array([law.survival for law in laws])
 
