@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from archrel.analysis.check import check
+from archrel.availability.check import check_system
+from archrel.availability.system import System
 from archrel.cli import options
 from archrel.cli.output import finish
-from archrel.formats.model_file import load
+from archrel.formats.system_file import load_either
 
 
 def command(model: options.Model, set_: options.Set = None, as_json: options.Json = False) -> None:
-    """Check a model file without solving it."""
-    finish(check(load(model, parameters=options.pairs(set_))), as_json)
+    """Check an architecture or an availability file without solving it."""
+    loaded = load_either(model, options.pairs(set_))
+    finish(check_system(loaded) if isinstance(loaded, System) else check(loaded), as_json)

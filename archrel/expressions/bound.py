@@ -44,6 +44,16 @@ _TESTS: dict[str, Callable[..., Any]] = {
 Program = tuple[float | str | tuple[str, int], ...]
 
 
+def operate(operator: str, arguments: list[Any]) -> Any:
+    """One operator on arrays or numbers."""
+    if operator in _TESTS:
+        function = _TESTS[operator]
+    else:
+        function = _UFUNCS[operator]
+        arguments = [np.asarray(a, dtype=np.float64) for a in arguments]
+    return function(*arguments) if len(arguments) == 1 else reduce(function, arguments)
+
+
 @dataclass(frozen=True)
 class Bound:
     program: Program
@@ -59,13 +69,7 @@ class Bound:
             for step in self.program:
                 if isinstance(step, tuple):
                     operator, arity = step
-                    arguments = stack[-arity:]
-                    if operator in _TESTS:
-                        function = _TESTS[operator]
-                    else:
-                        function = _UFUNCS[operator]
-                        arguments = [np.asarray(a, dtype=np.float64) for a in arguments]
-                    stack[-arity:] = [function(*arguments) if arity == 1 else reduce(function, arguments)]
+                    stack[-arity:] = [operate(operator, stack[-arity:])]
                 else:
                     stack.append(variables[step] if isinstance(step, str) else step)
         return np.asarray(stack[0], dtype=np.float64)

@@ -1,0 +1,144 @@
+"""A(t), and the search for its lowest point."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from archrel.arrays import Floats, Sparse
+from archrel.availability.outages import shares, within
+from archrel.availability.states import StateSpace
+from archrel.markov.absorbing import Absorbing
+from archrel.markov.transient import evolve
+
+_FINEST, _COARSEST = 0.03, 0.25  # steps of the grid, in the logarithm of time
+_MOST_STEPS = 2000
+_LEVEL = 3e-7  # relative; points closer than this cannot be told apart
+_DIPS, _DIP_POINTS = 4, 17
+_SETTLED = 100  # mean times to forget the start
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """The lowest A(t) up to the time `until`, or ever if that is None. Without a `time` it is the limit."""
+
+    time: float | None
+    availability: float
+    unavailability: float
+    until: float | None
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Each row holds the chance of up and that of down: at the time, and on average from 0 to it."""
+
+    times: Floats
+    point: Floats
+    mean: Floats
+
+    def at(self, times: Floats) -> Curve:
+        places = np.searchsorted(self.times, times)
+        return Curve(times, self.point[places], self.mean[places])
+
+    @property
+    def depth(self) -> Floats:
+        """The log odds of being down, which keep the digits of whichever chance is small."""
+        up, down = np.log(np.maximum(self.point, 1e-300)).T
+        return np.asarray(down - up)
+
+
+def follow(space: StateSpace, times: Floats) -> Curve:
+    """At increasing times."""
+    sides: Sparse = csr_array(np.column_stack([space.up, ~space.up]).astype(np.float64))
+    found = evolve(
+        space.rates,
+        np.zeros(space.size),
+        space.start,
+        times,
+        observe=sides,
+        integrate=sides,
+        negligible=1e-60,
+    )
+    mean = np.where(found.integrals.any(axis=1, keepdims=True), found.integrals, found.observed)
+    point, mean = (pairs / pairs.sum(axis=1, keepdims=True) for pairs in (found.observed, mean))
+    return Curve(times, point, mean)
+
+
+def search_until(space: StateSpace, times: Floats) -> tuple[Curve, Minimum]:
+    """The curve on a grid that holds `times`, and its minimum up to the last of them."""
+    end = float(times.max())
+    curve = follow(space, np.union1d(_grid(space, end), times))
+    time, (up, down) = _lowest(space, curve)
+    return curve, Minimum(time, float(up), float(down), end)
+
+
+def search_all(space: StateSpace, limit: Floats) -> tuple[Curve, Minimum]:
+    """The curve until it has settled, and its minimum over all time."""
+    curve = follow(space, _grid(space, _SETTLED * _memory(space, limit)))
+    time, (up, down) = _lowest(space, curve)
+    if 0 < time == curve.times[-1]:
+        return curve, Minimum(None, *shares(space, limit), None)
+    return curve, Minimum(time, float(up), float(down), None)
+
+
+def _memory(space: StateSpace, limit: Floats) -> float:
+    """The longest mean time to reach the likeliest state of a closed class."""
+    count, label = connected_components(space.rates, connection="strong")
+    closed = np.ones(count, dtype=bool)
+    closed[label[space.source][label[space.source] != label[space.target]]] = False
+    order = np.lexsort((-limit, label))
+    anchors = np.zeros(space.size, dtype=bool)
+    anchors[order[np.unique(label[order], return_index=True)[1][closed]]] = True
+    if anchors.all():
+        return 0.0
+    away = Absorbing(*within(space, ~anchors)).values(np.ones(int((~anchors).sum())))
+    return min(float(away.max()), 1e300)
+
+
+def _grid(space: StateSpace, end: float) -> Floats:
+    """Times in geometric steps, so that a dip after an hour shows in a horizon of years.
+
+    A dip at time t is at least about t / sqrt(n) wide, where n is the number of states or of jumps by then.
+    """
+    if end == 0 or space.size == 1:
+        return np.zeros(1)
+    pace = float(space.rates.sum(axis=1).max())
+    times = [end, end * (1 - 1e-3)]
+    least = max((math.log(end) + math.log(pace)) / _MOST_STEPS, _FINEST)
+    while (jumps := times[-1] * pace) > 0.05:
+        step = max(least, min(_COARSEST, 0.5 / math.sqrt(min(jumps, space.size))))
+        times.append(times[-1] * math.exp(-step))
+    return np.array([0.0, *reversed(times)])
+
+
+def _lowest(space: StateSpace, curve: Curve) -> tuple[float, Floats]:
+    """The time of the minimum, and the chances of up and down then."""
+    times, depth = curve.times, curve.depth
+    if not space.up[0] or not curve.point[:, 1].any():
+        return 0.0, curve.point[0]
+    before, middle, after = depth[:-2], depth[1:-1], depth[2:]
+    # Between grid points a dip can go deeper, but hardly by more than the drop to its neighbours.
+    promise = 2 * middle - np.minimum(before, after)
+    dips = np.flatnonzero((middle >= before) & (middle >= after) & (promise >= depth.max()))
+    dips = dips[promise[dips] > depth[-1] + _LEVEL]
+    if len(dips):
+        dips = dips[np.argsort(-middle[dips])[:_DIPS]]
+        near = follow(space, np.unique(np.linspace(times[dips], times[dips + 2], _DIP_POINTS)))
+        best = follow(space, np.unique([_vertex(near), near.times[near.depth.argmax()]]))
+        if best.depth.max() > depth[-1] + _LEVEL:
+            return float(best.times[best.depth.argmax()]), best.point[best.depth.argmax()]
+    return float(times[-1]), curve.point[-1]
+
+
+def _vertex(curve: Curve) -> float:
+    """The top of the parabola through the deepest point and its neighbours."""
+    place = int(np.clip(curve.depth.argmax(), 1, len(curve.times) - 2))
+    times, depth = curve.times[place - 1 : place + 2], curve.depth[place - 1 : place + 2]
+    slopes, middles = np.diff(depth) / np.diff(times), (times[:-1] + times[1:]) / 2
+    if not slopes[0] > 0 > slopes[1]:
+        return float(times[1])
+    return float(middles[0] + (middles[1] - middles[0]) * slopes[0] / (slopes[0] - slopes[1]))

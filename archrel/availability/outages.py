@@ -1,0 +1,132 @@
+"""The long run of a system, its first outage, and the events that take it down."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from archrel.arrays import Bools, Floats, Sparse
+from archrel.availability.check import review_system
+from archrel.availability.states import StateSpace, generate
+from archrel.availability.system import System
+from archrel.markov.absorbing import Absorbing, OutOfRange
+from archrel.markov.graph import reachable
+from archrel.markov.stationary import long_run
+from archrel.results import Records
+
+
+@dataclass(frozen=True)
+class Cause:
+    """An event's part in the outages that it starts."""
+
+    outage_frequency: float  # in the long run, per unit of time
+    outage_share: float | None
+    downtime_share: float | None
+    first_outage_share: float | None  # the chance that the first outage, if there is one, is this event's
+
+
+def long_run_availability(system: System) -> tuple[float, float, list[str]]:
+    """The availability, the unavailability and the notices, with no other work done."""
+    space = generate(system)
+    availability, unavailability = shares(space, long_run(space.rates, space.start))
+    return availability, unavailability, review_system(system, space)
+
+
+def shares(space: StateSpace, limit: Floats) -> tuple[float, float]:
+    """The time up and the time down. Each is a sum of its own states, so a tiny one keeps its digits."""
+    up, down = float(limit[space.up].sum()), float(limit[~space.up].sum())
+    return up / (up + down), down / (up + down)
+
+
+def within(space: StateSpace, states: Bools) -> tuple[Sparse, Floats]:
+    """The rates among these states, and from each of them to all the others."""
+    rows = space.rates[states]
+    return csr_array(rows[:, states]), rows @ (~states).astype(np.float64)
+
+
+def time_before_outage(space: StateSpace, notices: list[str]) -> tuple[float | None, Floats]:
+    """The MTTF, None if it is infinite, and the mean time spent in each state on the way to the first outage."""
+    stay = np.zeros(space.size)
+    if not space.up[0] or space.up.all():
+        return (None if space.up[0] else 0.0), stay
+    rates, exits = within(space, space.up)
+    reached = reachable(rates, space.start[space.up] > 0)
+    can_fail = reachable(rates.T, exits > 0)
+    exposed = space.up.copy()
+    exposed[space.up] = reached & can_fail
+    if not exposed[space.up].all():
+        rates, exits = within(space, exposed)
+    try:
+        stay[exposed] = Absorbing(rates, exits).visits(space.start[exposed])
+        if (safe := reached & ~can_fail).any():
+            chance = stay @ space.rates[:, space.up] @ safe
+            notices.append(f"With probability {chance:.6g} the system never fails, so its MTTF is infinite.")
+            return None, stay
+        with np.errstate(over="ignore"):
+            if (mttf := float(stay.sum())) < np.inf:
+                return mttf, stay
+    except OutOfRange:
+        pass
+    notices.append("The MTTF is too long to compute with, around 1e308 or more, and is not given.")
+    return None, stay
+
+
+def causes(
+    system: System, space: StateSpace, limit: Floats, stay: Floats, notices: list[str]
+) -> tuple[float, Records[Cause]]:
+    """The long-run frequency of outages, and each event that leads from an up state to a down state."""
+    falls = np.flatnonzero(space.up[space.source] & ~space.up[space.target])
+    source, target, rate = space.source[falls], space.target[falls], space.rate[falls]
+    events, place = np.unique(space.event[falls], return_inverse=True)
+    flow = limit[source] * rate
+
+    def by_event(amounts: Floats) -> Floats:
+        return np.bincount(place, amounts, len(events)).astype(np.float64)
+
+    def share(amounts: Floats) -> Floats:
+        return amounts / amounts.sum() if amounts.any() else np.full(len(events), np.nan)
+
+    frequency = by_event(flow)
+    length = _outage_lengths(space, limit, notices) if flow.any() else np.zeros(space.size)
+    unavailability = float(limit[~space.up].sum())
+    return float(frequency.sum()), Records(
+        [system.events[event].name for event in events],
+        Cause,
+        outage_frequency=frequency,
+        outage_share=share(frequency),
+        # Short of 1 in sum where the system may also go down for good.
+        downtime_share=by_event(flow * length[target])
+        / (unavailability if flow.any() and unavailability else np.nan),
+        first_outage_share=share(by_event(stay[source] * rate)),
+    )
+
+
+def _outage_lengths(space: StateSpace, limit: Floats, notices: list[str]) -> Floats:
+    """The mean time until the system is up again, from the down states that it keeps coming back to."""
+    passing = reachable(space.rates, space.up & (limit > 0)) & ~space.up
+    length = np.zeros(space.size)
+    try:
+        length[passing] = Absorbing(*within(space, passing)).values(np.ones(int(passing.sum())))
+    except OutOfRange:
+        notices.append("Some outages last too long to compute with, so the downtime is not split by event.")
+        length[passing] = np.nan
+    return length
+
+
+def lasting_notices(space: StateSpace, limit: Floats) -> list[str]:
+    """Where the long-run figure is not what it seems: an end state, or a number below the smallest float."""
+    if space.up.all() or not space.up.any():
+        return []
+    lost = ~reachable(space.rates.T, space.up)
+    if lost.any():
+        return [
+            f"With probability {limit[lost].sum():.6g} the system goes down for good: no event brings it back up. "
+            "The long-run figures include that."
+        ]
+    if limit[~space.up].sum() > 1e-290:
+        return []
+    if reachable(space.rates.T, ~space.up).all():
+        return ["The unavailability is below 1e-290, too small to compute with: read it as 0."]
+    return ["In the long run the system stays in states from which it cannot fail."]
