@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from dataclasses import dataclass
 
 import pytest
@@ -55,3 +58,22 @@ def dask_cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
     with distributed.LocalCluster(processes=True, **options) as cluster:
         yield cluster
+
+
+@pytest.fixture
+def capped():
+    """`capped("check", path)` runs the command in a process held to 2 GB of data and 60 s of CPU."""
+    resource = pytest.importorskip("resource", reason="needs POSIX limits")
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30, 2 * 2**30))
+        resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+
+    def call(*arguments):
+        command = [sys.executable, "-m", "archrel", *map(str, arguments)]
+        threads = {"OPENBLAS_NUM_THREADS": "1", "POLARS_MAX_THREADS": "2"}  # each reserves memory
+        return subprocess.run(
+            command, capture_output=True, text=True, preexec_fn=limit, env=os.environ | threads
+        )
+
+    return call

@@ -14,6 +14,7 @@ from archrel.report.layout import BOX_HEIGHT, FONT, Layout
 from archrel.report.numbers import percent
 
 _INK, _EDGE = "#1f2933", "#3e5c76"
+_CROWDED = 40  # edges
 
 Point = tuple[float, float]
 
@@ -47,8 +48,12 @@ def draw_architecture(axes: Axes, drawing: Drawing, layout: Layout) -> None:
         axes.plot(x, y - BOX_HEIGHT / 2 - 18, "o", color=_INK, markersize=4)
         _arrow(axes, (x, y - BOX_HEIGHT / 2 - 18), (x, y - BOX_HEIGHT / 2), 0, 0.3)
     busiest = max((traffic for *_, traffic in drawing.edges), default=1.0)
-    for a, b, traffic in sorted(drawing.edges, key=lambda edge: edge[2]):
-        _arrow(axes, *_route(layout, a, b), math.sqrt(traffic / busiest))
+    traffic = {(a, b): amount for a, b, amount in drawing.edges}
+    for (a, b), amount in sorted(traffic.items(), key=lambda edge: edge[1]):
+        # In a crowded drawing, a call and its return share one line.
+        both = len(traffic) > _CROWDED and a != b and (b, a) in traffic
+        if not both or (amount, a) > (traffic[b, a], b):
+            _arrow(axes, *_route(layout, a, b), math.sqrt(amount / busiest), both)
 
 
 def _route(layout: Layout, a: int, b: int) -> tuple[Point, Point, float]:
@@ -72,8 +77,10 @@ def _route(layout: Layout, a: int, b: int) -> tuple[Point, Point, float]:
 
     def crossings(bend: float) -> int:
         points = curve(bend, 24)
+        top, bottom = min(y for _, y in points) - BOX_HEIGHT, max(y for _, y in points) + BOX_HEIGHT
+        near = [m for m in others if top < layout.centres[m][1] < bottom]
         off_page = any(not (0 < x < layout.width and 0 < y < layout.height) for x, y in points)
-        return 9 * off_page + sum(any(_inside(layout, m, point, 3) for point in points) for m in others)
+        return 9 * off_page + sum(any(_inside(layout, m, point, 3) for point in points) for m in near)
 
     bend = 0.14
     if crossings(bend):
@@ -89,11 +96,11 @@ def _inside(layout: Layout, module: int, point: Point, margin: float) -> bool:
     )
 
 
-def _arrow(axes: Axes, start: Point, end: Point, bend: float, weight: float) -> None:
+def _arrow(axes: Axes, start: Point, end: Point, bend: float, weight: float, both: bool = False) -> None:
     arrow = FancyArrowPatch(
         start,
         end,
-        arrowstyle="-|>",
+        arrowstyle="<|-|>" if both else "-|>",
         connectionstyle=f"arc3,rad={bend}",
         mutation_scale=7 + 4 * weight,
         linewidth=0.4 + 2.2 * weight,

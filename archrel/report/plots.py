@@ -55,7 +55,7 @@ def compose(figure: Figure, pictures: Sequence[Picture], *, titled: bool = True)
         layouts[p].height / 72 + 0.1 + 0.3 * titled if isinstance(p, Drawing) else _height(p)
         for p in pictures
     ]
-    figure.set_size_inches(max([_WIDTH, *widths]), sum(heights))
+    figure.set_size_inches(max(widths + [_WIDTH] * (len(widths) < len(pictures))), sum(heights))
     panels = figure.subfigures(len(pictures), 1, squeeze=False, height_ratios=heights, hspace=0)
     for picture, (panel,) in zip(pictures, panels, strict=True):
         axes = panel.add_subplot()
