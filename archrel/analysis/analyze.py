@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from archrel.analysis.discrete import Discrete, analyze_discrete
+from archrel.analysis.sampling import read_level, read_seed
 from archrel.errors import listing
 from archrel.model.architecture import Architecture
 from archrel.model.questions import Time, read_times, with_failures
@@ -15,11 +16,17 @@ from archrel.results import INTERNAL, Result
 
 if TYPE_CHECKING:
     from archrel.analysis.continuous import Continuous
+    from archrel.analysis.uncertainty.interval import Interval
+
+_MAX_LEVEL = 0.999  # beyond, the tails need more draws than are worth waiting for
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis(Result):
-    """`discrete` is None for a model without END, `continuous` when no time was asked for."""
+    """`discrete` is None for a model without END, `continuous` when no time was asked for.
+
+    `interval` is None unless one was asked for and the model holds evidence.
+    """
 
     view = "analysis"
 
@@ -30,6 +37,8 @@ class Analysis(Result):
     continuous: Continuous | None
     notices: tuple[str, ...]
     model: Architecture = field(metadata=INTERNAL, repr=False)
+    interval: Interval | None = None
+    level: float | None = field(default=None, metadata=INTERNAL, repr=False)  # that was asked for
 
 
 def analyze(
@@ -38,11 +47,17 @@ def analyze(
     at: Time | Iterable[Time] | None = None,
     horizon: Time | None = None,
     fail: Mapping[str, float | str] | None = None,
+    interval: float | str | None = None,
+    seed: int = 0,
+    scheduler: str | None = None,
 ) -> Analysis:
     """Reliability of one run, and in service at the times `at` or along a curve up to `horizon`.
 
     `fail` replaces the laws of some modules with a probability of failing at each visit.
+    `interval` is a level such as 0.9, to which the model's evidence is carried through by random draws
+    from `seed`, here or on the Dask cluster at the address `scheduler`.
     """
+    level, seed = None if interval is None else read_level(interval, _MAX_LEVEL), read_seed(seed)
     model = with_failures(model, fail)
     times = read_times(model.read_time, at, horizon)
     notices = review(model)
@@ -61,6 +76,22 @@ def analyze(
 
         continuous, more = analyze_continuous(model, model.chain, times)
         notices += more
+    found = None
+    if level is not None:
+        from archrel.analysis.uncertainty.interval import find_interval
+
+        found, more = find_interval(model, discrete, continuous, level=level, seed=seed, scheduler=scheduler)
+        notices += more
+    elif scheduler is not None:
+        notices.append("Only --interval has work for a cluster, so --scheduler was not used.")
     return Analysis(
-        model.order, model.chain.size, model.time_unit, discrete, continuous, tuple(notices), model
+        model.order,
+        model.chain.size,
+        model.time_unit,
+        discrete,
+        continuous,
+        tuple(notices),
+        model,
+        found,
+        level,
     )

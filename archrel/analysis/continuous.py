@@ -52,6 +52,12 @@ def analyze_continuous(model: Architecture, chain: Chain, times: Floats) -> tupl
     return Continuous(times, reliability, unreliability, np.exp(-expected), intensity, curves, mttf), notices
 
 
+def reliability_at(model: Architecture, times: Floats) -> tuple[Floats, Floats]:
+    """Only R(t) and 1 - R(t), for callers that solve many variants of a model."""
+    failing = _reached(in_service(model, model.chain, float(times[times > 0].min(initial=math.inf)))[1])
+    return _survival(failing, _hazards(model, model.chain, failing), times)
+
+
 def _modules(chain: Chain, timed: Timed) -> Ints:
     """The module that executes in each state; -1 at END and in a visit that takes no time."""
     return np.asarray(np.append(np.where(chain.time > 0, chain.module, -1), -1)[timed.states])

@@ -27,6 +27,12 @@ def command(
             metavar="R", help="Exit with status 1 if one run, or R(t) at a time asked for, is below R."
         ),
     ] = None,
+    interval: Annotated[
+        str | None,
+        typer.Option(metavar="LEVEL", help="Carry the model's evidence through to an interval, such as 0.9."),
+    ] = None,
+    seed: options.Seed = 0,
+    scheduler: options.Scheduler = None,
     set_: options.Set = None,
     report: options.Report = None,
     as_json: options.Json = False,
@@ -38,7 +44,15 @@ def command(
     if required and not (architecture.chain.has_end or at or horizon):
         raise InputError("the model has no END, so --require needs a time. Add --at.", model)
     with options.about(model):
-        result = analyze(architecture, at=at, horizon=horizon, fail=options.pairs(fail, "--fail"))
+        result = analyze(
+            architecture,
+            at=at,
+            horizon=horizon,
+            fail=options.pairs(fail, "--fail"),
+            interval=interval,
+            seed=seed,
+            scheduler=scheduler,
+        )
     finish(result, as_json, report)
     if required:
         gate(required, _figures(result))

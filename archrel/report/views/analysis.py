@@ -12,6 +12,7 @@ from archrel.analysis.discrete import Discrete
 from archrel.report.blocks import Block, Column, Headline, Later, Table, Text
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import counted, duration, nines, number, pair_nines, percent, with_unit
+from archrel.report.views.interval import interval_blocks
 
 if TYPE_CHECKING:
     from archrel.analysis.continuous import Continuous
@@ -28,6 +29,8 @@ def view(result: Analysis) -> Document:
     if run and run.run_time is not None:
         size += f" A run takes {duration(run.run_time, unit)} on average."
     blocks.append(Text(size))
+    if result.level is not None:
+        blocks += interval_blocks(result)
     if run:
         blocks += _run_tables(run, unit)
     blocks.append(Later(partial(_pictures, "drawing", result)))

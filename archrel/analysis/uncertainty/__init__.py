@@ -1,0 +1,1 @@
+"""Intervals on reliability, from the evidence that a model holds."""

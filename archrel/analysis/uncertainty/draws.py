@@ -1,0 +1,187 @@
+"""Random values of the uncertain inputs, for one end of an interval.
+
+A prior on each of many parts adds a phantom failure to each, and these pile up. So counts are drawn
+as they were observed, with no prior weight, and each end of the interval adds one observation where
+it moves the result most. For a sum of rare failures this is the gamma interval of Fay and Feuer, and
+for a single part the exact interval of Clopper and Pearson.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from archrel.analysis.race import spans
+from archrel.analysis.uncertainty.evidence import Evidence, Values
+from archrel.analysis.uncertainty.slopes import Slopes, slopes
+from archrel.arrays import Floats, Ints
+from archrel.model.laws import Intensity
+
+PRIOR = (
+    "Counts carry no prior weight: a failure probability follows Beta(failures, successes) and a row of "
+    "transitions Dirichlet(counts). For the low end one failure and one step are added, each where it "
+    "harms most; for the high end one success is added to every part and one step where it helps most."
+)
+_TINY = 1e-300
+
+Pool = Sequence[Sequence[Intensity]]  # for each fitted module, the laws drawn from its fit
+
+
+def draw_fits(evidence: Evidence, size: int, seed: int) -> Pool:
+    return [
+        [
+            Intensity(curve, law.age, law.frozen)
+            for curve in law.evidence.draw(size, np.random.default_rng([seed, 1, number]))
+        ]
+        for number, law in enumerate(evidence.estimate.fits)
+    ]
+
+
+def mean_intensities(evidence: Evidence, pool: Pool, time: float | None) -> Floats:
+    """Of each law in the pool, over one run or over `time`."""
+    means = np.zeros((len(pool), len(pool[0]) if pool else 1))
+    span = spans(evidence.model, time)[evidence.fitted] if pool else []
+    for place, (laws, width) in enumerate(zip(pool, span, strict=True)):
+        if laws[0].frozen:
+            means[place] = [law.intensity(0.0) for law in laws]
+        elif width > 0:
+            means[place] = [law.cumulative(0.0, width) / width for law in laws]
+    return means
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Draws by inputs."""
+
+    failures: Floats
+    successes: Floats
+    counts: Floats
+    curves: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    """The distribution behind one end of an interval: gamma shapes, and where the one failure is added."""
+
+    evidence: Evidence
+    pool: Pool
+    means: Floats
+    slopes: Slopes
+    pessimistic: bool
+    shapes: Values
+    charged: int | None
+    only: int | None = None  # the one input that varies, if not all do
+
+    @classmethod
+    def of(cls, evidence: Evidence, pool: Pool, means: Floats, time: float | None, pessimistic: bool) -> End:
+        seen = evidence.estimate
+        # Half an observation for what was never seen, so that what lies behind it has a slope too.
+        unseen = seen.counts < 1e-9
+        counts = np.where(
+            unseen, 0.5 / np.bincount(evidence.row_of, unseen)[evidence.row_of].clip(1), seen.counts
+        )
+        base = replace(seen, successes=np.maximum(seen.successes, 0.5), counts=counts)
+        found, charged = slopes(evidence, base, time), None
+        if pessimistic and len(evidence.parts):
+            visits = seen.failures + seen.successes
+            charged = int(np.argmax(found.parts * seen.successes / visits / (visits + 1)))
+            base = replace(base, failures=_one_more(seen.failures, charged))
+            found = slopes(evidence, base, time)
+        end = cls(evidence, pool, means, found, pessimistic, seen, charged)
+        return end._shaped(np.arange(len(seen.counts)))
+
+    @property
+    def width(self) -> int:
+        """How many values a draw holds."""
+        return sum(map(len, self._varying()))
+
+    def alone(self, number: int) -> End:
+        """The same end with every input but this one held at its estimate."""
+        parts = len(self.evidence.parts)
+        charged = number if self.pessimistic and number < parts else None
+        end = replace(self, only=number, charged=charged)
+        return end._shaped(np.flatnonzero(self.evidence.row_of == number - parts))
+
+    def _shaped(self, steps: Ints) -> End:
+        """With the added success, and the added step chosen among `steps`."""
+        seen, row_of = self.evidence.estimate, self.evidence.row_of
+        counts = seen.counts
+        if len(steps):
+            effect = (self.slopes.steps / (np.bincount(row_of, counts)[row_of] + 1))[steps]
+            counts = _one_more(counts, int(steps[np.argmax(effect if self.pessimistic else -effect)]))
+        successes = seen.successes + (not self.pessimistic)
+        return replace(self, shapes=replace(seen, successes=successes, counts=counts))
+
+    def draw(self, seed: int, block: int, size: int, blocks: int) -> Block:
+        """Block number `block` of `blocks`, with columns only for the inputs that vary."""
+        rng, shapes = np.random.default_rng([seed, 0, block]), self.shapes
+        parts, steps, fits = self._varying()
+
+        def gamma(shape: Floats) -> Floats:
+            drawn = np.zeros((size, len(shape)))
+            drawn[:, shape > 0] = rng.standard_gamma(shape[shape > 0], (size, int((shape > 0).sum()))) + _TINY
+            return drawn
+
+        failures, successes, counts = (
+            gamma(shapes.failures[parts]),
+            gamma(shapes.successes[parts]),
+            gamma(shapes.counts[steps]),
+        )
+        if self.charged is not None:
+            # Evenly spread over all the draws: with no failure seen, it alone sets the interval.
+            spread = (np.arange(size) * blocks + block + 0.5) / (size * blocks)
+            failures[:, np.searchsorted(parts, self.charged)] -= np.log(spread)
+        return Block(failures, successes, counts, rng.integers(self.means.shape[1], size=(size, len(fits))))
+
+    def scores(self, block: Block) -> Floats:
+        """To first order, how bad each draw is."""
+        parts, steps, fits = self._varying()
+        total = (block.failures / (block.failures + block.successes)) @ self.slopes.parts[parts]
+        total += self.means[fits, block.curves] @ self.slopes.fits[fits]
+        if len(steps):
+            firsts = np.flatnonzero(np.diff(self.evidence.row_of[steps], prepend=-1))
+            weighted = np.add.reduceat(block.counts * self.slopes.steps[steps], firsts, axis=1)
+            total += (weighted / np.add.reduceat(block.counts, firsts, axis=1)).sum(axis=1)
+        return np.asarray(total)
+
+    def values(self, block: Block, draw: int) -> Values:
+        parts, steps, fits = self._varying()
+        seen = self.evidence.estimate
+        failures, successes, counts = seen.failures.copy(), seen.successes.copy(), seen.counts.copy()
+        failures[parts], successes[parts] = block.failures[draw], block.successes[draw]
+        counts[steps] = block.counts[draw]
+        laws = list(seen.fits)
+        for fit, curve in zip(fits.tolist(), block.curves[draw].tolist(), strict=True):
+            laws[fit] = self.pool[fit][curve]
+        return Values(failures, successes, counts, tuple(laws))
+
+    def spreads(self) -> Floats:
+        """To first order, each input's standard deviation in the score, given its own added observation."""
+        seen, row_of = self.evidence.estimate, self.evidence.row_of
+        visits = seen.failures + seen.successes
+        parts = self.slopes.parts * np.sqrt((seen.failures + 1) * (seen.successes + 1) / (visits + 2) ** 3)
+        squares, totals = self.slopes.steps**2, np.bincount(row_of, seen.counts)
+        largest = np.zeros(len(totals))
+        np.maximum.at(largest, row_of, squares)
+        rows = np.sqrt(np.bincount(row_of, squares * seen.counts) + largest) / (totals + 1)
+        low, high = np.quantile(self.means, [0.025, 0.975], axis=1) if self.pool else np.zeros((2, 0))
+        return np.abs(np.concatenate([parts, rows, self.slopes.fits * (high - low) / 4]))
+
+    def _varying(self) -> tuple[Ints, Ints, Ints]:
+        """The parts, counted steps and fits that are drawn."""
+        evidence = self.evidence
+        parts, rows = len(evidence.parts), len(evidence.rows)
+        chosen = np.full(len(evidence), self.only is None)
+        if self.only is not None:
+            chosen[self.only] = True
+        return (
+            np.flatnonzero(chosen[:parts]),
+            np.flatnonzero(chosen[parts + evidence.row_of]),
+            np.flatnonzero(chosen[parts + rows :]),
+        )
+
+
+def _one_more(counts: Floats, place: int) -> Floats:
+    return counts + (np.arange(len(counts)) == place)

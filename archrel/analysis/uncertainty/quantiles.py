@@ -1,0 +1,136 @@
+"""A quantile of the reliability over thousands of draws, from exact solutions for a few dozen of them.
+
+The draws are ranked by their first-order score and cut into strata that are narrow at the quantile and
+widen away from it. One draw is solved for each stratum and stands for all of it. If the score ranks
+well, this gives just what solving every draw would. If the solutions show that it does not, the
+strata are made finer.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from archrel.analysis.discrete import headline
+from archrel.analysis.uncertainty.draws import End
+from archrel.arrays import Floats, Ints
+from archrel.work import map_tasks
+
+_DRAWS = 20_000
+_TAIL_DRAWS = 200  # at least, beyond the quantile
+_CELLS = 4_000_000  # random numbers in a block, and in all blocks unless the tail needs more
+_BLOCKS = 4
+_COARSE, _FINE = 2.0, 1.06  # each stratum is this much wider than the one before
+_DISORDER = 1 / 8  # of the tail: draws this near the quantile may fall on its wrong side
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A quantile to find: of one run if `times` is None, else one for each time."""
+
+    end: End
+    times: Floats | None
+    tail: float
+    seed: int
+
+    @property
+    def layout(self) -> tuple[int, int]:
+        """The size of a block of draws, and the number of blocks."""
+        width = max(self.end.width, 1)
+        draws = max(min(_DRAWS, _CELLS // width), _TAIL_DRAWS / self.tail)
+        blocks = max(_BLOCKS, math.ceil(draws * width / _CELLS))
+        return math.ceil(draws / blocks), blocks
+
+
+def log_odds(reliability: Floats | float, unreliability: Floats | float) -> Floats:
+    """Of failure. One number that keeps the digits of whichever side is small."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(unreliability) - np.log(reliability))
+
+
+def find(bounds: Sequence[Bound], scheduler: str | None) -> list[Floats]:
+    """Each bound's log odds of failure."""
+    items = [(bound, block) for bound in bounds for block in range(bound.layout[1])]
+    scores = iter(map_tasks(_scores, items, "Drawing inputs", scheduler))
+    ranked = {}
+    for bound in bounds:
+        drawn = np.concatenate([next(scores) for _ in range(bound.layout[1])])
+        ranked[bound] = np.argsort(-_sign(bound) * drawn, kind="stable")  # the most extreme first
+    found, pending = {}, list(bounds)
+    for growth in (_COARSE, _FINE):
+        strata = {bound: _strata(bound, len(ranked[bound]), growth) for bound in pending}
+        solved = _solve({bound: ranked[bound][strata[bound][0]] for bound in pending}, scheduler)
+        for bound, (ranks, sizes) in strata.items():
+            cut = bound.tail * len(ranked[bound])
+            value, settled = _quantile(_sign(bound) * solved[bound], ranks - int(cut), sizes, cut)
+            # Rounded far below its error, so that no machine's last bits show in the result.
+            found[bound] = np.round(_sign(bound) * value, 8)
+            if settled:
+                pending.remove(bound)
+        if not pending:
+            break
+    return [found[bound] for bound in bounds]
+
+
+def _sign(bound: Bound) -> int:
+    return 1 if bound.end.pessimistic else -1
+
+
+def _strata(bound: Bound, draws: int, growth: float) -> tuple[Ints, Ints]:
+    """The middle rank of each stratum, and its size."""
+    cut = int(bound.tail * draws)
+    if bound.end.only is not None:  # one input has few ways to upset the ranking
+        return np.array([cut]), np.array([draws])
+    narrowest = max(1, cut // 64)
+    reach = np.cumsum(np.ceil(narrowest * growth ** np.arange(math.log(draws, growth)))).astype(int)
+    edges = np.unique(np.concatenate([cut - reach, [cut, cut + 1], cut + 1 + reach]).clip(0, draws))
+    return (edges[:-1] + edges[1:]) // 2, np.diff(edges)
+
+
+def _quantile(values: Floats, offsets: Ints, sizes: Ints, cut: float) -> tuple[Floats, bool]:
+    """For each column, the value that `cut` draws exceed; and whether the ranking held."""
+    order = np.argsort(-values, axis=0, kind="stable")
+    place = np.argmax(np.cumsum(sizes[order], axis=0) > cut, axis=0)
+    columns = np.arange(values.shape[1])
+    value = values[order[place, columns], columns]
+    misplaced = np.where(offsets[:, None] < 0, values < value - 1e-6, values > value + 1e-6).any(axis=1)
+    return value, not (np.abs(offsets[misplaced]) > _DISORDER * cut).any()
+
+
+def _solve(picks: dict[Bound, Ints], scheduler: str | None) -> dict[Bound, Floats]:
+    """The exact log odds for the picked draws of each bound, draws by times."""
+    items, places = [], []
+    for bound, draws in picks.items():
+        blocks, within = np.divmod(draws, bound.layout[0])
+        for block in np.unique(blocks).tolist():
+            items.append((bound, block, within[blocks == block]))
+            places.append(blocks == block)
+    solved = {b: np.empty((len(picks[b]), 1 if b.times is None else len(b.times))) for b in picks}
+    answers = map_tasks(_solutions, items, "Solving draws", scheduler)
+    for (bound, _, _), place, answer in zip(items, places, answers, strict=True):
+        solved[bound][place] = answer
+    return solved
+
+
+def _scores(item: tuple[Bound, int]) -> Floats:
+    bound, block = item
+    return bound.end.scores(bound.end.draw(bound.seed, block, *bound.layout))
+
+
+def _solutions(item: tuple[Bound, int, Ints]) -> Floats:
+    """The block is drawn again from its seed, which is cheaper than keeping or sending it."""
+    bound, number, draws = item
+    block, answers = bound.end.draw(bound.seed, number, *bound.layout), []
+    for draw in draws.tolist():
+        model = bound.end.evidence.model_with(bound.end.values(block, draw))
+        if bound.times is None:
+            outcome = headline(model)
+            answers.append(log_odds(outcome.reliability, outcome.unreliability)[None])
+        else:
+            from archrel.analysis.continuous import reliability_at
+
+            answers.append(log_odds(*reliability_at(model, bound.times)))
+    return np.array(answers)

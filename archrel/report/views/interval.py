@@ -1,0 +1,111 @@
+"""The blocks that `analyze --interval` adds, and the layout of intervals that `simulate` shares."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.errors import quote
+from archrel.report.blocks import Bars, Block, Chart, Column, Headline, Series, Table, Text
+from archrel.report.numbers import duration, nines, number, pair_nines, with_unit
+
+if TYPE_CHECKING:
+    from archrel.analysis.analyze import Analysis
+    from archrel.analysis.uncertainty.interval import InputInterval
+
+_KINDS = {
+    "module": "the failures of",
+    "interface": "the failures of the interface",
+    "transitions": "the transitions from",
+    "growth": "the growth fit of",
+}
+
+
+def interval_blocks(result: Analysis) -> list[Block]:
+    found, unit = result.interval, result.time_unit
+    if found is None:
+        return [Headline("Interval", "none", "the model holds no evidence that bears on these figures")]
+    label, about = level_name(found.level), "one run"
+    blocks: list[Block] = []
+    details: list[Block] = []
+    if run := found.discrete:
+        blocks.append(
+            Headline(
+                f"{label} for one run", span(run.reliability, run.unreliability), _lack(run.unreliability)
+            )
+        )
+    if (service := found.continuous) and result.continuous:
+        last = int(np.argmax(service.times))
+        ends, lacks, time = (
+            service.reliability[last],
+            service.unreliability[last],
+            duration(service.times[last], unit),
+        )
+        blocks.append(Headline(f"{label} over {time}", span(ends, lacks), _lack(lacks)))
+        about = about if run else time
+        columns = [
+            Column("time", "Time", service.times, partial(duration, unit=unit)),
+            *end_columns(service.reliability, service.unreliability),
+        ]
+        details = [
+            Table(
+                "interval", f"{label} on R(t)", columns, most=11, spread=True, terminal=len(service.times) > 1
+            ),
+            *band(label, service.times, result.continuous.unreliability, service.unreliability, unit),
+        ]
+    if found.inputs:
+        first = found.inputs[0]
+        blocks.append(Headline("Uncertainty that matters most", f"{_KINDS[first.kind]} {quote(first.name)}"))
+        details = [*_inputs(found.inputs, about), *details]
+    return [*blocks, *details, Text(f"Prior: {found.prior}")]
+
+
+def level_name(level: float) -> str:
+    return f"{100 * level:.10g}% interval"
+
+
+def span(reliability: Any, unreliability: Any) -> str:
+    """`low to high`, from the ends of the reliability and those of its complement."""
+    return f"{nines(reliability[0], unreliability[1])} to {nines(reliability[1], unreliability[0])}"
+
+
+def end_columns(reliability: Floats, unreliability: Floats) -> list[Column]:
+    return [
+        Column(key, key.title(), ends, pair_nines, list(zip(ends, lacks, strict=True)))
+        for key, ends, lacks in zip(("low", "high"), reliability.T, unreliability.T[::-1], strict=True)
+    ]
+
+
+def band(label: str, times: Floats, lack: Floats, lacks: Floats, unit: str | None) -> list[Block]:
+    """R(t) between the ends of its interval, if there are times enough for a curve."""
+    if len(times) < 2:
+        return []
+    order = np.argsort(times)
+    series = [
+        Series("R(t)", times[order], lack[order]),
+        Series("Low", times[order], lacks[order, 1], "dashed"),
+        Series("High", times[order], lacks[order, 0], "dashed"),
+    ]
+    return [Chart(f"R(t) and its {label}", with_unit("Time", unit), "R(t)", series, "complement")]
+
+
+def _lack(unreliability: Any) -> str:
+    return f"unreliability {number(unreliability[0])} to {number(unreliability[1])}"
+
+
+def _inputs(inputs: tuple[InputInterval, ...], about: str) -> list[Block]:
+    reliability = np.array([one.reliability for one in inputs])
+    unreliability = np.array([one.unreliability for one in inputs])
+    columns = [
+        Column("name", "Input", [one.name for one in inputs]),
+        Column("kind", "Kind", [one.kind for one in inputs]),
+        *end_columns(reliability, unreliability),
+    ]
+    labels = [f"{one.name} ({one.kind})" for one in inputs]
+    return [
+        Table("inputs", f"The interval for {about} if only one input were uncertain, widest first", columns),
+        Bars("Uncertainty by input", "Width of the interval", labels, np.diff(unreliability)[:, 0]),
+    ]
