@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -17,6 +18,7 @@ from archrel.model.architecture import Architecture
 from archrel.results import INTERNAL, Records
 
 ACCURACY = 1e-9
+_THREADED_STATES = 30_000
 
 
 @dataclass(frozen=True)
@@ -86,9 +88,9 @@ class FailingChain:
     solver: Absorbing
 
 
-def usage(model: Architecture) -> Usage:
+def usage(model: Architecture, solver: Absorbing | None = None) -> Usage:
     chain = model.chain
-    solver = Absorbing(chain.moves, chain.end)
+    solver = solver or Absorbing(chain.moves, chain.end)
     visits = solver.visits(chain.start)
     time = by_module(model, visits * chain.time)
     return Usage(solver, visits, by_module(model, visits), time, by_interface(model, visits))
@@ -160,10 +162,20 @@ def headline(model: Architecture) -> Outcome:
     return exact(model) if is_exact(model) else hierarchical(model, usage(model))
 
 
+def _usage_and_exact(model: Architecture) -> tuple[Usage, Outcome]:
+    """The solves without and with failures: side by side where they are long, as they let go of the GIL."""
+    solver = Absorbing(model.chain.moves, model.chain.end)
+    if model.chain.size < _THREADED_STATES:
+        return usage(model, solver), exact(model, solver)
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(exact, model, solver)
+        return usage(model, solver), outcome.result()
+
+
 def analyze_discrete(model: Architecture) -> Discrete:
-    use = usage(model)
+    use, outcome = _usage_and_exact(model) if is_exact(model) else (usage(model), None)
     product = hierarchical(model, use)
-    outcome = exact(model, use.solver) if is_exact(model) else product
+    outcome = outcome or product
     blame = outcome.modules.sum() + outcome.interfaces.sum() or math.nan
     run_time = float(use.time.sum())
     cases = {name: headline(model.for_use_case(name)) for name in model.use_cases}

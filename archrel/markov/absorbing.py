@@ -16,7 +16,7 @@ from archrel.markov.graph import only, reachable, rows_of
 from archrel.markov.linear.banded import Banded, band_width
 from archrel.markov.linear.censoring import Eliminated, Regenerated
 from archrel.markov.linear.dense import Dense
-from archrel.markov.linear.jumps import Jumps, Method, Unsuited, jump_chain
+from archrel.markov.linear.jumps import Jumps, Method, Renumbered, Unsuited, jump_chain
 from archrel.markov.linear.refinement import Refined
 from archrel.markov.linear.rough import Factors, Krylov, breadth_first_places
 from archrel.markov.linear.sweeps import Sweeps
@@ -125,7 +125,7 @@ def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
         yield Eliminated(chain, partial(_Solver, depth=depth))
     place = breadth_first_places(chain)
     if width := band_width(chain, place):
-        yield Banded(chain, width, place)
+        yield Renumbered(chain, np.argsort(place), partial(Banded, width=width))
     with suppress(Unsuited):
         yield from _refined_methods(chain, place, depth)
     with suppress(Unsuited):
@@ -135,7 +135,7 @@ def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
 def _refined_methods(chain: Jumps, place: Ints, depth: int) -> Iterator[Method]:
     regenerated = partial(Regenerated, chain, rest=partial(_Solver, depth=depth + 1))
     # The front of a breadth-first search cuts the graph, and LU fills in a dense block of that size.
-    front = float(np.quantile(np.abs(place[rows_of(chain.moves)] - place[chain.moves.indices]), 0.9))
+    front = float(np.quantile(np.abs(place[chain.sources] - place[chain.moves.indices]), 0.9))
     lingering = None
     if front**2 > 6 * chain.size:
         krylov = Krylov(chain, place)

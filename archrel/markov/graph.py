@@ -21,6 +21,18 @@ def only(moves: Sparse, keep: Bools) -> Sparse:
     return part
 
 
+def same_pattern(one: Sparse, other: Sparse) -> bool:
+    return np.array_equal(one.indptr, other.indptr) and np.array_equal(one.indices, other.indices)
+
+
+def among(moves: Sparse, states: Ints) -> Sparse:
+    """The moves of `states`, renumbered in that order. No move may lead from them to another state."""
+    number = np.zeros(moves.shape[1], dtype=moves.indices.dtype)
+    number[states] = np.arange(len(states))
+    rows = moves[states]
+    return csr_array((rows.data, number.take(rows.indices), rows.indptr), shape=(len(states), len(states)))
+
+
 def reachable(moves: Sparse, sources: Bools) -> Bools:
     """The states that some source leads to, sources included. With `moves.T`, those that lead to one."""
     found = np.array(sources, dtype=bool)

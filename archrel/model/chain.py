@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from archrel.arrays import Floats, Ints, Sparse
 from archrel.errors import MAX_FAULTS, Fault, InputError, listing, quote
-from archrel.markov.graph import reachable
+from archrel.markov.graph import among, reachable
 from archrel.model.flow import START_CODE, History
 from archrel.model.histories import EMPTY, Histories
 
@@ -87,7 +87,7 @@ def _first_order(model: Architecture) -> Chain:
         time[module] = value
     (kept,) = np.nonzero(reachable(moves, start[:size] > 0))
     if len(kept) < size:
-        moves = moves[kept][:, kept]
+        moves = among(moves, kept)
     return Chain(kept, moves, end[kept], start[kept], float(start[size]), time[kept], row[kept])
 
 

@@ -90,9 +90,11 @@ def _with_end(matrix: Any, notices: list[str]) -> Sparse:
     if over := np.count_nonzero(lack < -ROW_NOTICE):
         notices.append(f"{over:,} rows of the matrix sum to a little over 1 and were rescaled.")
     ends = lack > rounding  # anything less is the rounding of a row that was meant to be full
-    places = moves.indptr[1:][ends]
     indptr = moves.indptr + np.concatenate([[0], np.cumsum(ends)]).astype(moves.indptr.dtype)
-    data, indices = np.insert(moves.data, places, lack[ends]), np.insert(moves.indices, places, size)
+    places, old = indptr[1:][ends] - 1, np.ones(indptr[-1], dtype=bool)
+    data, indices = np.empty(len(old)), np.full(len(old), size, dtype=moves.indices.dtype)
+    old[places], data[places] = False, lack[ends]
+    data[old], indices[old] = moves.data[: moves.nnz], moves.indices[: moves.nnz]
     return csr_array((data, indices, indptr), shape=(size, size + 1))
 
 

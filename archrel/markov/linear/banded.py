@@ -7,125 +7,170 @@ half as many blocks. Nothing is subtracted, so the result is accurate in every c
 
 from __future__ import annotations
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from archrel.arrays import Floats, Ints
-from archrel.markov.graph import rows_of
-from archrel.markov.linear.dense import inverses, row_sums
+from archrel.markov.linear.dense import inverses
 from archrel.markov.linear.jumps import Jumps
 
 _WIDEST = 200
 _NARROWEST = 4  # smaller blocks cost more in calls than they save in arithmetic
 _MOST_CELLS = 13_000_000  # states times width; the factors take 40 bytes for each
+_KEPT_CELLS = 5_000_000  # larger factors are made again for each solve, so that two are never held
+_ONE_AT_A_TIME = threading.Lock()
 _CACHED_CELLS = 40_000
+_FIRST_REACH = 100  # blocks
+_NEGLIGIBLE = 1e-305
 
 
 class _Ring(NamedTuple):
-    """Each block's moves within itself, to the block before and to the one after, and its exits."""
+    """Blocks of moves: `within[k]` from block k to itself, `ahead[k]` to k + 1, `back[k]` from k + 1 to k."""
 
     within: Floats
-    back: Floats
     ahead: Floats
-    exits: Floats
+    back: Floats
 
 
 def band_width(chain: Jumps, place: Ints | None = None) -> int | None:
     """The longest move round the ring, with state i at `place[i]`; None if that is too long to pay."""
-    limit = min(_WIDEST, _MOST_CELLS // chain.size, chain.size // 4)
-    sources, targets, width = rows_of(chain.moves), chain.moves.indices, _NARROWEST
-    for part in (slice(None, None, 997), slice(None)):  # a sample rules most chains out
-        source, target = sources[part], targets[part]
+    limit, width = min(_WIDEST, _MOST_CELLS // chain.size, chain.size // 4), _NARROWEST
+    for part in (slice(None, None, 97), slice(None)):  # a sample rules most chains out
+        source, target = chain.sources[part], chain.moves.indices[part]
         length = np.abs(source - target if place is None else place[source] - place[target])
-        width = int(np.minimum(length, chain.size - length).max(initial=width))
+        width = int(np.minimum(length, chain.size - length, out=length).max(initial=width))
         if width > limit:
             return None
     return width
 
 
 class Banded:
-    def __init__(self, chain: Jumps, width: int, place: Ints | None = None) -> None:
-        count = chain.size // width
-        self._shape = count, -(-chain.size // count)
-        # Spare slots are spread out, as a block short of `width` states could be jumped over.
-        block = (np.arange(chain.size) if place is None else place.astype(np.int64)) * count // chain.size
-        slot = (np.arange(chain.size) if place is None else place) + (-block * chain.size) // count
-        self._cell = block * self._shape[1] + slot
-        ring = self._assemble(chain, block, slot)
-        self._levels: list[tuple[Floats, Floats, Floats]] = []
-        while len(ring.exits) > 1:
-            inverse, halved = _halve(ring)
-            self._levels.append((inverse, ring.back, ring.ahead))
-            ring = halved
-        self._last = inverses(ring.within + ring.back + ring.ahead, ring.exits)
+    def __init__(self, chain: Jumps, width: int) -> None:
+        self._chain, self._width = chain, width
+        self._whole: _Reduction | None = None
 
-    def _assemble(self, chain: Jumps, block: Ints, slot: Ints) -> _Ring:
-        count, width = self._shape
-        sources, targets = rows_of(chain.moves), chain.moves.indices
-        side = (block[targets] - block[sources]) % count
-        side = np.minimum(side, 2)
-        cells = (side * (count * width) + self._cell[sources]) * width + slot[targets]
-        within, ahead, back = np.bincount(cells, chain.moves.data, 3 * count * width**2).reshape(
-            3, count, width, width
+    def solve(self, given: Floats, forward: bool) -> Floats:
+        if forward and not self._whole and (near := self._near_start(given)) is not None:
+            return near
+        if self._chain.size * self._width > _KEPT_CELLS:
+            with _ONE_AT_A_TIME:
+                return _Reduction(self._chain, self._width).solve(given, forward)
+        self._whole = self._whole or _Reduction(self._chain, self._width)
+        return self._whole.solve(given, forward)
+
+    def _near_start(self, start: Floats) -> Floats | None:
+        """The visits, if they underflow within a part of the ring, which is then all that is solved.
+
+        The runs that get out of the part make at most 1 / (least exit) visits each.
+        """
+        chain, width, size = self._chain, self._width, self._chain.size
+        reach, allowed = np.full(2, _FIRST_REACH * width), _NEGLIGIBLE * chain.exits.min()
+        if allowed == 0 or size < 20 * reach[0]:
+            return None
+        first, last = np.flatnonzero(start)[[0, -1]]
+        while last - first + reach.sum() < 0.8 * size:
+            states = np.arange(first - reach[0], last + reach[1]) % size
+            rows = chain.moves[states]
+            targets = (rows.indices - int(states[0]) + width) % size
+            rows = csr_array((rows.data, targets, rows.indptr), shape=(len(states), len(states) + 2 * width))
+            out = np.array([rows[:, side].sum(axis=1) for side in (slice(width), slice(-width, None))])
+            part = Jumps(rows[:, width:-width], chain.exits[states] + out.sum(axis=0))
+            near = _Reduction(part, width).solve(start[states], True)
+            escaped = out @ near / start.sum()
+            if escaped.max() <= allowed:
+                visits = np.zeros(size)
+                visits[states] = near
+                return visits
+            # The chance to get that far falls about geometrically with the distance.
+            growth = 1.2 * np.log(allowed) / np.log(np.minimum(escaped, 0.99))
+            reach = np.where(escaped > allowed, reach * growth, reach).astype(int)
+        return None
+
+
+class _Reduction:
+    def __init__(self, chain: Jumps, width: int) -> None:
+        count = chain.size // width
+        width = -(-chain.size // count)
+        # Spare slots are spread out, as a block with fewer states than a move is long could be jumped over.
+        firsts = np.arange(count + 1) * chain.size // count
+        self._filled = np.arange(width) < np.diff(firsts)[:, None]
+        ring, exits = self._assemble(chain, firsts), np.ones((count, width))
+        exits[self._filled] = chain.exits
+        self._levels: list[_Ring] = []
+        while len(exits) > 1:
+            self._levels.append(ring)
+            ring, exits = _halve(ring, exits)
+        self._last = inverses(ring.within + ring.ahead + ring.back, exits)
+
+    def _assemble(self, chain: Jumps, firsts: Ints) -> _Ring:
+        (count, width), moves = self._filled.shape, chain.moves
+        block, slot = (part.astype(np.int32) for part in np.nonzero(self._filled))
+        # A block's moves fill three squares: to the block before it, to itself, and to the one after.
+        cells = (block * width**2 + slot).take(moves.indices)
+        cells += ((1 - block) * width**2 + slot * width).take(chain.sources)
+        bounds = moves.indptr[firsts]
+        for wrapped in (cells[: bounds[1]], cells[bounds[-2] :]):
+            wrapped %= count * width**2
+        squares = np.empty((count + 1, 3, width, width))
+        csr_array((moves.data, cells, bounds), (count, 3 * width**2)).toarray(
+            out=squares[:-1].reshape(count, -1)
         )
-        exits = np.ones(count * width)
-        exits[self._cell] = chain.exits
-        return _Ring(within, back, ahead, exits.reshape(count, width))
+        squares[-1] = squares[0]
+        return _Ring(squares[:-1, 1], squares[:-1, 2], squares[1:, 0])
 
     def solve(self, given: Floats, forward: bool) -> Floats:
         def through(blocks: Floats, vectors: Floats) -> Floats:
-            result: Floats = np.einsum("kij,ki->kj" if forward else "kij,kj->ki", blocks, vectors)
-            return result
+            return (vectors[:, None] @ blocks)[:, 0] if forward else (blocks @ vectors[..., None])[..., 0]
 
-        def pass_on(back: Floats, ahead: Floats, vectors: Floats, parity: int) -> None:
-            """Add what the blocks of this parity give to their neighbours of the other."""
-            pairs, wraps = len(vectors) // 2, len(vectors) % 2 == 0
-            links = [(slice(0, 2 * pairs, 2), slice(1, None, 2)), (slice(1, -1, 2), slice(2, None, 2))]
-            for index, (left, right) in enumerate(links + [(slice(-1, None), slice(1))] * wraps):
-                if (index > 0) == parity:
-                    vectors[right] += through(ahead[left] if forward else back[right], vectors[left])
-                else:
-                    vectors[left] += through(back[right] if forward else ahead[left], vectors[right])
-
-        known = np.zeros(self._shape)
-        known.ravel()[self._cell] = given
-        stack = []
-        for inverse, back, ahead in self._levels:
-            stack.append(known.copy())
-            known[1::2] = through(inverse, known[1::2])
-            pass_on(back, ahead, known, 1)
-            known = known[::2]
-        found = through(self._last, known)
-        for inverse, back, ahead in reversed(self._levels):
-            known = stack.pop()
-            known[::2] = found
-            pass_on(back, ahead, known, 0)
-            known[1::2] = through(inverse, known[1::2])
-            found = known
-        return found.ravel()[self._cell]
+        found = np.zeros(self._filled.shape)
+        found[self._filled] = given
+        steps = []
+        for level, (within, ahead, back) in enumerate(self._levels):
+            rightward, leftward = (ahead, back) if forward else (back, ahead)
+            even, odd = found[:: 2 << level], found[1 << level :: 2 << level]
+            own = through(within[1::2], odd)
+            even[: len(odd)] += through(leftward[:-1:2], own)
+            _add_after(even, 0, through(rightward[1::2], own))
+            steps.append((even, odd, within[1::2], rightward[:-1:2], leftward[1::2]))
+        found[:1] = through(self._last, found[:1])
+        for even, odd, inverse, rightward, leftward in reversed(steps):
+            after = np.concatenate([even[1:], even[:1]])[: len(odd)]
+            odd[:] = through(inverse, odd + through(rightward, even[: len(odd)]) + through(leftward, after))
+        return found[self._filled]
 
 
-def _halve(ring: _Ring) -> tuple[Floats, _Ring]:
-    """The inverses of the odd blocks, and the ring that is left without them."""
-    odd = _Ring(*(part[1::2] for part in ring))
-    even = _Ring(*(part[::2].copy() for part in ring))
-    count, width = odd.exits.shape
-    inverse = np.empty((count, width, width))
-    stride = max(1, _CACHED_CELLS // width**2)
-    parts = [(slice(k, min(k + stride, count))) for k in range(0, count, stride)]
-    for part in parts:
-        within, back, ahead, exits = (blocks[part] for blocks in odd)
-        inverse[part] = inverses(within, exits + row_sums(back + ahead))
-        after: slice | Ints = slice(part.start + 1, part.stop + 1)
-        if part.stop == len(even.exits):
-            after = np.arange(part.start + 1, part.stop + 1) % len(even.exits)
-        for side, toward, returning, passing in (
-            (part, even.ahead, back, ahead),
-            (after, even.back, ahead, back),
-        ):
-            visits = toward[side] @ inverse[part]
-            even.within[side] += visits @ returning
-            even.exits[side] += (visits @ exits[..., None])[..., 0]
-            toward[side] = visits @ passing
-    return inverse, even
+def _halve(ring: _Ring, exits: Floats) -> tuple[_Ring, Floats]:
+    """The ring without its odd blocks, whose moves in `ring.within` give way to their inverses."""
+    within, left, width = ring.within[::2], exits[::2], exits.shape[1]
+    half = _Ring(within, *np.empty((2, *within.shape)))
+    half.ahead[-1], half.back[-1] = ring.ahead[-1], ring.back[-1]  # stays if the count is odd
+    stride, ones = max(1, _CACHED_CELLS // width**2), np.ones(width)
+    for first in range(0, len(exits) // 2, stride):
+        stop = min(first + stride, len(exits) // 2)
+        new, before, odd = (
+            slice(first, stop),
+            slice(2 * first, 2 * stop, 2),
+            slice(2 * first + 1, 2 * stop, 2),
+        )
+        to_before, to_after, out = ring.back[before], ring.ahead[odd], exits[odd, :, None]
+        ring.within[odd] = inverse = inverses(ring.within[odd], exits[odd] + (to_before + to_after) @ ones)
+        visits = ring.ahead[before] @ inverse
+        within[new] += visits @ to_before
+        left[new] += (visits @ out)[..., 0]
+        np.matmul(visits, to_after, out=half.ahead[new])
+        visits = ring.back[odd] @ inverse
+        _add_after(within, first, visits @ to_after)
+        _add_after(left, first, (visits @ out)[..., 0])
+        np.matmul(visits, to_before, out=half.back[new])
+    return half, left
+
+
+def _add_after(ring: Floats, first: int, terms: Floats) -> None:
+    """Add `terms[k]` to `ring[first + k + 1]`, where the end leads back to the start."""
+    unwrapped = ring[first + 1 : first + 1 + len(terms)]
+    unwrapped += terms[: len(unwrapped)]
+    if len(unwrapped) < len(terms):
+        ring[0] += terms[-1]

@@ -51,10 +51,11 @@ def _gauss_jordan(moves: Floats, exits: Floats) -> Floats:
     count, size = exits.shape
     work = np.empty((size, size + 1, count))  # the stack's axis last makes the inner loops long
     work[:, :size], work[:, size] = moves.transpose(1, 2, 0), exits.T
+    update = np.empty_like(work)
     for k in range(size):
         work[k, k] = 1
         row = work[k] / np.add.reduce(work[k, k + 1 :])
-        update = work[:, k, None] * row
+        np.multiply(work[:, k, None], row, out=update)
         work[:, k] = 0
         work += update
         work[k] = row

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from archrel.arrays import Floats, Sparse
-from archrel.markov.graph import rows_of
+from archrel.arrays import Floats, Ints, Sparse
+from archrel.markov.graph import among, rows_of
 
 # A tenth of what is promised, as callers divide one result by another and methods are nested.
 TOLERANCE = 1e-10
@@ -44,8 +45,22 @@ class Jumps:
     def size(self) -> int:
         return len(self.exits)
 
-    def step(self, vector: Floats, forward: bool) -> Floats:
-        return vector @ self.moves if forward else self.moves @ vector
+    @cached_property
+    def sources(self) -> Ints:
+        return rows_of(self.moves)
+
+
+class Renumbered:
+    """A method that is given the chain with its states in another order."""
+
+    def __init__(self, chain: Jumps, order: Ints, method: Callable[[Jumps], Method]) -> None:
+        self._order = order
+        self._rest = method(Jumps(among(chain.moves, order), chain.exits[order]))
+
+    def solve(self, given: Floats, forward: bool) -> Floats:
+        found = np.empty(len(given))
+        found[self._order] = self._rest.solve(given[self._order], forward)
+        return found
 
 
 def per_entry(matrix: Sparse, of_row: Floats) -> Floats:

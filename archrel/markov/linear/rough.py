@@ -9,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from archrel.arrays import Floats, Ints, Sparse
 from archrel.markov.graph import only, rows_of
-from archrel.markov.linear.jumps import EPSILON, Jumps, Unsuited, per_entry
+from archrel.markov.linear.jumps import EPSILON, Jumps, Unsuited
 
-_LARGEST_GROUP = 64
-_WEAK = 0.02
+_LARGEST_GROUP = 256
+_GROUP_FILL = 100_000_000  # moves times the size of a group
 _FIRST_SWEEPS = 10
 
 
@@ -48,6 +48,22 @@ class Factors:
         return self.guess(residual, forward)
 
 
+def _grouped(chain: Jumps, place: Ints) -> Ints:
+    """`place`, with one place for all of each small set of states that swap much faster than they leave."""
+    moves, largest = chain.moves, np.clip(_GROUP_FILL // (chain.moves.nnz + 1), 4, _LARGEST_GROUP)
+    seen = 0
+    for least in [*10.0 ** -np.arange(1, 13), 0]:
+        usual = moves.data > least
+        if usual.sum() > seen:
+            seen, label = usual.sum(), connected_components(only(moves, usual), connection="strong")[1]
+            small, first = np.bincount(label)[label] <= largest, np.full(chain.size, chain.size)
+            if not small.any():
+                break
+            np.minimum.at(first, label, place)
+            place = np.where(small, first[label], place)
+    return place
+
+
 class Krylov:
     """BiCGSTAB on the error relative to the answer so far, preconditioned by symmetric Gauss-Seidel.
 
@@ -58,12 +74,7 @@ class Krylov:
     def __init__(self, chain: Jumps, place: Ints) -> None:
         moves = chain.moves
         component = connected_components(moves, connection="strong")[1]
-        strong = only(moves, moves.data > _WEAK * per_entry(moves, moves.max(axis=1).toarray()))
-        group = np.arange(chain.size)
-        for label in (connected_components(strong, connection="strong")[1], component):
-            first = np.full(chain.size, chain.size)
-            np.minimum.at(first, label, place)
-            place = np.where(np.bincount(label)[label] <= _LARGEST_GROUP, first[label], place)
+        place = _grouped(chain, place)
         # SciPy numbers components against the direction of the moves. Only speed depends on that.
         self._order = np.lexsort((place, -component))
         group = (np.diff(place[self._order], prepend=-1) != 0).cumsum()
@@ -96,7 +107,7 @@ class Krylov:
 
     def guess(self, given: Floats, forward: bool) -> Floats:
         increment = self._sweep(given[self._order], forward)
-        total, reached = increment.copy(), 0
+        total = increment.copy()
         for done in range(20 * _FIRST_SWEEPS):
             increment = self._rest(increment, forward)
             total += increment

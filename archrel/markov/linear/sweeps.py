@@ -9,18 +9,18 @@ two apart since they alternate on a bipartite graph. Only non-negative numbers a
 
 from __future__ import annotations
 
-import itertools
+import copy
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from archrel.arrays import Floats, Ints
-from archrel.markov.graph import rows_of
+from archrel.markov.graph import same_pattern
 from archrel.markov.linear.jumps import EPSILON, TOLERANCE, Jumps, Unsuited
 
 _MOST_SWEEPS = 600
-_CACHED_BITS = 16  # 2**16 states' values fit in a core's cache
+_CACHED_STATES = 2**16  # their values fit in a core's cache
 _LIFT = 2.0**400  # increments are scaled up, so that those lost to underflow are far below any double
 _LOST = 1e-290
 
@@ -30,97 +30,99 @@ class _Strip(NamedTuple):
 
     states: slice
     entries: Ints
-    receivers: Ints
-    givers: Ints
+    pattern: coo_array
 
 
 class _Layout(NamedTuple):
     strips: list[_Strip]
-    rounding: float  # bounds the relative error of one update
+    rounding: float  # the relative error that two sweeps add
 
 
 class Sweeps:
     def __init__(self, chain: Jumps, like: Sweeps | None = None) -> None:
-        self._moves = moves = chain.moves
-        self._layouts: dict[bool, _Layout] = {}
-        self._matrices: dict[bool, list[coo_array[np.float64, tuple[int, int]]]] = {}
-        if like and all(
-            np.array_equal(getattr(moves, part), getattr(like._moves, part)) for part in ("indptr", "indices")
-        ):
-            self._layouts = like._layouts
+        self._chain = chain
+        self._layouts = like._layouts if like and same_pattern(chain.moves, like._chain.moves) else {}
+        self._updates: dict[bool, list[tuple[slice, coo_array]]] = {}
 
-    def _lay_out(self, forward: bool) -> _Layout:
-        size, sources, targets = self._moves.shape[0], rows_of(self._moves), self._moves.indices
-        receivers, givers = (targets, sources) if forward else (sources, targets)
-        # A strip as long as a typical move loses little against updating one state at a time.
-        typical = np.abs(sources[::97] - targets[::97]).sum() / max(1, len(targets[::97]))
-        bits = min(_CACHED_BITS, int(np.log2(max(min(typical, size / 8), size / 512, 512))))
-        count = ((size - 1) >> bits) + 1
-        strip = (receivers >> bits).astype(np.min_scalar_type(count - 1))
-        # Within a strip, givers are read in rising order, or nearly so.
-        order = (
-            np.argsort(strip, kind="stable")
-            if forward
-            else np.lexsort(((givers >> _CACHED_BITS).astype(np.uint16), strip))
-        )
-        ends = np.searchsorted(strip, np.arange(count).astype(strip.dtype), side="right", sorter=order)
-        strips, most = [], 0
-        for k, entries in enumerate(np.split(order, ends[:-1])):
-            local = receivers.take(entries) - (k << bits)
-            strips.append(
-                _Strip(slice(k << bits, min(size, (k + 1) << bits)), entries, local, givers.take(entries))
-            )
-            most = max(most, int(np.bincount(local).max(initial=0)))
-        widest_row = int(np.diff(self._moves.indptr).max())
-        return _Layout(strips if forward else strips[::-1], (most + widest_row + 2) * EPSILON / 2)
+    def _prepare(self, forward: bool) -> None:
+        if forward not in self._layouts:
+            self._layouts[forward] = _lay_out(self._chain, forward)
+        self._updates[forward] = []
+        for states, entries, pattern in self._layouts[forward].strips:
+            matrix = copy.copy(pattern)
+            matrix.data = self._chain.moves.data.take(entries)
+            self._updates[forward].append((states, matrix))
 
     def solve(self, given: Floats, forward: bool) -> Floats:
-        if forward not in self._layouts:
-            self._layouts[forward] = self._lay_out(forward)
-        strips, rounding = self._layouts[forward]
-        if forward not in self._matrices:
-            self._matrices[forward] = [
-                coo_array(
-                    (self._moves.data.take(strip.entries), (strip.receivers, strip.givers)),
-                    shape=(strip.states.stop - strip.states.start, len(given)),
-                )
-                for strip in strips
-            ]
-        updates = [
-            (strip.states, matrix) for strip, matrix in zip(strips, self._matrices[forward], strict=True)
-        ]
-        # An increment passes up to one update a strip in each of two sweeps, with independent roundings.
-        rounding *= np.sqrt(2 * len(strips))
-        increment = np.zeros(len(given))
+        if forward not in self._updates:
+            self._prepare(forward)
+        updates, rounding = self._updates[forward], self._layouts[forward].rounding
+        increment, before, pair = np.zeros((3, len(given)))
         for states, matrix in updates:
             increment[states] = given[states] * _LIFT + matrix @ increment
-        total, masses = increment.copy(), [increment.sum()]
+        total, masses, due, last_error = increment.copy(), {}, 2, np.inf
         for done in range(2, _MOST_SWEEPS, 2):
-            before, pair = increment.copy(), np.zeros(len(given))
-            for states, matrix in itertools.chain(updates, updates):
-                increment[states] = new = matrix @ increment
-                pair[states] += new
+            if done == due:
+                before[:] = increment
+            for states, matrix in updates:
+                pair[states] = increment[states] = matrix @ increment
+            for states, matrix in updates:
+                increment[states] = matrix @ increment
+            pair += increment
             total += pair
-            masses.append(increment.sum())
-            # A sample gives a narrower bracket than the whole, so it tells cheaply when to look no further.
+            masses[done // 2] = increment.sum()
+            if done < due:
+                continue
+            # A sample's bracket is narrower than the whole's, so it tells cheaply when to look no further.
             for part in (slice(None, None, 61), slice(None)):
                 rest, error = _rest(before[part], increment[part], pair[part], total[part], rounding)
-                if not error + done * rounding <= TOLERANCE:
+                if not error + done / 2 * rounding <= TOLERANCE:
                     break
             else:
                 return (total + rest * pair) / _LIFT
+            # Go on only while the bracket or the increments shrink fast enough to finish in time.
             pace = TOLERANCE ** (done / _MOST_SWEEPS)
-            if done >= 32 and not (error < pace or (masses[-1] / masses[done // 4]) ** 2 < pace):
+            closing = error < min(pace, 0.9 * last_error)
+            if done >= 32 and not (closing or (masses[done // 2] / masses[done // 4]) ** 2 < pace):
                 break
+            due, last_error = (
+                due + (2 if error < 1e3 * TOLERANCE else 6),
+                np.inf if part.step is None else error,
+            )
         raise Unsuited
+
+
+def _lay_out(chain: Jumps, forward: bool) -> _Layout:
+    size, sources, targets = chain.size, chain.sources, chain.moves.indices
+    receivers, givers = (targets, sources) if forward else (sources, targets)
+    # A strip as long as a typical move loses little against updating one state at a time.
+    typical = np.abs(sources[::97] - targets[::97]).sum() / max(1, len(targets[::97]))
+    length = int(min(max(typical, size / 512, 512), max(size / 10, 4096), _CACHED_STATES))
+    count = max(1, round(size / length))
+    length = -(-size // count)
+    strip = (receivers // length).astype(np.min_scalar_type(count))
+    # Within a strip, givers are read in rising order, or nearly so, which spares the cache.
+    if forward:
+        order = np.argsort(strip, kind="stable")
+    else:
+        order = np.lexsort([(givers // _CACHED_STATES).astype(np.uint16), strip])
+    ends = np.searchsorted(strip, np.arange(count - 1, dtype=strip.dtype), side="right", sorter=order)
+    strips, terms = [], 0
+    for first, entries in zip(range(0, size, length), np.split(order, ends), strict=False):
+        stop, local = min(first + length, size), receivers.take(entries) - first
+        pattern = coo_array((np.empty(len(local)), (local, givers.take(entries))), (stop - first, size))
+        strips.append(_Strip(slice(first, stop), entries, pattern))
+        terms = max(terms, int(np.bincount(local).max(initial=0)))
+    terms += int(np.diff(chain.moves.indptr).max()) + 2  # a row's scaling was rounded too
+    # In a sweep an increment passes up to one update a strip, whose roundings are independent.
+    return _Layout(strips if forward else strips[::-1], terms * EPSILON / 2 * np.sqrt(2 * count))
 
 
 def _rest(before: Floats, after: Floats, pair: Floats, total: Floats, rounding: float) -> tuple[float, float]:
     """The rest of the series as a multiple of its last `pair` of terms, and a bound on the relative error."""
-    alive = np.maximum(before, after) > _LOST
-    ratios = np.divide(after, before, out=np.full(len(after), np.nan), where=alive)
-    high = np.fmax.reduce(ratios, initial=0.0) * (1 + rounding)
-    low = np.fmin.reduce(ratios, initial=high) * (1 - rounding)
+    ratios = (after / before)[np.maximum(before, after) > _LOST]
+    high = ratios.max(initial=0.0) * (1 + rounding)
+    low = ratios.min(initial=high) * (1 - rounding)
     if not high < 1:
         return 0.0, np.inf
     least, most = low / (1 - low), high / (1 - high)
