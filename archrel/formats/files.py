@@ -67,8 +67,8 @@ def decode(data: bytes, file: object, notices: list[str]) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        if encoding:
-            name = encoding.upper().removesuffix("-SIG")
+        if encoding or _mostly_utf8(data):
+            name = (encoding or "utf-8").upper().removesuffix("-SIG")
             raise InputError(f"the text is not valid {name}. Save it as UTF-8.", file, line) from None
         text = codecs.charmap_decode(data, "strict", _WINDOWS_1252)[0]
         notices.append(
@@ -79,6 +79,13 @@ def decode(data: bytes, file: object, notices: list[str]) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError("this is not a text file (it holds a zero byte). Save it as UTF-8 text.", file, line)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").removesuffix("\x1a")
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """Whether this is UTF-8 with a stray byte, whose good letters a code page would garble."""
+    text = data.decode("utf-8", "replace")
+    broken = text.count("\N{REPLACEMENT CHARACTER}")
+    return len(text) - len(text.encode("ascii", "ignore")) - broken >= 2 * broken
 
 
 # The five bytes that the code page leaves out keep their own number, so different names stay different.

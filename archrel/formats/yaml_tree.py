@@ -170,7 +170,11 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str | None) -> I
     lines = text.rstrip("\n").split("\n")
     number = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
     opened = error.context_mark.line + 1 if error.context_mark else number
-    if "\t" in lines[number - 1]:
+    if "nesting depth" in (error.problem or ""):  # the scanner looks ahead, and met its own limit first
+        return _too_deep(file, number)
+    if lines[number - 1].lstrip().startswith("```"):
+        remedy = "Remove the Markdown fence."
+    elif "\t" in lines[number - 1]:
         remedy = "The line holds a tab: use spaces."
     elif opened < number and "block" not in (error.context or ""):
         remedy = f"Check line {opened} for an open bracket or quote, or a missing colon."
