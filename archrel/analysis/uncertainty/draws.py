@@ -120,19 +120,17 @@ class End:
         parts, steps, fits = self._varying()
 
         def gamma(shape: Floats) -> Floats:
-            drawn = np.zeros((size, len(shape)))
-            drawn[:, shape > 0] = rng.standard_gamma(shape[shape > 0], (size, int((shape > 0).sum()))) + _TINY
+            drawn, live = np.zeros((size, len(shape))), shape > 0
+            drawn[:, live] = rng.standard_gamma(shape[live], (size, int(live.sum()))) + _TINY
             return drawn
 
-        failures, successes, counts = (
-            gamma(shapes.failures[parts]),
-            gamma(shapes.successes[parts]),
-            gamma(shapes.counts[steps]),
-        )
+        failures, counts = gamma(shapes.failures[parts]), gamma(shapes.counts[steps])
         if self.charged is not None:
             # Evenly spread over all the draws: with no failure seen, it alone sets the interval.
             spread = (np.arange(size) * blocks + block + 0.5) / (size * blocks)
             failures[:, np.searchsorted(parts, self.charged)] -= np.log(spread)
+        unfailing = failures[0] == 0  # most parts, and any number of successes will do for them
+        successes = gamma(shapes.successes[parts] * ~unfailing) + unfailing
         return Block(failures, successes, counts, rng.integers(self.means.shape[1], size=(size, len(fits))))
 
     def scores(self, block: Block) -> Floats:

@@ -1,0 +1,52 @@
+"""Simulated runs in the order in which they were drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from archrel.analysis.simulation.walk import Walked
+from archrel.arrays import Ints
+from archrel.errors import InputError
+from archrel.model.architecture import Architecture
+from archrel.usage.runs import FAILED_HANDOVER, FAILED_VISIT, SUCCEEDED, Runs, count_paths
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Laid out as in `Runs`, but with one path for each run, which may be empty."""
+
+    modules: Sequence[str]
+    codes: Ints
+    lengths: Ints
+    outcomes: Ints
+
+    def counted(self) -> Runs:
+        kept = self.lengths > 0
+        if not kept.any():
+            raise InputError(
+                "every run went straight from START to END, so none was kept. Start in a module."
+            )
+        runs = count_paths(self.modules, self.codes, self.lengths[kept], self.outcomes[kept])
+        left_out = f"Runs that go straight from START to END are left out ({(~kept).sum():,})."
+        return runs if kept.all() else replace(runs, notices=(left_out,))
+
+    def named(self) -> tuple[tuple[str, ...], ...]:
+        names = np.array(list(self.modules), dtype=object)[self.codes].tolist()
+        ends = np.cumsum(self.lengths).tolist()
+        return tuple(tuple(names[begin:end]) for begin, end in zip([0, *ends], ends, strict=False))
+
+
+def paths_of(model: Architecture, walked: Sequence[Walked]) -> Paths:
+    codes = np.concatenate([batch.visits for batch in walked])
+    lengths = np.concatenate([batch.lengths for batch in walked])
+    culprit = np.concatenate([batch.culprit for batch in walked])
+    interface = culprit - len(model.modules)
+    dropped = interface >= 0
+    # A run that fails in a hand-over ends with the module that it did not reach.
+    receivers = np.array([b for _, b in model.interfaces], dtype=codes.dtype)
+    codes = np.insert(codes, np.cumsum(lengths)[dropped], receivers[interface[dropped]])
+    outcomes = np.select([dropped, culprit >= 0], [FAILED_HANDOVER, FAILED_VISIT], SUCCEEDED).astype(np.int8)
+    return Paths(model.modules, codes, lengths + dropped, outcomes)

@@ -1,0 +1,69 @@
+"""archrel simulate"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from archrel.analysis.simulation.scenarios import Scenarios
+from archrel.analysis.simulation.simulate import RUNS, simulate
+from archrel.cli import options
+from archrel.cli.output import finish, keep_apart
+from archrel.errors import InputError
+from archrel.formats.files import write_text
+from archrel.formats.model_file import load
+from archrel.formats.runs_out import dump_runs
+
+
+def command(
+    model: options.Model,
+    runs: Annotated[str | None, typer.Option(metavar="N", help=f"Runs to walk.  [default: {RUNS}]")] = None,
+    at: options.At = None,
+    horizon: options.Horizon = None,
+    fail: options.Fail = None,
+    interval: Annotated[
+        str | None, typer.Option(metavar="LEVEL", help="Level of the interval.  [default: 0.95]")
+    ] = None,
+    scenarios: Annotated[
+        str | None, typer.Option(metavar="N", help="List N test scenarios drawn from the usage profile.")
+    ] = None,
+    cover: Annotated[
+        bool, typer.Option("--cover", help="List the fewest test scenarios that take every transition.")
+    ] = False,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write the runs as text, for 'archrel learn'."),
+    ] = None,
+    seed: options.Seed = 0,
+    scheduler: options.Scheduler = None,
+    set_: options.Set = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Reliability by Monte Carlo, or test scenarios."""
+    keep_apart(report, model)
+    keep_apart(output, model)
+    if output is not None and output == report:
+        raise InputError("-o and --report name the same file. Give each its own.", output)
+    architecture = load(model, parameters=options.pairs(set_))
+    with options.about(model):
+        result = simulate(
+            architecture,
+            runs=runs,
+            at=at,
+            horizon=horizon,
+            fail=options.pairs(fail, "--fail"),
+            interval=interval,
+            keep=output is not None,
+            scenarios=scenarios,
+            cover=cover,
+            seed=seed,
+            scheduler=scheduler,
+        )
+    listed = None
+    if (paths := result.paths) and (output is not None or not as_json):
+        listed = dump_runs(paths.modules, paths.codes, paths.lengths, paths.outcomes)
+        if output is not None:
+            write_text(output, listed)
+    finish(result, as_json, report, text=listed if isinstance(result, Scenarios) and output is None else None)

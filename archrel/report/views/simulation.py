@@ -1,0 +1,78 @@
+"""`archrel simulate`: the estimate with its interval, then where the runs failed."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from archrel.analysis.simulation.simulate import Blame, SimulatedService, Simulation, binomial_interval
+from archrel.arrays import Floats, Ints
+from archrel.report.blocks import Bars, Block, Column, Headline, Table, Text
+from archrel.report.document import Document, model_settings
+from archrel.report.numbers import counted, duration, nines, pair_nines, percent
+from archrel.report.views.interval import band, end_columns, level_name, span
+from archrel.results import Records
+
+_BARS = 15
+
+
+def view(result: Simulation) -> Document:
+    service, unit = result.continuous, result.time_unit
+    blocks: list[Block] = []
+    if result.failures is not None:
+        blocks.append(_answer(result, "Reliability of one run", result.failures))
+    if service:
+        last = int(np.argmax(service.times))
+        label = f"Reliability over {duration(service.times[last], unit)} in service"
+        blocks.append(_answer(result, label, int(service.failures[last])))
+    failed = "" if result.failures is None else f", of which {result.failures:,} failed"
+    blocks.append(Text(f"Simulated with seed {result.seed}: {counted(result.runs, 'run')}{failed}."))
+    if result.modules is not None and result.interfaces is not None:
+        blocks += [*_blame("module", result.modules), *_blame("interface", result.interfaces)]
+    if service:
+        blocks += _in_service(result, service)
+    settings = model_settings(result.model) | {"Seed": str(result.seed)}
+    return Document(result.model.name or "Simulation", blocks, settings)
+
+
+def _ends(result: Simulation, failures: Ints | int) -> tuple[Floats, Floats]:
+    """Of the reliability and of the unreliability."""
+    runs, level = result.runs, result.level
+    return binomial_interval(runs - failures, runs, level), binomial_interval(failures, runs, level)
+
+
+def _answer(result: Simulation, label: str, failures: int) -> Headline:
+    lack = failures / result.runs
+    return Headline(
+        label, nines(1 - lack, lack), f"{level_name(result.level)} {span(*_ends(result, failures))}"
+    )
+
+
+def _blame(noun: str, blame: Records[Blame]) -> list[Block]:
+    failures, shares = blame.columns["failures"], blame.columns["failure_share"]
+    order = np.argsort(-failures, kind="stable")
+    columns = [
+        Column(noun, noun.title(), blame.names),
+        Column("failure_share", "Share of failures", shares, percent),
+        Column("failures", "Failures", failures),
+    ]
+    table = Table(f"{noun}s", f"Failures by {noun}", columns, order, terminal=bool(failures.any()))
+    worst = order[:_BARS][failures[order[:_BARS]] > 0]
+    bars = Bars(f"Failed runs by {noun}", "Failures", [blame.names[n] for n in worst], failures[worst])
+    return [table, bars] if len(worst) > 1 else [table]
+
+
+def _in_service(result: Simulation, service: SimulatedService) -> list[Block]:
+    ends, lacks = _ends(result, service.failures)
+    pairs = list(zip(service.reliability, service.unreliability, strict=True))
+    columns = [
+        Column("time", "Time", service.times, partial(duration, unit=result.time_unit)),
+        Column("reliability", "R(t)", service.reliability, pair_nines, pairs),
+        *end_columns(ends, lacks),
+        Column("failures", "Failed", service.failures),
+    ]
+    return [
+        *band(level_name(result.level), service.times, service.unreliability, lacks, result.time_unit),
+        Table("in_service", "In service", columns, most=11 if len(pairs) > 100 else 100, spread=True),
+    ]
