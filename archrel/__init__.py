@@ -13,6 +13,7 @@ from archrel.results import Result
 
 if TYPE_CHECKING:
     from archrel.analysis.analyze import analyze
+    from archrel.analysis.simulation.simulate import simulate
     from archrel.formats.model_file import from_dict, load, save
     from archrel.formats.networkx_graph import from_networkx, to_networkx
     from archrel.model.architecture import Architecture
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "plot",
     "save",
+    "simulate",
     "to_networkx",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "load": "formats.model_file",
     "plot": "report.plots",
     "save": "formats.model_file",
+    "simulate": "analysis.simulation.simulate",
     "to_networkx": "formats.networkx_graph",
 }
 
