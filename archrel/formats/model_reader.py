@@ -79,6 +79,7 @@ class _ModelReader:
             notices=(*dict.fromkeys(reader.notices), *reader.unused_notices(overrides)),
             parameters={key: float(quantity.value) for key, quantity in reader.scope.parameters.items()},
             formulas={("parameter", key): e for key, e in reader.definitions.items()} | self.formulas,
+            opaque=reader.scope.used_beyond([*reader.definitions.values(), *self.formulas.values()]),
         )
         self._check(model)
         return model
@@ -143,11 +144,10 @@ class _ModelReader:
                     self._keep_formula(value, keyword(key), name)
 
     def _module_time(self, name: str, time: float) -> None:
-        """A stated time replaces all that traces or diagrams gave for the module."""
+        """A stated time replaces all that traces gave for the module. A diagram's own times stand."""
         self.draft.time[name] = time
-        for draft in self._drafts():
-            if draft.times:
-                draft.times = {history: t for history, t in draft.times.items() if history[-1] != name}
+        if self.draft.times and not self.draft.use_cases:
+            self.draft.times = {history: t for history, t in self.draft.times.items() if history[-1] != name}
 
     def _time(self, history: Names, node: Node, where: str) -> None:
         if history == (START,):

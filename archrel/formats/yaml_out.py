@@ -27,7 +27,7 @@ def _block(mapping: Mapping[str, Any], indent: str) -> Iterator[str]:
             yield indent + key
             key = ""
         opened = isinstance(value, Mapping) and bool(value)
-        line = None if opened and not indent else f"{indent}{key}: {_inline(value)}"
+        line = None if opened and not indent else f"{indent}{key}: {inline(value)}"
         if line is None or (opened and len(line) > _WIDTH):
             yield f"{indent}{key}:"
             yield from _block(value, indent + "  ")
@@ -35,9 +35,9 @@ def _block(mapping: Mapping[str, Any], indent: str) -> Iterator[str]:
             yield line
 
 
-def _inline(value: Any) -> str:
+def inline(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_key(key)}: {_inline(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{_key(key)}: {inline(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(_inline, value)) + "]"
     if isinstance(value, bool):

@@ -1,0 +1,1 @@
+"""Sequence, class and component diagrams in PlantUML, Mermaid and XMI."""

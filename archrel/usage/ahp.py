@@ -1,0 +1,118 @@
+"""The analytic hierarchy process: weights from pairwise judgments, and how well the judgments agree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.errors import InputError, listing
+
+MAX_NAMES = 300
+MAX_RATIO = 1e6
+ACCEPTABLE = 0.1  # Saaty's bound on the consistency ratio
+
+_RANDOM_INDEX = {3: 0.58, 4: 0.90, 5: 1.12, 6: 1.24, 7: 1.32, 8: 1.41, 9: 1.45, 10: 1.49}
+_SUSPECTS = 10
+_NOISE = 1e-10
+
+
+@dataclass(frozen=True)
+class Judgment:
+    """`first` is `ratio` times as frequent as `second`."""
+
+    first: str
+    second: str
+    ratio: float
+    line: int | None = None
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The judgment without which the others agree best, and the ratio that they imply for it."""
+
+    judgment: Judgment
+    implied: float
+    tied: bool  # leaving out another one would do as well
+
+
+def weigh(names: Sequence[str], judgments: Sequence[Judgment]) -> tuple[dict[str, float], float]:
+    """The principal eigenvector and the consistency ratio. Each pair may be judged once at most."""
+    if len(groups := connected_groups(names, judgments)) > 1:
+        raise InputError(
+            f"no comparison connects {listing(groups[1])} with {listing(groups[0])}. "
+            "Compare one of each, or let 'archrel profile --ask' put the question."
+        )
+    logs, excess = _eigenvector(names, judgments)
+    weights, size = np.exp(logs - logs.max()), len(names)
+    ratio = excess / ((size - 1) * random_index(size)) if size > 2 and excess > _NOISE else 0.0
+    return dict(zip(names, (weights / weights.sum()).tolist(), strict=True)), ratio
+
+
+def random_index(size: int) -> float:
+    """Saaty's table, and past it the line that Alonso and Lamata (2006) fitted to random matrices."""
+    return _RANDOM_INDEX.get(size, (1.7699 * size - 4.3513) / (size - 1))
+
+
+def most_doubtful(names: Sequence[str], judgments: Sequence[Judgment]) -> Doubt:
+    """For judgments that disagree. Those furthest from the weights are left out in turn."""
+    place = {name: number for number, name in enumerate(names)}
+    logs, _ = _eigenvector(names, judgments)
+
+    def misfit(judgment: Judgment) -> float:
+        fitted: float = logs[place[judgment.first]] - logs[place[judgment.second]]
+        return abs(math.log(judgment.ratio) - fitted)
+
+    trials = []
+    for suspect in sorted(judgments, key=misfit, reverse=True):
+        others = [judgment for judgment in judgments if judgment is not suspect]
+        if len(connected_groups(names, others)) == 1:
+            without, excess = _eigenvector(names, others)
+            implied = np.clip(without[place[suspect.first]] - without[place[suspect.second]], -700, 700)
+            trials.append((excess, suspect, math.exp(implied)))
+            if len(trials) == _SUSPECTS:
+                break
+    least = min(excess for excess, _, _ in trials)
+    best = [(suspect, implied) for excess, suspect, implied in trials if excess <= least + _NOISE]
+    return Doubt(*max(best, key=lambda trial: abs(math.log(trial[0].ratio))), tied=len(best) > 1)
+
+
+def connected_groups(names: Sequence[str], judgments: Iterable[Judgment]) -> list[list[str]]:
+    group = {name: [name] for name in names}
+    for judgment in judgments:
+        kept, joined = group[judgment.first], group[judgment.second]
+        if kept is not joined:
+            kept += joined
+            group.update(dict.fromkeys(joined, kept))
+    return list({id(members): members for members in group.values()}.values())
+
+
+def open_pairs(names: Sequence[str], judgments: Iterable[Judgment]) -> list[tuple[str, str]]:
+    """The pairs not judged yet. Neighbours come first, so that the names connect as early as they can."""
+    judged = {frozenset((judgment.first, judgment.second)) for judgment in judgments}
+    pairs = (pair for gap in range(1, len(names)) for pair in zip(names, names[gap:], strict=False))
+    return [pair for pair in pairs if frozenset(pair) not in judged]
+
+
+def _eigenvector(names: Sequence[str], judgments: Sequence[Judgment]) -> tuple[Floats, float]:
+    """The logarithms of the weights, and lambda_max - n.
+
+    A missing entry stands for the ratio of the weights themselves (Harker, 1987), which adds 1 to the
+    diagonal. The matrix is first scaled by the least-squares weights. That leaves entries near 1, so a
+    weight of 1e-12 is as accurate as one of 0.5.
+    """
+    size, place = len(names), {name: number for number, name in enumerate(names)}
+    known, logs = np.zeros((size, size)), np.zeros((size, size))
+    for judgment in judgments:
+        i, j = place[judgment.first], place[judgment.second]
+        known[i, j] = known[j, i] = 1
+        logs[i, j], logs[j, i] = math.log(judgment.ratio), -math.log(judgment.ratio)
+    degree = np.diag(known.sum(axis=1))
+    rough = np.linalg.solve(degree - known + 1, logs.sum(axis=1))
+    values, vectors = np.linalg.eig(known * np.exp(known * (logs - rough[:, None] + rough)) - degree)
+    principal = values.real.argmax()
+    correction = np.maximum(np.abs(vectors[:, principal]), np.finfo(float).tiny)
+    return rough + np.log(correction), float(values[principal].real)
