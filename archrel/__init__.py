@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from archrel.analysis.simulation.simulate import simulate
     from archrel.formats.model_file import from_dict, load, save
     from archrel.formats.networkx_graph import from_networkx, to_networkx
+    from archrel.formats.profile_reader import profile
     from archrel.model.architecture import Architecture
     from archrel.model.matrix import from_matrix
     from archrel.report.plots import plot
@@ -34,6 +35,7 @@ __all__ = [
     "from_networkx",
     "load",
     "plot",
+    "profile",
     "save",
     "simulate",
     "to_networkx",
@@ -48,6 +50,7 @@ _HOMES = {
     "from_networkx": "formats.networkx_graph",
     "load": "formats.model_file",
     "plot": "report.plots",
+    "profile": "formats.profile_reader",
     "save": "formats.model_file",
     "simulate": "analysis.simulation.simulate",
     "to_networkx": "formats.networkx_graph",
