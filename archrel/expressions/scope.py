@@ -9,6 +9,7 @@ from __future__ import annotations
 import decimal
 import math
 import operator
+from collections import Counter
 from collections.abc import Callable, Collection
 from decimal import Decimal
 from typing import NamedTuple
@@ -55,7 +56,7 @@ class Scope:
         self.time_unit = time_unit
         self.parameters: dict[str, Quantity] = {}
         self.notices: list[str] = []
-        self.used: set[str] = set()
+        self.used: Counter[str] = Counter()  # how often each parameter was read
         self.saw_unit = False
         self.saw_bare = False
 
@@ -134,12 +135,17 @@ class Scope:
 
         return expression.fold(leaf, apply)
 
+    def used_beyond(self, expressions: Collection[Expression]) -> frozenset[str]:
+        """The parameters that were read more often than these expressions account for."""
+        steps = (step for expression in expressions for step in expression.program) if self.used else ()
+        return frozenset(self.used - Counter(step.text for step in steps if step.kind in ("name", "per")))
+
     def leaf(self, step: Step, variables: Collection[str] = ()) -> Quantity:
         """The value of a number, a parameter or a unit."""
         if step.kind == "number":
             return Quantity(Decimal(step.text))
         if step.kind != "unit" and step.text in self.parameters:
-            self.used.add(step.text)
+            self.used[step.text] += 1
             return self.parameters[step.text]
         if step.kind != "name" and (unit := find_unit(step.text)):
             self.saw_unit = True

@@ -59,6 +59,7 @@ class Architecture:
     # ("parameter", name), ("start", target), ("transition", Names, target), ("time", module),
     # ("times", Names), ("interface", a, b), and (key, module) for key reliability, probability or rate.
     formulas: Mapping[tuple[str | Names, ...], Expression] = field(default_factory=dict)
+    opaque: frozenset[str] = frozenset()  # the parameters that also act where `formulas` has no entry
     # Not an argument, so that `dataclasses.replace` drops it: a changed model is no longer its file.
     source: Source | None = field(default=None, init=False)
 
