@@ -11,7 +11,7 @@ from archrel.expressions import RATE, TIME, complement
 from archrel.formats.reader import Reader, keyword
 from archrel.formats.yaml_tree import Node
 from archrel.model.curves import FormulaCurve, GrowthCurve
-from archrel.model.families import FAMILIES
+from archrel.model.families import ALIASED, ALIASES, FAMILIES
 from archrel.model.laws import Intensity, Law, PerVisit, Rate
 
 _KINDS = ("probability", "rate", "model", "intensity", "data", "failures")
@@ -38,7 +38,8 @@ def read_law(reader: Reader, node: Node, where: str) -> Law:
         case ["intensity"]:
             return _formula(reader, node, where)
         case ["model"]:
-            return _growth(reader, node, where, reader.choice(keys["model"], f"{where}.model", FAMILIES))
+            name = reader.choice(keys["model"], f"{where}.model", (*FAMILIES, *ALIASES))
+            return _growth(reader, node, where, name)
         case ["data"]:
             from archrel.formats.model_data import read_data_law
 
@@ -76,9 +77,11 @@ def _formula(reader: Reader, node: Node, where: str) -> Intensity:
 
 
 def _growth(reader: Reader, node: Node, where: str, name: str) -> Intensity:
-    family = FAMILIES[name]
-    fields = reader.fields(node, where, ("model", *family.parameters, *family.fixed, *_AGEING))
-    if missing := [key for key in family.parameters if key not in fields]:
+    alias = ALIASES.get(name)
+    family = FAMILIES[ALIASED if alias else name]
+    rules = (alias or family).parameters
+    fields = reader.fields(node, where, ("model", *rules, *family.fixed, *_AGEING))
+    if missing := [key for key in rules if key not in fields]:
         reader.refuse(node, where, f"{name} needs {listing(missing)} too. Add them, or fit them with 'data'.")
     values = dict(family.fixed)
     for key, fixed in family.fixed.items():
@@ -86,13 +89,18 @@ def _growth(reader: Reader, node: Node, where: str, name: str) -> Intensity:
             reader.refuse(
                 fields[key], where, f"{name} has {key} = {fixed:g}. Leave {key} out, or use 'gamma'."
             )
-    for key, rule in family.parameters.items():
+    for key, rule in rules.items():
         value = values[key] = reader.number(fields[key], f"{where}.{key}", rule.power, least=None)
         if value < rule.least or (value == rule.least and not rule.closed) or (rule.whole and value % 1):
             kind = "a whole number" if rule.whole else "a value"
             wanted = f"of {rule.least:g} or more" if rule.closed else f"above {rule.least:g}"
             message = f"{quote(fields[key].value)} is out of range for {name}. Give {kind} {wanted}."
             reader.refuse(fields[key], f"{where}.{key}", message)
+    if alias:
+        alpha, beta = alias.to_standard(*(values[key] for key in rules))
+        if not (0 < alpha < math.inf and 0 < beta < math.inf):
+            reader.refuse(node, where, "these values give no finite intensity. Check their sizes.")
+        name, values = ALIASED, {"alpha": alpha, "beta": beta, **family.fixed}
     return aged(reader, node, where, fields, Intensity(GrowthCurve(name, values)))
 
 

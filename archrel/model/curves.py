@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -12,6 +13,7 @@ from archrel.arrays import Floats
 from archrel.errors import AccuracyError, InputError, quote
 from archrel.expressions import Bound
 from archrel.model.families import FAMILIES
+from archrel.model.forms import LogCurve
 
 _TOLERANCE = 1e-11
 _MAX_PANELS = 200_000
@@ -37,13 +39,51 @@ class GrowthCurve:
     parameters: Mapping[str, float]
 
     def intensity(self, t: ArrayLike) -> Floats:
-        return FAMILIES[self.family].intensity(np.asarray(t, dtype=float), **self.parameters)
+        return self._value(FAMILIES[self.family].form.density, t, self.parameters["beta"])
 
     def mean(self, t: ArrayLike) -> Floats:
-        return FAMILIES[self.family].mean(np.asarray(t, dtype=float), **self.parameters)
+        return self._value(FAMILIES[self.family].form.mean, t)
 
     def remaining(self, t: ArrayLike) -> Floats:
-        return FAMILIES[self.family].remaining(np.asarray(t, dtype=float), **self.parameters)
+        """mean(infinity) - mean(t), found without that subtraction. It may be infinite."""
+        return self._value(FAMILIES[self.family].form.remaining, t)
+
+    @property
+    def peak(self) -> float:
+        """The time past which the intensity does not rise."""
+        return FAMILIES[self.family].form.peak(self._shape) / self.parameters["beta"]
+
+    def time_to_reach(self, target: float, age: float) -> float:
+        """The time after `age` from which the intensity stays at or under `target`; inf if it never does."""
+        low = max(age, self.peak)
+        if math.isfinite(low) and self.intensity(low) <= target:
+            return 0.0
+        high = max(low, 1 / self.parameters["beta"])
+        while high < 1e300 and self.intensity(high) > target:
+            low, high = high, high * 16
+        if high >= 1e300 or target <= 0:
+            return math.inf
+        while high - low > 1e-15 * high > 1e-300:
+            times = np.linspace(low, high, 257)
+            above = np.count_nonzero(self.intensity(times[1:-1]) > target)
+            low, high = float(times[above]), float(times[above + 1])
+        return high - age
+
+    def rescaled(self, factor: float) -> GrowthCurve:
+        """The same curve where every time is written `factor` times as large."""
+        return GrowthCurve(self.family, {**self.parameters, "beta": self.parameters["beta"] / factor})
+
+    @property
+    def _shape(self) -> float:
+        return self.parameters.get(FAMILIES[self.family].shape or "", 0.0)
+
+    def _value(self, log_curve: LogCurve, t: ArrayLike, factor: float = 1.0) -> Floats:
+        size = math.log(self.parameters.get("alpha", 1.0)) + FAMILIES[self.family].log_size_per_alpha(
+            self._shape
+        )
+        with np.errstate(all="ignore"):
+            y = np.log(self.parameters["beta"] * np.asarray(t, dtype=float))
+            return np.asarray(factor * np.exp(size + log_curve(y, self._shape)))
 
     def cumulative(self, start: ArrayLike, width: ArrayLike) -> Floats:
         """The integral over [start, start + width], also where width is a millisecond and start a year."""

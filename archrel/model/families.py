@@ -1,16 +1,12 @@
-"""Families of growth curves: the mean number of failures by time t, and its derivative, the intensity."""
+"""Families of growth curves: their names and parameters. The formulas are in `forms`."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
-
-from archrel.arrays import Floats
-
-Curve = Callable[..., Floats]  # (t, **parameters)
+from archrel.model import forms
 
 
 @dataclass(frozen=True)
@@ -23,42 +19,51 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Family:
+    """mean(t) = size * F(beta * t), where the size is alpha, times Gamma(s + 1) for the gamma form."""
+
+    form: forms.Form
     parameters: Mapping[str, Parameter]
-    intensity: Curve
-    mean: Curve
-    remaining: Curve  # mean(infinity) - mean(t), found without that subtraction; may be infinite
+    shape: str | None = None  # the parameter that the form takes
     fixed: Mapping[str, float] = field(default_factory=dict)
 
-
-def _gamma_intensity(t: Floats, alpha: float, beta: float, s: float) -> Floats:
-    with np.errstate(divide="ignore", over="ignore"):
-        return alpha * beta * np.exp((s * np.log(beta * t) if s else 0.0) - beta * t)
+    def log_size_per_alpha(self, shape: Any) -> Any:
+        return forms.log_gamma(shape + 1) if self.form is forms.GAMMA else 0.0
 
 
-def _gamma_mean(t: Floats, alpha: float, beta: float, s: float) -> Floats:
-    from scipy.special import gammainc
+@dataclass(frozen=True)
+class Alias:
+    """Goel-Okumoto under another author's parameters."""
 
-    return math.exp(math.log(alpha) + math.lgamma(s + 1)) * gammainc(s + 1, beta * t)
-
-
-def _gamma_remaining(t: Floats, alpha: float, beta: float, s: float) -> Floats:
-    from scipy.special import gammaincc
-
-    return math.exp(math.log(alpha) + math.lgamma(s + 1)) * gammaincc(s + 1, beta * t)
+    parameters: Mapping[str, Parameter]
+    to_standard: Callable[..., tuple[float, float]]  # to alpha and beta
+    from_standard: Callable[[float, float], tuple[float, float]]
 
 
-def _gamma(s: Parameter | float) -> Family:
-    parameters = {"alpha": Parameter(), "beta": Parameter(power=-1)}
-    curves = _gamma_intensity, _gamma_mean, _gamma_remaining
-    if isinstance(s, Parameter):
-        return Family(parameters | {"s": s}, *curves)
-    return Family(parameters, *curves, fixed={"s": s})
-
+_RATE = Parameter(power=-1)
+_SCALES = {"alpha": Parameter(), "beta": _RATE}
 
 FAMILIES = {
-    "complexity-index": _gamma(Parameter(closed=True)),
-    "goel-okumoto": _gamma(0.0),
-    "s-shaped": _gamma(1.0),
-    "generalized": _gamma(Parameter(closed=True, whole=True)),
-    "gamma": _gamma(Parameter(least=-1)),
+    "goel-okumoto": Family(forms.GAMMA, _SCALES, "s", {"s": 0.0}),
+    "s-shaped": Family(forms.GAMMA, _SCALES, "s", {"s": 1.0}),
+    "generalized": Family(forms.GAMMA, _SCALES | {"s": Parameter(closed=True, whole=True)}, "s"),
+    "complexity-index": Family(forms.GAMMA, _SCALES | {"s": Parameter(closed=True)}, "s"),
+    "gamma": Family(forms.GAMMA, _SCALES | {"s": Parameter(least=-1)}, "s"),
+    "weibull": Family(forms.WEIBULL, _SCALES | {"shape": Parameter()}, "shape"),
+    "inflection-s": Family(forms.INFLECTION, _SCALES | {"psi": Parameter(closed=True)}, "psi"),
+    "log-logistic": Family(forms.LOG_LOGISTIC, _SCALES | {"shape": Parameter()}, "shape"),
+    "musa-okumoto": Family(forms.LOGARITHMIC, _SCALES),
+    "power-law": Family(forms.POWER, {"beta": _RATE, "shape": Parameter()}, "shape"),
+}
+ALIASED = "goel-okumoto"
+ALIASES = {
+    "musa-basic": Alias(
+        {"lambda0": _RATE, "nu0": Parameter()},
+        lambda lambda0, nu0: (nu0, lambda0 / nu0),
+        lambda alpha, beta: (alpha * beta, alpha),
+    ),
+    "schneidewind": Alias(
+        {"alpha": _RATE, "beta": _RATE},
+        lambda alpha, beta: (alpha / beta, beta),
+        lambda alpha, beta: (alpha * beta, beta),
+    ),
 }

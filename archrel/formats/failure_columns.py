@@ -1,0 +1,149 @@
+"""Which column of a table of failures holds what."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from archrel.errors import InputError, listing, quote, suggest
+from archrel.formats import cells
+from archrel.formats.tables import Table, header_key, header_note
+from archrel.growth.data import find_data_unit
+
+ROLES = ("time", "gap", "count", "cumulative", "length", "date")
+
+_EVENTS = "(?:failures|faults|defects|bugs|errors|incidents|crashes)"
+_EVENT = "(?:failure|fault|defect|bug|error|incident|crash)"
+_SUMMED = "(?:cum|cumul|cumulative|cumulated|accumulated|total)"
+_COUNTED = (
+    f"(?:(?:n|no|noof|num|numof|numberof|new|detected|observed)?{_EVENTS}(?:found|detected|count|per[a-z]+)?"
+    f"|{_EVENT}counts?|counts?|fc)"
+)
+_PERIODS = "(?:month|quarter|period|interval|sprint|round|iteration|build|cycle|run|testcase)s?"
+_NAMES = {
+    "gap": f"if|ift|tbf|gaps?|inter(?:failure|arrival)(?:times?|intervals?)?|{_EVENT}intervals?(?:length)?"
+    f"|times?between(?:{_EVENTS}|{_EVENT})?|timesince(?:last|previous){_EVENT}?|between{_EVENTS}",
+    "count": _COUNTED,
+    "cumulative": f"cfc|{_SUMMED}(?:{_COUNTED})?|{_EVENTS}(?:{_SUMMED}|sofar|todate)",
+    "length": "(?:interval|period)(?:length|duration)|length|duration",
+    "date": f"(?:{_EVENT}|creation|create|open|report)?(?:date|datetime|timestamp)|creationtime"
+    "|(?:date)?(?:created|opened|reported|submitted|found|detected|occurred)(?:at|on|date|time)?",
+    "time": f"ft|{_SUMMED}?(?:{_EVENT}|test|testing|execution|exec|cpu|elapsed|end)?(?:t|times?)"
+    f"|timeof{_EVENT}|{_SUMMED}|elapsed|(?:test)?{_PERIODS}(?:no|number|end)?",
+}
+_PATTERNS = {role: re.compile(pattern) for role, pattern in _NAMES.items()}
+_UNIT_WORDS = re.compile("(?:in)?((?:milli)?(?:second|sec|minute|min|hour|hr|day|week|year)s?)(?:no|number)?")
+_UNIT_LETTERS = re.compile("(ms|s|h|d)$")
+_BEFORE_UNIT = re.compile(f"{_SUMMED}?(?:test|testing|execution|exec|cpu|elapsed)?")
+_FAILURE_NUMBER = re.compile(f"fn|{_EVENT}(?:no|nr|number|id)?")
+_CLOCK = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?", re.IGNORECASE)
+
+
+def role_of(key: str) -> str | None:
+    """What a column with this `header_key` usually holds."""
+    bare = _UNIT_WORDS.sub("", key)
+    if bare != key and _BEFORE_UNIT.fullmatch(bare):
+        return "time"
+    for name in (key, bare):
+        if role := next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(name)), None):
+            return role
+    bare = _UNIT_LETTERS.sub("", key)
+    return next((role for role in ("gap", "time", "length") if _PATTERNS[role].fullmatch(bare)), None)
+
+
+def is_known(key: str) -> bool:
+    return role_of(key) is not None or bool(_FAILURE_NUMBER.fullmatch(key))
+
+
+def unit_of(name: str) -> str | None:
+    """The unit that a column's name gives: `Time (h)`, `gap_days`, `week`."""
+    note, words = header_note(name), re.findall(r"[^\W\d_]+", name)
+    for word in [
+        *note.split()[-1:],
+        *(words[-1:] if len(words) > 1 else []),
+        *_UNIT_WORDS.findall(header_key(name)),
+    ]:
+        if unit := find_data_unit(word):
+            return unit
+    return None
+
+
+@dataclass(frozen=True)
+class Columns:
+    roles: Mapping[str, int]
+    clock: int | None = None  # the time of day, where the dates have a column of their own
+
+
+def find_columns(table: Table, named: Mapping[str, str], by: int | None, notices: list[str]) -> Columns:
+    """The column for each role: what the user `named`, and by the header for what that leaves open."""
+    roles: dict[str, int] = {}
+    for role, name in named.items():
+        if role.lower() not in ROLES:
+            raise InputError(f"--column: {quote(role)} is not a kind of column. {suggest(role, ROLES)}")
+        column = table.column(str(name), f"--column {role}")
+        if column in roles.values() or column == by:
+            raise InputError(f"--column: {quote(name)} is given two meanings. Keep one.", table.file)
+        roles[role.lower()] = column
+    found, clock = _by_header(table, {*roles.values(), by})
+    for axis in (("time", "gap", "length", "date"), ("count", "cumulative")):
+        if roles.keys() & axis or ("gap" in roles and "count" in axis):
+            found = {role: columns for role, columns in found.items() if role not in axis}
+    if not (found.keys() | roles.keys()) & {"count", "cumulative"} or found.keys() & {"time", "gap", "date"}:
+        found.pop("length", None)  # a duration beside failure times is more likely that of the outage
+    if "date" in found and (times := [*found.get("time", []), *found.get("gap", [])]):
+        chosen, dates = table.header[times[0]], table.header[found.pop("date")[0]]
+        notices.append(
+            f"{table.file}: time is from {quote(chosen)}. For the dates add --column date={quote(dates)}."
+        )
+    for role, columns in found.items():
+        if len(columns) > 1:
+            names = [table.header[column] for column in columns]
+            pick = columns[0] + 1 if len(set(names)) == 1 else quote(names[0])
+            message = f"it is ambiguous which column holds the {role}: {listing(names)}."
+            raise InputError(
+                f"{message} Name one, as in --column {role}={pick}.", table.file, table.header_row
+            )
+        roles[role] = columns[0]
+    if not roles:
+        raise _no_columns(table)
+    if "length" in roles and not roles.keys() & {"count", "cumulative"}:
+        raise InputError("lengths of intervals need their counts. Add --column count=NAME.", table.file)
+    return Columns(roles, clock if "date" in roles else None)
+
+
+def _by_header(table: Table, taken: set[int | None]) -> tuple[dict[str, list[int]], int | None]:
+    found: dict[str, list[int]] = {}
+    clock = None
+    dated = any(role_of(header_key(name)) == "date" for name in table.header)
+    for column, name in enumerate(table.header):
+        role = role_of(header_key(name)) if column not in taken else None
+        if role is None:
+            continue
+        # Units and labels are in brackets, but so may be what changes the meaning: `Failures (cumulative)`.
+        if role == "count" and re.match(_SUMMED, header_note(name).casefold()):
+            role = "cumulative"
+        if role == "time" and header_note(name).casefold().startswith(("between", "since last", "gap")):
+            role = "gap"
+        opening = [row[column] for row in table.rows[:20] if row[column] != ""]
+        if role == "time" and opening and all(map(cells.is_date, opening)):
+            role = "date"
+        elif role == "time" and dated and opening and all(_CLOCK.fullmatch(str(cell)) for cell in opening):
+            clock = column
+            continue
+        found.setdefault(role, []).append(column)
+    return found, clock
+
+
+def _no_columns(table: Table) -> InputError:
+    first = table.header[0]
+    if table.header_row is None:
+        what, name = "there is no header, so it is ambiguous what the numbers are", first
+    else:
+        what, name = f"none of the columns {listing(table.header)} is known to hold failures", quote(first)
+    return InputError(
+        f"{what}. Name them, as in --column gap={name} for times between failures, or with time=, count=, "
+        "cumulative= or date=.",
+        table.file,
+        table.header_row or table.row_numbers[0],
+    )

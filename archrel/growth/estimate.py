@@ -1,0 +1,157 @@
+"""The maximum of one family's likelihood, or the reason why it has none."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.growth.ascent import climb, quadratic
+from archrel.growth.data import FailureData
+from archrel.growth.likelihood import BEND, DEPTH, MAX_SHAPE, Sample, Space
+from archrel.model import forms
+from archrel.model.curves import GrowthCurve
+
+Status = Literal["ok", "boundary", "no-finite-estimate"]
+
+POOLED = 400  # intervals that stand in for longer data where nearness is enough
+_ON_FACE = 1e-6  # nearer to a face than this, the likelihood cannot tell a point from it
+_DEPTHS = np.array([0.0, 0.3, 0.7, 1.2, 1.8, 2.5, 3.5, 5, 7, 10, 14, 20, 30])
+_BENDS = np.array([-2.5, -1.2, -0.5, 0, 0.4, 0.8, 1.3, 1.9, 2.6, 3.4, 4.4])
+_STARTS = 3
+
+_NO_GROWTH = (
+    "the failures do not thin out in the way that this curve needs, so the likelihood keeps rising as the "
+    "number of faults goes to infinity"
+)
+_BUNCHED = "the failures are bunched too closely in time to show the shape of a curve"
+_BOUNDARIES = {
+    "s": "s lies on its bound 0, where the curve is goel-okumoto. Failures thin out from the very start, "
+    "and s says nothing more of complexity; 'gamma' lets it go below 0",
+    "psi": "psi lies on its bound 0, where the curve is goel-okumoto",
+}
+
+
+class NoEstimate(Exception):
+    """The likelihood has no finite maximum. The text says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    data: FailureData
+    space: Space
+    sample: Sample
+    point: Floats
+    height: float  # of `space.profile` at the point
+    curve: GrowthCurve
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.height + self.sample.constant
+
+    @property
+    def on_boundary(self) -> bool:
+        return bool(self.space.closed and self.point[BEND] == 0)
+
+    @property
+    def status(self) -> Status:
+        return "boundary" if self.on_boundary else "ok"
+
+    @property
+    def reason(self) -> str | None:
+        return _BOUNDARIES[self.space.family.shape or ""] if self.on_boundary else None
+
+
+def estimate(data: FailureData, space: Space) -> Estimate:
+    """Raises NoEstimate, or AccuracyError if the search fails."""
+    _check_shows_a_curve(data, space)
+    sample, low, high = Sample.of(data), space.low, space.high.copy()
+    if data.kind == "times" and data.times[0] == 0 and space.form is forms.GAMMA:
+        high[BEND] = low[BEND]  # any s above 0 makes a failure at time 0 impossible
+    rough = Sample.of(data, POOLED) if len(data.times) > 5 * POOLED else sample
+    summits = [
+        climb(partial(space.profile, rough), start, low, high, noise(sample))
+        for start in _starts(space, rough, high)
+    ]
+    point, height = max(summits, key=lambda summit: summit[1])
+    if rough is not sample:
+        point, height = climb(partial(space.profile, sample), point, low, high, noise(sample))
+    if DEPTH in space.free and point[DEPTH] < _ON_FACE:
+        raise NoEstimate(_NO_GROWTH)
+    beyond = (point == space.high) | ((point == low) & [False, not space.closed])
+    if height == -math.inf or beyond[space.free].any():
+        raise NoEstimate(f"{_BUNCHED}: a parameter runs off the range searched (shapes up to {MAX_SHAPE:g})")
+    fitted = space.parameters(point[None], math.log(data.failures), data.end)
+    values = {key: float(value[0]) for key, value in fitted.items()}
+    if not all(1e-300 < values.get(key, 1.0) < 1e300 for key in ("alpha", "beta")):
+        raise NoEstimate("the parameters at the maximum are too large or too small for a number to hold")
+    if not np.array_equal(high, space.high):
+        space = space.within(high)
+    return Estimate(data, space, sample, point, height, GrowthCurve(space.name, values))
+
+
+def spread(fit: Estimate) -> Floats:
+    """L such that L @ L.T is roughly the covariance of the coordinates, also at a flat or a bounded maximum."""
+    space, free = fit.space, fit.space.free
+    _, gradient, hessian = quadratic(partial(space.profile, fit.sample), fit.point, space.low, space.high)
+    curvatures, axes = np.linalg.eigh(np.outer(gradient, gradient) - hessian)
+    root = np.zeros((2, 2))
+    root[np.ix_(free, free)] = axes / np.sqrt(np.abs(curvatures) + 0.5)
+    return root
+
+
+def noise(sample: Sample) -> float:
+    return 1e-13 * sample.failures
+
+
+def grid(space: Space, high: Floats) -> Floats:
+    """Coordinates spread over the part of the box where maxima usually lie: depths by bends by 2."""
+    depths, bends = (
+        axis[(axis >= space.low[which]) & (axis <= high[which])]
+        for which, axis in enumerate((_DEPTHS, _BENDS))
+    )
+    points = np.empty((len(depths), len(bends), 2))
+    points[..., DEPTH], points[..., BEND] = depths[:, None], bends
+    return points
+
+
+def _starts(space: Space, sample: Sample, high: Floats) -> Floats:
+    """The highest local maxima of the grid: some families have several."""
+    points = grid(space, high)
+    if space.form is forms.GAMMA:
+        points = points[1::3, ::3]  # an exponential family, whose likelihood has one summit
+    heights = space.profile(sample, points.reshape(-1, 2)).reshape(points.shape[:2])
+    if space.form is forms.GAMMA:
+        return points.reshape(-1, 2)[[np.argmax(heights)]]
+    padded = np.pad(heights, 1, constant_values=-np.inf)
+    around = np.max([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]], axis=0)
+    peaks = heights >= around
+    highest: Floats = points[peaks][np.argsort(-heights[peaks], kind="stable")[:_STARTS]]
+    return highest
+
+
+def _check_shows_a_curve(data: FailureData, space: Space) -> None:
+    """Refuse data that a family can match ever better without end, or in many ways equally well."""
+    if data.failures == 0:
+        raise NoEstimate("no failure was seen")
+    shaped = len(space.free) == 2
+    if data.kind == "times":
+        if data.times[-1] == 0 or (shaped and data.times[0] == data.times[-1]):
+            raise NoEstimate(_BUNCHED)
+        if data.times[0] == 0 and not (space.closed or space.given == 0):
+            raise NoEstimate(
+                "a failure at time 0 makes this curve's likelihood zero or unbounded. Count time from "
+                "when testing began, or give the failures as counts"
+            )
+        return
+    if len(data.times) <= len(space.free):
+        raise NoEstimate(f"the curve has {len(space.free) + 1} parameters, more than there are intervals")
+    held = np.flatnonzero(data.counts)
+    if held[-1] == 0 or (shaped and held[-1] - held[0] < 2):
+        raise NoEstimate(_BUNCHED)
+    if held[0] == len(data.times) - 1:
+        raise NoEstimate(_NO_GROWTH)

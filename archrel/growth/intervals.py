@@ -1,0 +1,152 @@
+"""Profile-likelihood intervals.
+
+The interval of a figure is its range over all the curves whose log-likelihood is within chi-squared / 2 of
+the maximum. Each end is found as a constrained optimum, from the best of a cloud of such curves.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from statistics import NormalDist
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.growth.ascent import climb
+from archrel.growth.estimate import POOLED, Estimate, grid, noise, spread
+from archrel.growth.likelihood import BEND, DEPTH, Sample
+
+Interval = tuple[float, float]  # an end is inf where the data sets none, and NaN where it was not found
+
+_STEP = 1e-5
+_RADII = np.array([0.25, 0.5, 0.75, 0.95, 1.4, 2.0])
+
+
+def profile_intervals(fit: Estimate, level: float) -> dict[str, Interval]:
+    """Intervals for the fitted parameters, the total and remaining faults, and the present intensity."""
+    region = _Region(fit, NormalDist().inv_cdf((1 + level) / 2))
+    keys = [*fit.space.family.parameters, "total_faults", "remaining_faults", "intensity"]
+    if BEND not in fit.space.free:
+        keys = [key for key in keys if key != fit.space.family.shape]
+    return {key: (region.end(key, -1), region.end(key, 1)) for key in keys}
+
+
+class _Region:
+    """Rows of (depth, bend, ln of the failures expected by the end over those seen) inside the contour."""
+
+    def __init__(self, fit: Estimate, deviates: float) -> None:
+        self.fit, self.space, self.drop = fit, fit.space, deviates**2 / 2
+        self.free = np.append(fit.space.free, 2)
+        self.low, self.high = np.append(fit.space.low, -50), np.append(fit.space.high, 50)
+        # Very long data is pooled for the cloud, whose only use is to give starting points.
+        rough = Sample.of(fit.data, 10 * POOLED)
+        root = np.zeros((3, 3))
+        root[:2, :2], root[2, 2] = spread(fit), 1 / math.sqrt(fit.data.failures)
+        self.scale = deviates * np.sqrt((root**2).sum(axis=1))[self.free]
+        self.limit = self._limit()
+
+        angles = np.linspace(0, 2 * math.pi, 16, endpoint=False)
+        ring = np.stack([np.cos(angles), np.sin(angles)], axis=1) @ root[:2, :2].T * deviates
+        around = fit.point + (_RADII[:, None, None] * ring).reshape(-1, 2)
+        points = np.vstack([fit.point, around, grid(fit.space, fit.space.high).reshape(-1, 2), *self.limit])
+        points = np.unique(np.clip(points, fit.space.low, fit.space.high), axis=0)
+        heights = fit.space.profile(rough, points) - fit.space.profile(rough, fit.point[None])
+        inside = heights > -self.drop
+        self.cloud = np.column_stack([points[inside], np.zeros(inside.sum())])
+
+    def end(self, key: str, side: int) -> float:
+        """The least (side -1) or greatest (side 1) value of a figure."""
+        shape = key == self.space.family.shape
+
+        def figure(rows: Floats) -> Floats:
+            expected = math.log(self.fit.data.failures) + rows[:, 2]
+            values = self.space.log_figures(rows[:, :2], expected, self.fit.data.end)[key]
+            return side * (np.log1p(values) if key == "psi" else values)
+
+        values = figure(self.cloud)
+        if np.isinf(values).all():
+            return math.inf
+        for point in self.limit:
+            # What still grows as the depth goes to 0 has no bound.
+            near, nearer = figure(np.array([[1e-9, point[BEND], 0], [0, point[BEND], 0]]))
+            if nearer > near + 1e-3:
+                return math.inf if side > 0 else 0.0
+        row = self._push(figure, self.cloud[np.argmax(values)], float(np.ptp(values)))
+        if row is None:
+            return math.nan
+        if shape and side > 0 and row[BEND] > self.high[BEND] - 1e-6:
+            return math.inf
+        value = side * float(figure(row[None])[0])
+        with np.errstate(over="ignore"):
+            value = float(np.expm1(value) if key == "psi" else value if shape else np.exp(value))
+        flat = key == "beta" and self.limit and value * self.fit.data.end < 1e-8
+        return 0.0 if flat or (shape and abs(value) < 1e-9) else value
+
+    def _limit(self) -> list[Floats]:
+        """The best curve that never levels off, if the data allows it."""
+        if DEPTH not in self.space.free:
+            return []
+        high, surface = self.space.high * [0, 1], partial(self.space.profile, self.fit.sample)
+        starts = grid(self.space, high).reshape(-1, 2)
+        point, height = climb(
+            surface, starts[np.argmax(surface(starts))], self.space.low, high, noise(self.fit.sample)
+        )
+        return [point] if height > self.fit.height - self.drop else []
+
+    def _slack(self, rows: Floats) -> Floats:
+        """1 at the maximum and 0 on the contour."""
+        fall = self.fit.height - self.space.profile(self.fit.sample, rows[:, :2])
+        fall += self.fit.data.failures * (np.expm1(rows[:, 2]) - rows[:, 2])
+        # A logarithm keeps the walls from being too steep for the search.
+        slack: Floats = 1 - np.log2(1 + np.clip(fall / self.drop, -0.5, 1e30))
+        return slack
+
+    def _push(self, figure: Callable[[Floats], Floats], start: Floats, size: float) -> Floats | None:
+        """The row in the region at which `figure` is greatest, or None if the search fails."""
+        from scipy.optimize import minimize
+
+        size = size if 1e-6 < size < math.inf else 1.0
+        for damping in (1.0, 0.2, 0.03):
+            scale = self.scale * damping
+            least, most = ((bound - start)[self.free] / scale for bound in (self.low, self.high))
+
+            def rows(x: Floats, start: Floats = start, scale: Floats = scale) -> Floats:
+                placed = np.tile(start, (len(x), 1))
+                placed[:, self.free] += x * scale
+                return np.clip(placed, self.low, self.high)
+
+            loss = _Sloped(lambda x: -np.clip(figure(rows(x)), -1e100, 1e100) / size, least, most)
+            slack = _Sloped(lambda x: self._slack(rows(x)), least, most)
+            found = minimize(
+                loss.value,
+                np.zeros(len(scale)),
+                jac=loss.slope,
+                method="SLSQP",
+                bounds=list(zip(least, most, strict=True)),
+                constraints={"type": "ineq", "fun": slack.value, "jac": slack.slope},
+                options={"ftol": 1e-8 * damping, "maxiter": 80},
+            )
+            if slack.value(found.x) > -1e-5 and found.fun <= loss.value(0 * found.x) + 1e-7:
+                start = np.array(rows(found.x[None])[0], dtype=float)
+                if found.success:
+                    return start
+        return None
+
+
+class _Sloped:
+    """A function of rows, as the value and the gradient that SciPy asks for one at a time."""
+
+    def __init__(self, function: Callable[[Floats], Floats], least: Floats, most: Floats) -> None:
+        self.function, self.least, self.most = function, least, most
+
+    def value(self, x: Floats) -> float:
+        return float(self.function(x[None])[0])
+
+    def slope(self, x: Floats) -> Floats:
+        steps = _STEP * np.eye(len(x))
+        ahead, behind = np.minimum(x + steps, self.most), np.maximum(x - steps, self.least)
+        values = self.function(np.vstack([ahead, behind]))
+        slope: Floats = (values[: len(x)] - values[len(x) :]) / (ahead - behind).diagonal()
+        return slope

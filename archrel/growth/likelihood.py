@@ -1,0 +1,175 @@
+"""The likelihood of a family, with its size profiled out and time counted in shares of the data's end.
+
+Whatever the other parameters, the best size makes the expected number of failures equal the number seen.
+What is left depends on at most two coordinates, chosen so that the search is over a box:
+
+* the depth, ln(1 + how far along the curve the data ends). At depth 0 the curve has not begun to level
+  off and holds infinitely many faults. The likelihood is smooth up to that face, so "no finite maximum"
+  is simply a maximum that lies on it;
+* the bend, which sets the shape parameter.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.growth.data import FailureData
+from archrel.model import forms
+from archrel.model.families import FAMILIES
+
+DEPTH, BEND = 0, 1
+SHALLOWEST = 1e-13  # stands in for depth 0
+MAX_SHAPE = 150.0  # alpha = faults / Gamma(s + 1) underflows not far beyond
+
+_DEEPEST = 250.0
+_MIN_SHAPE = 1e-3
+_MAX_LOG_PSI = 600.0
+_BATCH = 2**17  # numbers worked on at once
+_NARROW = 1e-6  # an interval this narrow, relative to its end, would lose its digits in F(b) - F(a)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Data in log time: single moments, and the intervals that hold a failure."""
+
+    failures: float
+    moments: Floats
+    moment_counts: Floats
+    edges: Floats  # the last is 0, the end of the data
+    lower: Any  # for each interval, the places of its two edges
+    upper: Any
+    interval_counts: Floats
+    constant: float  # what makes the profile the full log-likelihood
+
+    @classmethod
+    def of(cls, data: FailureData, most: int | None = None) -> Sample:
+        """With `most`, neighbours are pooled into that many intervals, for work that need not be exact."""
+        n, times, counts = data.failures, data.times, data.counts
+        starts = data.starts if data.kind == "counts" else times
+        constant = n * math.log(n) - n
+        if most and len(times) > 2 * most:
+            ranks = np.concatenate([np.geomspace(1, len(times), most // 8), np.linspace(1, len(times), most)])
+            ranks = np.concatenate([ranks, len(times) + 1 - ranks[: most // 8]])
+            times = np.unique(times[np.rint(ranks).astype(int) - 1])
+            times = times[times > 0]
+            counts = np.diff(data.cumulative[np.searchsorted(data.times, times, side="right") - 1], prepend=0)
+            starts = np.concatenate([[0.0], times[:-1]])
+        elif data.kind == "times":
+            constant -= n * math.log(data.end)
+        else:
+            constant -= float(forms.log_gamma(counts + 1).sum())
+        held = counts > 0
+        wide = held & (times - starts > _NARROW * times)
+        narrow = held & ~wide
+        if data.kind == "counts":
+            constant += float(counts[narrow] @ np.log((times - starts)[narrow] / data.end))
+        edges = np.unique(np.concatenate([starts[wide], times[wide], [data.end]]))
+        lower, upper = np.searchsorted(edges, starts[wide]), np.searchsorted(edges, times[wide])
+        with np.errstate(divide="ignore"):
+            moments, edges = np.log((starts + times)[narrow] / 2 / data.end), np.log(edges / data.end)
+        return cls(n, moments, counts[narrow], edges, lower, upper, counts[wide], constant)
+
+
+class Space:
+    """The box of coordinates of one family. A coordinate that the family lacks has equal bounds."""
+
+    def __init__(self, name: str, s: float | None = None) -> None:
+        self.name, self.family = name, FAMILIES[name]
+        self.form = form = self.family.form
+        self.given = float(s) if name == "generalized" and s is not None else self.family.fixed.get("s")
+        self.closed = self.given is None and any(rule.closed for rule in self.family.parameters.values())
+        bends = (0.0 if self.closed else math.log(_MIN_SHAPE), math.log(MAX_SHAPE))
+        if form is forms.INFLECTION:
+            bends = (0.0, math.log1p(_MAX_LOG_PSI))
+        elif self.given is not None or self.family.shape is None:
+            bends = (0.0, 0.0)
+        self.low = np.array([0.0, bends[0]])
+        self.high = np.array([0.0 if form is forms.POWER else _DEEPEST, bends[1]])
+        self.free = np.flatnonzero(self.high > self.low)
+
+    def within(self, high: Floats) -> Space:
+        """This space with lower upper bounds."""
+        smaller = copy.copy(self)
+        smaller.high, smaller.free = high, np.flatnonzero(high > self.low)
+        return smaller
+
+    def curve(self, points: Floats) -> tuple[Floats, Any]:
+        """ln(beta * end) and the shape parameter, as columns, for rows of coordinates."""
+        depth, bend = np.maximum(points[:, :1], SHALLOWEST), points[:, 1:]
+        if self.form is forms.POWER:
+            return np.zeros_like(depth), np.exp(bend)
+        if self.form is forms.INFLECTION:
+            # The odds of a fault having been found are exp(z) - 1, and psi >= 0 just where v >= 0.
+            z, v = np.expm1(depth), np.expm1(bend)
+            return np.log(z + v), np.expm1(v) / -np.expm1(-z)
+        if self.form in (forms.WEIBULL, forms.LOG_LOGISTIC):
+            # These are smooth in (beta * end)^shape. The factor straightens the ridge at large shapes.
+            shape = np.exp(bend)
+            return _log_expm1(depth * (1 + shape) / 2) / shape, shape
+        return _log_expm1(depth), np.expm1(bend) if BEND in self.free else self.given or 0.0
+
+    def profile(self, sample: Sample, points: Floats) -> Floats:
+        """The log-likelihood at rows of coordinates, less `sample.constant`."""
+        rows = max(1, _BATCH // (len(sample.moments) + len(sample.edges)))
+        if len(points) > rows:
+            return np.concatenate(
+                [self.profile(sample, points[at : at + rows]) for at in range(0, len(points), rows)]
+            )
+        with np.errstate(all="ignore"):
+            log_beta, shape = self.curve(points)
+            means = self.form.mean(log_beta + sample.edges, shape)
+            whole = means[:, -1:]
+            total = np.zeros(len(points))
+            for at in range(0, len(sample.moments), _BATCH):
+                part = slice(at, at + _BATCH)
+                densities = self.form.density(log_beta + sample.moments[part], shape) + (log_beta - whole)
+                total += np.einsum("ij,j->i", densities, sample.moment_counts[part])
+            if len(sample.upper):
+                shares = _log_difference(means[:, sample.upper], means[:, sample.lower])
+                if (spent := np.abs(means[:, sample.lower]) < 1e-200).any():
+                    left = self.form.remaining(log_beta + sample.edges, shape)
+                    late = _log_difference(left[:, sample.lower], left[:, sample.upper])
+                    shares = np.where(spent & np.isfinite(late), late, shares)
+                total += np.einsum("ij,j->i", shares - whole, sample.interval_counts)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def log_figures(self, points: Floats, log_expected: Any, end: float) -> dict[str, Floats]:
+        """Logarithms of the parameters (the shape as it is) and answers, given ln mean(end)."""
+        with np.errstate(all="ignore"):
+            log_beta, shape = self.curve(points)
+            log_beta, shape = log_beta[:, 0], np.broadcast_to(shape, log_beta.shape)[:, 0]
+            size = log_expected - self.form.mean(log_beta, shape)
+            figures = {
+                "alpha": size - self.family.log_size_per_alpha(shape),
+                "beta": log_beta - math.log(end),
+                "total_faults": size + self.form.remaining(np.full_like(size, -np.inf), shape),
+                "remaining_faults": size + self.form.remaining(log_beta, shape),
+                "intensity": size + log_beta + self.form.density(log_beta, shape) - math.log(end),
+            }
+        if self.form is forms.POWER:
+            figures["beta"] = figures.pop("alpha") / shape - math.log(end)
+        return figures | ({self.family.shape: shape} if self.family.shape else {})
+
+    def parameters(self, points: Floats, log_expected: Any, end: float) -> dict[str, Floats]:
+        figures = self.log_figures(points, log_expected, end)
+        with np.errstate(over="ignore"):
+            return {
+                key: figures[key] if key == self.family.shape else np.exp(figures[key])
+                for key in (*self.family.parameters, *self.family.fixed)
+            }
+
+
+def _log_difference(larger: Floats, smaller: Floats) -> Floats:
+    difference: Floats = larger + np.log(-np.expm1(smaller - larger))
+    return difference
+
+
+def _log_expm1(x: Floats) -> Floats:
+    value: Floats = x + np.log(-np.expm1(-x))
+    return value

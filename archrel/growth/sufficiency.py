@@ -1,0 +1,117 @@
+"""Has there been enough testing? Yes once the complexity index s has settled. And where is s heading?"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.errors import AccuracyError
+from archrel.growth.data import FailureData
+from archrel.growth.estimate import NoEstimate, estimate
+from archrel.growth.likelihood import MAX_SHAPE, Space
+
+PREFIXES = 20
+WINDOW = 0.2  # the last share of the testing time, over which s must have held still
+GAINS = (1.0, 1.0, 1.0, 0.25)
+SIZE_CLASSES = {"small": 0.7, "medium": 1.5, "large": 2.2, "very-large": math.inf}  # s is below the figure
+
+_LEAST_IN_WINDOW = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Sufficiency:
+    """The complexity-index fit on growing prefixes of the data. Figures are NaN where a prefix has no estimate."""
+
+    verdict: Literal["settled", "not-settled", "boundary", "undetermined"]
+    tolerance: float
+    change: float | None  # the range of s over the window
+    settled_from: float | None
+    times: Floats
+    s: Floats
+    ds_dt: Floats
+    remaining_faults: Floats
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The Kiefer-Wolfowitz limit, a heuristic. `s` is None where it runs away."""
+
+    s: float | None
+    total_faults: float | None
+    gains: tuple[float, ...]
+
+
+def size_class(s: float) -> str:
+    return next(name for name, above in SIZE_CLASSES.items() if s < above)
+
+
+def sufficiency(data: FailureData, tolerance: float) -> Sufficiency:
+    cuts = (data.until(data.end * phase / PREFIXES) for phase in range(1, PREFIXES))
+    prefixes = {prefix.end: prefix for prefix in [*cuts, data] if prefix is not None}
+    times = np.array(list(prefixes))
+    s, remaining = np.transpose([_index_and_remaining(prefix) for prefix in prefixes.values()])
+    slopes = np.concatenate([[math.nan], np.diff(s) / np.diff(times)])
+    opening = min(
+        int(np.searchsorted(times, (1 - WINDOW) * data.end * (1 + 1e-9))) - 1, len(s) - _LEAST_IN_WINDOW
+    )
+    window = s[opening:] if opening >= 0 else np.array([math.nan])
+    change = float(np.ptp(window)) if np.isfinite(window).all() else None
+
+    def holds(values: Floats) -> bool:
+        return bool((values > 0).all() and np.ptp(values) <= tolerance)
+
+    verdict: Literal["settled", "not-settled", "boundary", "undetermined"] = "not-settled"
+    since = None
+    if holds(window):
+        verdict, since = "settled", next(float(time) for first, time in enumerate(times) if holds(s[first:]))
+    elif s[-1] == 0:
+        verdict = "boundary"
+    elif opening < 0 or math.isnan(s[-1]):
+        verdict = "undetermined"
+    return Sufficiency(verdict, tolerance, change, since, times, s, slopes, remaining)
+
+
+def _index_and_remaining(data: FailureData) -> tuple[float, float]:
+    try:
+        curve = estimate(data, Space("complexity-index")).curve
+    except (NoEstimate, AccuracyError):
+        return math.nan, math.nan
+    return curve.parameters["s"], float(curve.remaining(data.end))
+
+
+def limit_of_s(parameters: Mapping[str, float], end: float, gains: Sequence[float] = GAINS) -> Limit:
+    """Follow ds/dt = a(t) [lambda(s + b, t) - lambda(s - b, t)] / 2b from `end` on, with alpha and beta held.
+
+    With gains (A, P, B, Q), a(t) = A / t^P and b(t) = B / t^Q.
+    """
+    from scipy.integrate import solve_ivp
+
+    alpha, beta, start = (parameters[key] for key in ("alpha", "beta", "s"))
+    gain, gain_power, step, step_power = gains
+
+    def slope(y: float, s: Floats) -> Floats:
+        """Against y = ln(beta t), in which lambda dt = alpha exp((s + 1) y - exp(y)) dy."""
+        log_time = y - math.log(beta)
+        b = step * np.exp(-step_power * log_time)
+        level = math.log(alpha) + (s + 1) * y - math.exp(y) - gain_power * log_time
+        change: Floats = gain * np.exp(level) * np.sinh(b * y) / b
+        return change
+
+    def escaped(y: float, s: Floats) -> float:
+        return float((s[0] + 1) * (MAX_SHAPE - s[0]))
+
+    escaped.terminal = True  # type: ignore[attr-defined]
+    span = (math.log(beta * end), math.log(beta * end + 20 * MAX_SHAPE))
+    with np.errstate(all="ignore"):
+        if not np.isfinite(slope(span[0], np.array([start]))).all():
+            return Limit(None, None, tuple(gains))
+        path = solve_ivp(slope, span, [start], rtol=1e-8, atol=1e-10, max_step=0.2, events=escaped)
+        s = float(path.y[0, -1])
+        if path.status != 0:
+            return Limit(None, None, tuple(gains))
+        return Limit(s, float(np.exp(math.log(alpha) + math.lgamma(s + 1))), tuple(gains))

@@ -1,0 +1,91 @@
+"""Tests of the data itself: is there a trend, and do the counts scatter as a Poisson process's do?"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.growth.data import FailureData
+from archrel.growth.estimate import Estimate
+
+SIGNIFICANCE = 0.05
+_LEAST_EXPECTED = 3  # failures in a bin, for the chi-squared distribution to hold
+_MOST_BINS = 30
+_LEAST_BINS = 5
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The Laplace test. The statistic is standard normal if the intensity is constant, and negative if it falls."""
+
+    laplace: float
+    p_value: float
+    verdict: Literal["growth", "none", "decay"]
+
+
+@dataclass(frozen=True)
+class PoissonCheck:
+    """`consistent_from` is None if no stretch up to the end passes. `p_value` is then that of all the data."""
+
+    consistent_from: float | None
+    p_value: float
+
+
+def laplace_trend(data: FailureData) -> Trend | None:
+    """None if the data is too short to have a trend."""
+    if data.kind == "times":
+        # A last failure that ended the test is not random.
+        places = (data.times[:-1] if data.failures and data.times[-1] == data.end else data.times) / data.end
+        counts, variance = np.ones(len(places)), 1 / 12
+    else:
+        places, counts = (data.starts + data.times) / 2 / data.end, data.counts
+        variance = float((places - 0.5) ** 2 @ (data.times - data.starts)) / data.end
+    if not counts.sum() * variance > 0:
+        return None
+    statistic = float(counts @ (places - 0.5)) / math.sqrt(counts.sum() * variance)
+    p_value = math.erfc(abs(statistic) / math.sqrt(2))
+    return Trend(
+        statistic, p_value, "none" if p_value >= SIGNIFICANCE else "growth" if statistic < 0 else "decay"
+    )
+
+
+def poisson_check(fit: Estimate) -> PoissonCheck | None:
+    """The earliest time from which the counts pass Pearson's test against the fitted curve.
+
+    None for too few failures, and for averaged counts, which scatter less than any one round's.
+    """
+    from scipy.special import chdtrc
+
+    data = fit.data
+    if (data.counts % 1).any() or len(edges := _bins(fit)) <= _LEAST_BINS:
+        return None
+    so_far = np.concatenate([[0], data.cumulative])[np.searchsorted(data.times, edges, side="right")]
+    seen, expected = np.diff(so_far[1:], prepend=0), np.diff(fit.curve.mean(edges))
+    p_values = []
+    for first in range(len(seen) - _LEAST_BINS + 1):
+        statistic = ((seen[first:] - expected[first:]) ** 2 / expected[first:]).sum()
+        # Each bin has paid its share of the fitted parameters.
+        freedom = (len(seen) - first) * (1 - (len(fit.space.free) + 1) / len(seen))
+        p_values.append(float(chdtrc(freedom, statistic)))
+        if p_values[-1] >= SIGNIFICANCE:
+            return PoissonCheck(float(edges[first]), p_values[-1])
+    return PoissonCheck(None, p_values[0])
+
+
+def _bins(fit: Estimate) -> Floats:
+    """Edges from 0 to the end, with about the same number of failures expected between each two."""
+    data = fit.data
+    fine = np.union1d(np.geomspace(1e-9, 1, 2000), np.linspace(0, 1, 2001)[1:]) * data.end
+    candidates = data.times if data.kind == "counts" else fine
+    means, least = fit.curve.mean(candidates), max(_LEAST_EXPECTED, data.failures / _MOST_BINS)
+    edges, reached = [0.0], 0.0
+    while (place := np.searchsorted(means, reached + least)) < len(means) and means[-1] - means[
+        place
+    ] >= least / 2:
+        edges.append(candidates[place])
+        reached = means[place]
+    return np.array([*edges, data.end])

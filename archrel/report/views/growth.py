@@ -1,0 +1,239 @@
+"""`archrel fit`: the best curve's answers, whether testing is enough, then all the fits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from archrel.growth.fit import Growth, ModelFit
+from archrel.growth.sufficiency import WINDOW
+from archrel.report.blocks import Block, Chart, Column, Headline, Later, Series, Table, Text
+from archrel.report.document import Document
+from archrel.report.numbers import nines, number, with_unit
+
+_DRAWN = 4  # curves in a chart
+_MOST_POINTS = 2000
+_CLOSE = 2.0  # scores this near do not tell two models apart
+_TRENDS = {
+    "growth": "failures are thinning out",
+    "none": "no significant change in the rate of failures",
+    "decay": "failures are coming faster",
+}
+VERDICTS = {
+    "settled": "yes",
+    "not-settled": "not yet",
+    "boundary": "s cannot say",
+    "undetermined": "s cannot say",
+}
+
+
+def view(result: Growth) -> Document:
+    blocks: list[Block] = [*_answers(result), _enough(result), *_findings(result), *_tables(result)]
+    reasons: dict[tuple[str, str], list[str]] = {}
+    for name, fit in result.models.items():
+        if fit.reason:
+            reasons.setdefault((fit.status, fit.reason), []).append(name)
+    for (status, reason), names in reasons.items():
+        opening = "For" if status == "boundary" else "No finite estimate for"
+        blocks.append(Text(f"{opening} {', '.join(names)}: {reason}."))
+    return Document("Reliability growth", [*blocks, Later(partial(charts, result))])
+
+
+def time_text(time: float | None, unit: str | None) -> str:
+    return "never" if time == math.inf else number(time) + (f" {unit}" if unit else "")
+
+
+def rate_text(rate: float | None, unit: str | None) -> str:
+    return number(rate) + (f"/{unit}" if unit else "")
+
+
+def range_text(ends: tuple[float, float]) -> str:
+    if ends[0] == math.inf:
+        return "-"
+    return f"{number(ends[0], 3)} to {'no bound' if ends[1] == math.inf else number(ends[1], 3)}"
+
+
+def _listed(parameters: Mapping[str, float]) -> str:
+    return ", ".join(f"{key} {number(value)}" for key, value in parameters.items())
+
+
+def _answers(result: Growth) -> list[Block]:
+    if result.best is None:
+        return [Headline("Best fit", "none", "no model has a finite estimate")]
+    fit, unit, asked = result.models[result.best], result.data.time_unit, result.questions
+    assert fit.intervals is not None and fit.parameters is not None
+    level = f"{100 * asked.level:g}% interval"
+    left = Headline(
+        "Faults left",
+        number(fit.remaining_faults),
+        f"{level} {range_text(fit.intervals['remaining_faults'])}",
+    )
+    if fit.remaining_faults == math.inf:
+        left = Headline("Faults left", "no limit", "this curve never levels off")
+    answers: list[Block] = [
+        Headline("Best fit", result.best, _listed(fit.parameters)),
+        left,
+        Headline(
+            "Intensity now",
+            rate_text(fit.intensity, unit),
+            f"{level} {range_text(fit.intervals['intensity'])}",
+        ),
+    ]
+    if len(asked.times) and fit.expected_failures is not None:
+        last = int(asked.times.argmax())
+        expected = float(fit.expected_failures[last])
+        label = f"Reliability over the next {time_text(asked.times[last], unit)}"
+        answers.append(
+            Headline(
+                label,
+                nines(math.exp(-expected), -math.expm1(-expected)),
+                f"{number(expected)} failures expected",
+            )
+        )
+    if asked.target is not None:
+        label = f"Further testing to reach {rate_text(asked.target, unit)}"
+        answers.append(Headline(label, time_text(fit.time_to_target, unit) if fit.time_to_target else "none"))
+    return answers
+
+
+def _enough(result: Growth) -> Headline:
+    found = result.sufficiency
+    window = f"in the last {WINDOW:.0%} of testing"
+    if found.verdict == "settled":
+        since = time_text(found.settled_from, result.data.time_unit)
+        detail = f"s has stayed within {found.tolerance:g} since time {since}"
+    elif found.verdict == "boundary":
+        detail = "it is stuck on its bound 0; go by the faults left"
+    elif found.verdict == "undetermined":
+        detail = "it has no finite estimate" if result.s is None else "there are too few intervals"
+    elif found.change is not None and found.change > found.tolerance:
+        detail = f"s moved by {number(found.change, 2)} {window}; tolerance {found.tolerance:g}"
+    else:
+        detail = f"s had no estimate above 0 at times {window}"
+    return Headline("Enough testing", VERDICTS[found.verdict], detail)
+
+
+def _findings(result: Growth) -> list[Block]:
+    data, unit = result.data, result.data.time_unit
+    form = "at known times" if data.kind == "times" else f"in {len(data.times):,} intervals"
+    lines = [f"Failures seen: {data.failures:,.10g}, {form} up to {time_text(data.end, unit)}."]
+    if trend := result.trend:
+        lines.append(
+            f"Trend: {_TRENDS[trend.verdict]} (Laplace {trend.laplace:.2f}, p = {number(trend.p_value, 2)})."
+        )
+    if poisson := result.poisson:
+        since, chance = poisson.consistent_from, f"p = {number(poisson.p_value, 2)}"
+        if since is None:
+            lines.append(
+                f"The counts scatter more than a Poisson process's ({chance}): the intervals are too narrow."
+            )
+        else:
+            start = f"time {time_text(since, unit)}" if since else "the start"
+            lines.append(f"The counts are consistent with a Poisson process from {start} ({chance}).")
+    if result.s is not None and result.limit is not None:
+        limit = result.limit
+        heading = (
+            "none"
+            if limit.s is None
+            else f"{number(limit.s, 3)}, with {number(limit.total_faults)} faults in all"
+        )
+        lines.append(f"Complexity index s = {number(result.s)}: size class {result.size_class}.")
+        lines.append(f"Kiefer-Wolfowitz limit of s (a heuristic): {heading}.")
+    scores = {
+        name: getattr(fit, result.questions.criterion) for name, fit in result.models.items() if fit.estimate
+    }
+    left = [
+        result.models[n].remaining_faults or 0.0
+        for n, score in scores.items()
+        if score < min(scores.values()) + _CLOSE
+    ]
+    if left and max(left) > 2 * min(left) + 1:
+        lines.append(
+            f"Models that fit about as well differ on the faults left: {range_text((min(left), max(left)))}."
+        )
+    return [Text(line) for line in lines]
+
+
+def _tables(result: Growth) -> list[Block]:
+    fits = {name: fit for name, fit in result.models.items() if fit.estimate}
+    unit, asked, enough = result.data.time_unit, result.questions, result.sufficiency
+
+    def column(key: str, header: str, show: Callable[[Any], str] = number) -> Column:
+        return Column(key, header, [getattr(fit, key) for fit in fits.values()], show)
+
+    ranking = [
+        Column("model", "Model", list(fits)),
+        column(asked.criterion, asked.criterion.upper(), "{:.2f}".format),
+        column("total_faults", "Faults"),
+        column("remaining_faults", "Left"),
+        column("intensity", "Intensity"),
+        column("r_squared", "R squared", "{:.4f}".format),
+        column("mse", "MSE"),
+        column("prediction_error", "Tail error"),
+    ]
+    if asked.target is not None:
+        ranking.append(column("time_to_target", "To target", partial(time_text, unit=None)))
+    prefixes = [
+        Column("time", with_unit("Time", unit), enough.times),
+        Column("s", "s", enough.s),
+        Column("ds_dt", "ds/dt", enough.ds_dt),
+        Column("remaining_faults", "Faults left", enough.remaining_faults),
+    ]
+    latest = np.flatnonzero(np.isfinite(enough.s))
+    tables: list[Block] = [
+        Table("models", "Models, best first", ranking),
+        _parameters(result, fits),
+        Table(
+            "sufficiency", "The complexity index as testing went on", prefixes, latest, most=8, spread=True
+        ),
+    ]
+    if result.best and len(asked.times):
+        best = fits[result.best]
+        forecast = [
+            Column("time", with_unit("Next", unit), asked.times),
+            Column("expected_failures", "Failures expected", best.expected_failures),
+            Column("reliability", "Reliability", best.reliability, nines),
+        ]
+        tables.append(Table("forecast", f"Forecast by {result.best}", forecast, most=11, spread=True))
+    return tables
+
+
+def _parameters(result: Growth, fits: Mapping[str, ModelFit]) -> Table:
+    rows: list[tuple[Any, ...]] = []
+    for name, fit in fits.items():
+        for key, value in (fit.parameters or {}).items():
+            rows.append((name, key, value, *(fit.intervals or {}).get(key, (None, None))))
+        for alias, parameters in fit.equivalents.items():
+            rows += [(alias, key, value, None, None) for key, value in parameters.items()]
+    keys = {"model": "Model", "parameter": "Parameter", "value": "Value", "low": "Low", "high": "High"}
+    columns = [
+        Column(key, header, [row[place] for row in rows]) for place, (key, header) in enumerate(keys.items())
+    ]
+    title = f"Parameters, with {100 * result.questions.level:g}% intervals"
+    return Table("parameters", title, columns, terminal=len(fits) <= _DRAWN)
+
+
+def charts(result: Growth, prefix: str = "") -> list[Block]:
+    """The fits over the data, their intensities, and s(t)."""
+    data, unit, enough = result.data, result.data.time_unit, result.sufficiency
+    curves = [(name, fit.estimate.curve) for name, fit in result.models.items() if fit.estimate][:_DRAWN]
+    times = np.linspace(0, data.end + max([0.25 * data.end, *result.questions.times]), 301)
+    axis, stride = with_unit("Testing time", unit), 1 + len(data.times) // _MOST_POINTS
+    seen = Series("Seen", data.times[::stride], data.cumulative[::stride], "points")
+    means = [
+        Series(name, times, curve.mean(times), "dashed" if rank else "line")
+        for rank, (name, curve) in enumerate(curves)
+    ]
+    drawn: list[Block] = [Chart(f"{prefix}Failures so far", axis, "Failures", [seen, *means])]
+    if curves:
+        rates = [Series(name, times[1:], curve.intensity(times[1:])) for name, curve in curves]
+        drawn.append(Chart(f"{prefix}Failure intensity", axis, with_unit("Intensity", unit, per=True), rates))
+    if np.isfinite(enough.s).any():
+        drawn.append(
+            Chart(f"{prefix}The complexity index s(t)", axis, "s", [Series("s", enough.times, enough.s)])
+        )
+    return drawn
