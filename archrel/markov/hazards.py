@@ -47,11 +47,14 @@ class Profile:
         samples[:, ~np.isfinite(samples).all(axis=0)] = 0
         series = _TO_SERIES @ (samples * width * scale)
         # How much of the integral the polynomial may put in the wrong place.
-        self.misplaced = np.abs(series[0] - self.total) + np.abs(series[-2:]).sum(axis=0) / _DEGREE
-        series[0] = self.total
-        series[1:, self.misplaced > self.total / 100] = 0
+        self.misplaced = np.abs(series[0] - self.total) + np.abs(series[-2:]).sum(axis=0) / 2
+        flat = self.misplaced > self.total / 100
+        series[0], series[1:, flat], self.misplaced[flat] = self.total, 0, self.total[flat]
         self._series = series
-        self.peak: Floats = (_AT_NODES @ series).max(axis=0)  # the highest hazard, times the step's width
+        # The range of each hazard, times the step's width.
+        values = np.maximum(_AT_NODES @ series, 0)
+        self.low: Floats = values.min(axis=0)
+        self.peak: Floats = values.max(axis=0)
 
     def parts(self, count: int) -> tuple[Floats, Floats]:
         """For `count` equal parts of the step, one a row: the integral, and the last value times the width."""

@@ -25,6 +25,7 @@ GONE = 750.0  # the loss at which the survival has underflowed
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16)
 _STRONG = 0.9  # a hazard that is larger, times the step, goes into the matrix
 _LONGEST_DECAY = 32.0  # the loss in one step, beyond which the error estimate is too kind
+_DISTRUST = 100.0
 _KEPT_SOLVERS = 24
 _MAX_STEPS = 20_000
 
@@ -39,15 +40,16 @@ class System:
         self._solvers: OrderedDict[float, Absorbing] = OrderedDict()
         self._last: Absorbing | None = None
 
-    def solver(self, span: float, strong: Floats | None = None) -> Absorbing:
+    def solver(self, span: float, strong: Floats) -> Absorbing:
         """For I - span Q + diag(strong), divided by `span`."""
         key = float(f"{span:.11e}")  # equal parts of an even grid differ in their last digits
-        if strong is None and key in self._solvers:
+        plain = not strong.any()
+        if plain and key in self._solvers:
             self._solvers.move_to_end(key)
             return self._solvers[key]
-        exits = self.exits + (1 if strong is None else 1 + strong) / span
+        exits = self.exits + (1 + strong) / span
         self._last = Absorbing(self.rates, exits, like=self._last)
-        if strong is None:
+        if plain:
             self._solvers[key] = self._last
             if len(self._solvers) > _KEPT_SOLVERS:
                 self._solvers.popitem(last=False)
@@ -68,8 +70,20 @@ class _Sweep:
     """One step taken in equal Euler substeps."""
 
     result: Floats  # the shape, then the step's loss and its area as a share of the survival before
-    settled: Floats  # the shape after the last solve, in which the fast states are in balance
-    average: Floats
+    average: Floats  # of the shape
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """One step, extrapolated from its sweeps."""
+
+    shape: Floats
+    loss: float
+    area: float
+    shape_error: Floats
+    loss_error: float
+    area_error: float
+    excess: float  # the worst ratio of an error to what is allowed
 
 
 class March:
@@ -80,7 +94,7 @@ class March:
         self.time = self.loss = self.loss_error = self.area = self.area_error = 0.0
         self.shape = start
         self._shape_error = np.zeros(len(start))
-        self._settled = np.zeros(len(start))
+        self._settled = np.zeros(len(start))  # the last shape out of a solve: its fast states are in balance
         self._wish, self._steps = math.inf, 0
 
     @property
@@ -120,58 +134,72 @@ class March:
 
     def _step(self, width: float, expected: float, *, forced: bool) -> int:
         """Take one step and return the number of sweeps it took, or return 0 if it is too long."""
-        system, care, group = self.system, self.care, self.system.hazards.group
+        system = self.system
         profile = Profile(system.hazards.laws, self.time, width, system.scale)
-        # When a hazard strikes within the step matters only if the chain can move in that time.
-        misplaced = profile.misplaced * min(1.0, system.pace * width)
-        yardstick = min(system.scale, self.loss + expected)
         # At the very start a state may be held for an instant only, just when its hazard is infinite.
-        if not (self.time or forced) and misplaced.max() > care.tolerance * yardstick + TINY:
+        mistimed = 0.0 if self.time else min(1.0, system.pace * width) * profile.misplaced.max()
+        if not forced and (
+            mistimed > self._allowed(0.0, expected) or self._decay(profile, width) > _LONGEST_DECAY
+        ):
             return 0
-        decay = float(self._settled @ (system.exits * width + _strong(profile.total, profile)[group]))
-        if decay > _LONGEST_DECAY and not forced:
-            return 0
-        table: list[Floats] = []
+        table = [self._sweep(profile, width, 1).result]
         excess = math.inf
-        for stage, count in enumerate(_SUBSTEPS):
-            sweep = self._sweep(profile, width, count)
-            table = _extrapolate(table, sweep.result, stage)
-            if not stage:
-                rounding = 1e-14 * sweep.result[-2]
-                continue
-            best, error = table[-1], table[-1] - table[-2]
-            shape, loss = np.maximum(best[:-2], 0), max(float(best[-2]), 0.0)
-            share = np.maximum(shape, self.shape)
-            timing = float(np.maximum(share, sweep.average) @ misplaced[group])
-            allowed = care.tolerance * (min(system.scale, yardstick + loss) + loss / 20) + TINY
-            if timing > allowed and not forced:
-                return 0
-            floor: float | Floats = care.floor
-            if decay > 2:  # a state that gains on the rest may be all that survives, however rare
-                floor = np.where(sweep.result[:-2] > self.shape, 1e-280, care.floor)
-            loss_error = abs(float(error[-2])) + rounding
-            survival = math.exp(-self.loss)
-            area, area_error = survival * float(best[-1]), survival * abs(float(error[-1]))
-            before = excess
-            excess = max(
-                float((np.abs(error[:-2]) / (share + floor)).max()) / care.tolerance,
-                loss_error / allowed,
-                area_error / (care.tolerance * abs(self.area + area) + TINY) if care.area else 0.0,
-            )
+        for stage in range(1, len(_SUBSTEPS)):
+            sweep = self._sweep(profile, width, _SUBSTEPS[stage])
+            table, before = _extrapolate(table, sweep.result), excess
+            trial = self._judge(profile, width, table, sweep, expected)
+            excess = trial.excess
             # Two sweeps may agree by chance, and they do when both skip the same oscillation.
             if stage > 1 and (excess <= 1 or forced):
-                shape /= shape.sum()
-                drift = self._carry_error(profile, width, shape, loss)
-                self._shape_error += error[:-2]
-                self.loss_error += loss_error + timing + drift
-                self.area_error += area_error + area * self.loss_error
-                self.shape, self._settled = shape, sweep.settled
-                self.loss, self.area = self.loss + loss, self.area + area
+                self._accept(trial, profile, width)
+                self._settled = sweep.result[:-2]
                 return stage + 1
-            left = len(_SUBSTEPS) - 1 - stage
-            if stage > 2 and not excess * min(excess / before / 3, 1.0) ** left <= 1:
+            hope = min(excess / before / 3, 1.0) ** (len(_SUBSTEPS) - 1 - stage)
+            if not forced and (excess == math.inf or (stage > 2 and not excess * hope <= 1)):
                 break
         return 0
+
+    def _allowed(self, loss: float, expected: float) -> float:
+        """The error allowed in a step's loss."""
+        return self.care.tolerance * (min(self.system.scale, self.loss + loss + expected) + loss / 20) + TINY
+
+    def _decay(self, profile: Profile, width: float) -> float:
+        system = self.system
+        return float(self._settled @ (system.exits * width + profile.total[system.hazards.group]))
+
+    def _judge(
+        self, profile: Profile, width: float, table: list[Floats], sweep: _Sweep, expected: float
+    ) -> _Trial:
+        care, group = self.care, self.system.hazards.group
+        best, error = table[-1], table[-1] - table[-2]
+        shape, loss = np.maximum(best[:-2], 0), max(float(best[-2]), 0.0)
+        share, floor = np.maximum(shape, self.shape), np.full(len(shape), care.floor)
+        if self._decay(profile, width) > 2:  # a state that gains on the rest may be all that survives
+            floor[sweep.result[:-2] > self.shape] = 1e-280
+        # When a hazard strikes within the step matters only as far as the shares change in that time.
+        mobility = min(1.0, self.system.pace * width)
+        changing = mobility * np.maximum(share, sweep.average) + np.abs(shape - self.shape)
+        timing = float(changing @ profile.misplaced[group])
+        mistimed = changing * (profile.misplaced / np.maximum(profile.total, 1))[group]
+        loss_error = abs(float(error[-2])) + 1e-14 * abs(float(table[0][-2]))
+        survival, allowed = math.exp(-self.loss), self._allowed(loss, expected)
+        area, area_error = survival * float(best[-1]), survival * abs(float(error[-1]))
+        excess = max(
+            float((np.abs(error[:-2]) / (share + floor)).max()) / care.tolerance,
+            loss_error / allowed,
+            area_error / (care.tolerance * abs(self.area + area) + TINY) if care.area else 0.0,
+        )
+        if timing > allowed or (mistimed > 10 * care.tolerance * (share + floor)).any():
+            excess = math.inf  # more sweeps will not help
+        # Where the extrapolation has not converged, its last correction says little about its error.
+        shape_error = error[:-2] * np.where(np.abs(error[:-2]) > 2 * care.tolerance * share, _DISTRUST, 1)
+        return _Trial(shape / shape.sum(), loss, area, shape_error, loss_error + timing, area_error, excess)
+
+    def _accept(self, trial: _Trial, profile: Profile, width: float) -> None:
+        self.loss_error += trial.loss_error + self._carry_error(profile, width, trial.shape, trial.loss)
+        self._shape_error += trial.shape_error - trial.shape_error.sum() * trial.shape
+        self.area_error += trial.area_error + trial.area * self.loss_error
+        self.shape, self.loss, self.area = trial.shape, self.loss + trial.loss, self.area + trial.area
 
     def _sweep(self, profile: Profile, width: float, count: int) -> _Sweep:
         """Euler on the shape, arranged so that a shape in balance with the hazards stays exactly as it is.
@@ -181,8 +209,9 @@ class March:
         """
         system, span, group = self.system, width / count, self.system.hazards.group
         integrals, ends = profile.parts(count)
-        strong = _strong(ends, profile)
-        solver = None if strong.any() else system.solver(span)
+        shifting = profile.peak - profile.low > _STRONG
+        strong = np.where(shifting, ends, _strong(profile.low / count, profile))
+        solver = None if shifting.any() else system.solver(span, strong[0, group])
         leaks = span * system.exits + strong[:, group]
         tilts = (ends - strong)[:, group] / (1 + leaks @ self._settled)[:, None]
         losses = span * system.exits + integrals[:, group]
@@ -200,7 +229,7 @@ class March:
             area += math.exp(-max(loss, 0)) * span * alive
             loss += lost
             average += shape
-        return _Sweep(np.concatenate([shape, [loss, area]]), shape, average / count)
+        return _Sweep(np.concatenate([shape, [loss, area]]), average / count)
 
     def _carry_error(self, profile: Profile, width: float, shape: Floats, loss: float) -> float:
         """Take the shape's error through the step, and return what it does to the loss."""
@@ -208,7 +237,7 @@ class March:
         if np.abs(error).max() == 0:
             return 0.0
         strong = _strong(profile.total, profile)
-        solver = system.solver(width, strong[group] if strong.any() else None)
+        solver = system.solver(width, strong[group])
         rows = self.shape, np.maximum(error, 0), np.maximum(-error, 0)
         moved, gained, missed = (solver.visits(row / width) for row in rows)
         error = gained - missed
@@ -226,9 +255,9 @@ def _strong(integrals: Floats, profile: Profile) -> Floats:
     return np.where(profile.peak > _STRONG, integrals, 0.0)
 
 
-def _extrapolate(table: list[Floats], result: Floats, stage: int) -> list[Floats]:
+def _extrapolate(table: list[Floats], result: Floats) -> list[Floats]:
     """The next row of Neville's table towards a substep of 0."""
-    row = [result]
+    row, stage = [result], len(table)
     for order, above in enumerate(table, start=1):
         row.append(row[-1] + (row[-1] - above) / (_SUBSTEPS[stage] / _SUBSTEPS[stage - order] - 1))
     return row

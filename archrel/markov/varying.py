@@ -18,6 +18,7 @@ from archrel.markov.transient import without_diagonal
 FOREVER = 1e60  # a time at which every hazard is taken to have reached its final trend
 
 _ACCURACY = 7e-7  # for an estimate that describes a solution of one order lower than ours
+_NEGLIGIBLE = 1e-36  # an error in the loss that always passes
 _HARMLESS = 2.0**-200  # hazards scaled by this leave the distribution as it is
 
 
@@ -52,7 +53,7 @@ def mean_life(rates: Sparse, exits: Floats, start: Floats, hazards: Hazards) -> 
 
 def _cares(size: int, *, area: bool = False) -> Iterator[Care]:
     """Ever stricter step control, for as long as the estimate of the final error is too large."""
-    for tolerance, floor in (2e-8, 0.1), (1e-9, 1e-6), (2e-10, 1e-16), (1e-10, 1e-40), (1e-10, 1e-120):
+    for tolerance, floor in (2e-8, 1e-3), (2e-9, 1e-8), (2e-10, 1e-16), (1e-10, 1e-40):
         yield Care(tolerance, floor / size, area)
 
 
@@ -66,7 +67,9 @@ def _losses(system: System, start: Floats, times: Floats, *, relative: bool) -> 
                 expected = min(march.rough_loss(time), known[place]) / 10 if relative else system.scale
                 march.advance(time, expected)
             known[place] = math.inf if march.gone else march.loss
-            allowed = _ACCURACY * (min(march.loss, 1.0) if relative else system.scale) + 1e-290
+            allowed = (
+                _ACCURACY * (min(march.loss, 1.0) if relative else system.scale) + _NEGLIGIBLE * system.scale
+            )
             good &= march.loss_error <= (system.scale if march.gone else allowed)
         if good:
             return np.asarray(known[places])
