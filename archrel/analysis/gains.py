@@ -1,0 +1,115 @@
+"""The rise in exact reliability if one module or interface never failed.
+
+The gain is the sum, over the part's states, of x' f c: the visits x' of the chain in which the part is
+perfect, its chance f of failing there, and the chance c that the present chain would then have
+succeeded. All terms are positive, so a gain of 1e-18 keeps its digits. Parts are numbered modules first.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from archrel.analysis.discrete import ACCURACY, Outcome, Usage, by_module, interface_laws, with_data
+from archrel.analysis.sensitivity import Adjoint, across, on_moves
+from archrel.arrays import Floats, Ints
+from archrel.markov.absorbing import Absorbing
+from archrel.markov.linear.dense import Dense
+from archrel.work import progress
+
+DENSE_STATES = 3000  # up to here one inverse serves all parts
+MOST_SOLVES, FEWEST_SOLVES = 300, 10
+SOLVED_MOVES = 20_000_000  # in all the further solves together
+_WORTH_INVERTING = 20  # parts
+_MOST_GROWTH = 1e4  # of x' over x; the update from the inverse loses as many digits
+
+
+def exact_gains(solved: Adjoint, use: Usage, outcome: Outcome) -> tuple[Floats, list[str]]:
+    """Each part's gain, and a notice if the chain is so large that some are only lower bounds."""
+    chain = solved.model.chain
+    gain = _saved(solved, solved.reached)
+    # x <= x' <= the visits without failures, and no part can give back more than the failures in it.
+    most = np.minimum(_saved(solved, use.state_visits), np.append(outcome.modules, outcome.interfaces))
+    (unsettled,) = np.nonzero(most > gain * (1 + ACCURACY / 1000))
+    unsettled = unsettled[np.argsort(-most[unsettled], kind="stable")]
+    if chain.size > DENSE_STATES:
+        solves = min(max(SOLVED_MOVES // max(chain.moves.nnz, 1), FEWEST_SOLVES), MOST_SOLVES)
+    else:
+        if len(unsettled) > _WORTH_INVERTING:
+            found = _from_inverse(solved, unsettled)
+            gain[unsettled], unsettled = found, unsettled[np.isnan(found)]
+        solves = len(unsettled)
+    chosen, rest = unsettled[:solves].tolist(), unsettled[solves:]
+    with progress("Making parts perfect", len(chosen)) as advance:
+        for part in chosen:
+            gain[part] = _saved(solved, _visits_if_perfect(solved, part))[part]
+            advance(1)
+    if not (most[rest] > gain[rest] * (1 + ACCURACY)).any():
+        return gain, []
+    return gain, [
+        f"With {chain.size:,} states, the gain if perfect is exact for the {len(chosen):,} parts that could gain "
+        f"most. For {len(rest):,} others it is the first-order figure, which falls short by at most "
+        f"{100 * float((1 - gain[rest] / most[rest]).max()):.2g}%; none of them can gain more than {most[rest[0]]:.3g}."
+    ]
+
+
+def _saved(solved: Adjoint, visits: Floats) -> Floats:
+    """For each part, the failures at these visits after which the run would have succeeded."""
+    model, failing = solved.model, solved.failing
+    return np.append(
+        by_module(model, visits * failing.failure * solved.onward),
+        across(model, visits * failing.survival, solved.success) * interface_laws(model)[0],
+    )
+
+
+def _visits_if_perfect(solved: Adjoint, part: int) -> Floats:
+    model, failing = solved.model, solved.failing
+    chain, count = model.chain, len(model.modules)
+    survival, failure, handed, dropped = (
+        failing.survival,
+        failing.failure,
+        failing.handed.data,
+        failing.dropped,
+    )
+    if part < count:
+        survival, failure = np.where(chain.module == part, 1.0, survival), failure * (chain.module != part)
+    else:
+        lost, kept = interface_laws(model)
+        lost[part - count], kept[part - count] = 0.0, 1.0
+        handed = chain.moves.data * on_moves(model, kept, 1.0)
+        dropped = with_data(chain.moves, chain.moves.data * on_moves(model, lost, 0.0)).sum(axis=1)
+    moves = with_data(chain.moves, handed * survival[chain.origin])
+    solver = Absorbing(moves, failure + survival * (chain.end + dropped), like=failing.solver)
+    return solver.visits(chain.start)
+
+
+def _from_inverse(solved: Adjoint, parts: Ints) -> Floats:
+    """The gains by Woodbury's identity, with NaN where that would lose digits.
+
+    If a perfect part adds the moves D out of its states S, then x'_S = x_S + x'_S (D G)_SS, with G the inverse.
+    """
+    model, failing = solved.model, solved.failing
+    chain, origin, count = model.chain, model.chain.origin, len(model.modules)
+    survived = failing.survival[origin]
+    exits = failing.failure + failing.survival * (chain.end + failing.dropped)
+    with np.errstate(all="ignore"):
+        inverse = Dense(with_data(chain.moves, failing.handed.data * survived).toarray(), exits).inverse
+    by_modules = with_data(chain.moves, failing.handed.data * failing.failure[origin])
+    by_interfaces = chain.moves.data * survived * on_moves(model, interface_laws(model)[0], 0.0)
+    returning = by_modules @ inverse
+    gains = np.full(len(parts), np.nan)
+    for place, part in enumerate(parts.tolist()):
+        if part < count:
+            states: Ints = np.flatnonzero(chain.module == part)
+            again, saved = returning[np.ix_(states, states)], failing.failure[states] * solved.onward[states]
+        else:
+            (moves,) = np.nonzero(chain.interface == part - count)
+            states, entered = origin[moves], chain.moves.indices[moves]
+            again = by_interfaces[moves, None] * inverse[np.ix_(entered, states)]
+            saved = by_interfaces[moves] * solved.success[entered]
+        try:
+            growth = np.linalg.inv(np.eye(len(states)) - again)
+        except np.linalg.LinAlgError:
+            continue
+        if np.abs(growth).sum(axis=1).max() < _MOST_GROWTH:
+            gains[place] = solved.reached[states] @ growth @ saved
+    return gains

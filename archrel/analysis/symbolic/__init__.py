@@ -1,0 +1,1 @@
+"""Reliability and visits in closed form. Only this package imports SymPy."""

@@ -1,0 +1,139 @@
+"""Two versions of an architecture, matched by name, and the models that lie between them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from archrel.arrays import Floats, Ints
+from archrel.model.architecture import Architecture
+from archrel.model.flow import START_CODE, History
+from archrel.model.laws import Laws, PerVisit
+from archrel.units import convert
+
+_PERFECT = PerVisit.failing(0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Versions:
+    """The parts are the modules and then the interfaces: the new version's first, then those removed."""
+
+    # The old version; it, with the removed parts perfect; the new flow with those laws; the new version.
+    steps: tuple[Architecture, Architecture, Architecture, Architecture]
+    modules: Sequence[str]
+    interfaces: Sequence[str]
+    status: NDArray[Any]
+    old_parts: Ints  # where each of the old version's parts stands
+    new_parts: Ints
+    new_unit: float  # in the old version's unit of time, which the first three steps use
+    notices: tuple[str, ...]
+
+    def of_old(self, values: Floats) -> Floats:
+        return np.bincount(self.old_parts, values, len(self.status)).astype(float)
+
+    def of_new(self, values: Floats) -> Floats:
+        return np.bincount(self.new_parts, values, len(self.status)).astype(float)
+
+
+def bridge(old: Architecture, new: Architecture, *, keep_times: bool) -> Versions:
+    """With `keep_times`, the time of a visit counts as part of a module's law, and else as usage."""
+    modules, old_modules = _united(list(old.modules), list(new.modules))
+    labels = [[model.label(pair) for pair in model.interfaces] for model in (old, new)]
+    interfaces, old_interfaces = _united(*labels)
+    old_parts = np.append(old_modules, len(modules) + old_interfaces)
+    new_parts = np.append(np.arange(len(new.modules)), len(modules) + np.arange(len(new.interfaces)))
+    status = np.full(len(modules) + len(interfaces), "removed", dtype=object)
+    status[new_parts] = "added"
+    status[np.intersect1d(old_parts, new_parts)] = "kept"
+
+    known = old.time_unit is not None and new.time_unit is not None
+    unit = convert(1.0, str(new.time_unit), str(old.time_unit)) if known else 1.0
+    notices = []
+    if not keep_times and not known and old.time_unit != new.time_unit:
+        notices.append("Only one version names its unit of time. The other is taken to use the same.")
+
+    removed = status[old_parts] == "removed"
+    pruned = old
+    if removed.any():
+        gone = zip(old.interfaces.items(), removed[len(old.modules) :], strict=True)
+        pruned = replace(
+            old,
+            laws=old.laws.replace(
+                dict.fromkeys(np.flatnonzero(removed[: len(old.modules)]).tolist(), _PERFECT)
+            ),
+            interfaces={pair: _PERFECT if lost else law for (pair, law), lost in gone},
+        )
+    before = np.full(len(modules), -1)
+    before[old_modules] = np.arange(len(old_modules))
+    before = before[: len(new.modules)]  # the old number of each new module, or -1
+    old_laws = dict(zip(labels[0], old.interfaces.values(), strict=True))
+    carried = replace(
+        new,
+        laws=_renumbered(old.laws, before),
+        interfaces={
+            pair: old_laws.get(name, _PERFECT) for pair, name in zip(new.interfaces, labels[1], strict=True)
+        },
+        time=new.time * unit,
+        times={history: time * unit for history, time in new.times.items()},
+    )
+    if keep_times:
+        carried, new = _with_old_times(old, carried, new, old_modules, before)
+    return Versions(
+        (old, pruned, carried, new), modules, interfaces, status, old_parts, new_parts, unit, tuple(notices)
+    )
+
+
+def _united(old: list[str], new: list[str]) -> tuple[list[str], Ints]:
+    """The new names and then the others, and the place of each old name among them."""
+    if old == new:
+        return new, np.arange(len(old))
+    places = {name: place for place, name in enumerate(dict.fromkeys([*new, *old]))}
+    return list(places), np.array([places[name] for name in old], dtype=int)
+
+
+def _renumbered(laws: Laws, before: Ints) -> Laws:
+    """The old laws by new number. An added module, whose old number is -1, never fails."""
+    after = {number: place for place, number in enumerate(before.tolist())} if laws.varying else {}
+    return Laws(
+        np.append(laws.probability, 0.0)[before],
+        np.append(laws.survival, 1.0)[before],
+        np.append(laws.rate, 0.0)[before],
+        np.ones(len(before), dtype=bool),
+        {after[module]: law for module, law in laws.varying.items() if module in after},
+    )
+
+
+def _with_old_times(
+    old: Architecture, carried: Architecture, new: Architecture, after: Ints, before: Ints
+) -> tuple[Architecture, Architecture]:
+    """`carried` with the old times where there are any, and `new` with the same keys, and so the same chain."""
+    size = len(new.modules)
+    renamed = {
+        tuple(m if m == START_CODE else int(after[m]) for m in history): time
+        for history, time in old.times.items()
+    }
+    old_times = {history: time for history, time in renamed.items() if max(history) < size}
+    old_time = np.append(old.time, math.nan)[before]
+    keys = list(dict.fromkeys([*new.times, *old_times]))
+    times = {key: _time_of(key, old_times, old_time) for key in keys}
+    fallback = np.nan_to_num(carried.time)
+    carried = replace(
+        carried,
+        time=np.where(np.isnan(old_time), fallback, old_time),
+        times={
+            key: _time_of(key, carried.times, fallback) if math.isnan(t) else t for key, t in times.items()
+        },
+    )
+    if len(keys) > len(new.times):
+        new = replace(new, times={key: _time_of(key, new.times, new.time) for key in keys})
+    return carried, new
+
+
+def _time_of(history: History, times: Mapping[History, float], time: Floats) -> float:
+    endings = (history[first:] for first in range(len(history)))
+    return next((times[ending] for ending in endings if ending in times), float(time[history[-1]]))

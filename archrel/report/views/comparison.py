@@ -1,0 +1,77 @@
+"""`archrel compare`: the change, the two versions, and the parts that cause it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from archrel.analysis.compare import Cause, Comparison, Version
+from archrel.arrays import Floats, Ints
+from archrel.report.blocks import Bars, Block, Column, Headline, Table
+from archrel.report.document import Document, model_settings
+from archrel.report.numbers import nines, number, percent, with_unit
+from archrel.results import Records
+
+_BARS = 15
+
+
+def view(result: Comparison) -> Document:
+    by_intensity = result.method == "intensity"
+    label = (
+        with_unit("Change in intensity", result.time_unit, per=True)
+        if by_intensity
+        else "Change in reliability"
+    )
+    blocks: list[Block] = [
+        Headline(label, _signed(result.change), _verdict(result)),
+        Headline("Old", *_figures(result.old)),
+        Headline("New", *_figures(result.new)),
+        _table("module", result.modules),
+        _table("interface", result.interfaces),
+    ]
+    changes = np.append(result.modules.columns["change"], result.interfaces.columns["change"])
+    top = _largest_first(changes)[: min(_BARS, np.count_nonzero(changes))]
+    if len(top):
+        names = [*result.modules.names, *result.interfaces.names]
+        blocks.append(Bars("What causes the change", label, [names[part] for part in top], changes[top]))
+    return Document(result.model.name or "Comparison", blocks, model_settings(result.model))
+
+
+def _verdict(result: Comparison) -> str:
+    if result.increase is None:
+        return "worse: the old version never fails"
+    if result.increase == 0:
+        return "no change"
+    share = percent(abs(result.increase))
+    return f"worse: {share} more failures" if result.increase > 0 else f"better: {share} fewer failures"
+
+
+def _figures(version: Version) -> tuple[str, str]:
+    if version.reliability is None:
+        return number(version.intensity), ""
+    return nines(version.reliability, version.unreliability), f"unreliability {number(version.unreliability)}"
+
+
+def _signed(value: float) -> str:
+    return f"+{number(value)}" if value > 0 else number(value)
+
+
+def _largest_first(changes: Floats) -> Ints:
+    return np.argsort(-np.abs(changes), kind="stable")
+
+
+def _table(kind: str, parts: Records[Cause]) -> Table:
+    figures = parts.columns
+    differs = (figures["from_law"] != 0) | (figures["from_usage"] != 0) | (figures["status"] != "kept")
+    order = _largest_first(figures["change"])
+    return Table(
+        f"{kind}s",
+        f"{kind.title()}s that cause it, largest first",
+        [
+            Column(kind, kind.title(), parts.names),
+            Column("change", "Change", figures["change"], _signed),
+            Column("from_law", "From its law", figures["from_law"], _signed),
+            Column("from_usage", "From its usage", figures["from_usage"], _signed),
+            Column("status", "Status", figures["status"]),
+        ],
+        order[differs[order]],
+    )

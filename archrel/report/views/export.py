@@ -1,0 +1,12 @@
+"""`archrel export` prints its text as it is, so there is only this summary to lay out."""
+
+from __future__ import annotations
+
+from archrel.formats.export.export import Export
+from archrel.report.blocks import Headline
+from archrel.report.document import Document
+from archrel.report.numbers import counted
+
+
+def view(result: Export) -> Document:
+    return Document("Export", [Headline("Format", result.format, counted(result.text.count("\n"), "line"))])

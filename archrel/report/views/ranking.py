@@ -1,0 +1,86 @@
+"""`archrel rank`: what to fix first, then every module, interface and sensitive transition."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from archrel.analysis.rank import Importance, Ranking
+from archrel.arrays import Floats
+from archrel.report.blocks import Bars, Block, Column, Headline, Later, Table, Text
+from archrel.report.document import Document, model_settings
+from archrel.report.numbers import nines, number, percent, with_unit
+from archrel.results import Records
+
+_BARS = 15
+
+
+def view(result: Ranking) -> Document:
+    by_run = result.reliability is not None
+    key = "gain_if_perfect" if by_run else "failure_share"
+    worth = np.nan_to_num(np.append(result.modules.columns[key], result.interfaces.columns[key]))
+    top = [part for part in np.argsort(-worth, kind="stable")[:_BARS].tolist() if worth[part] > 0]
+    blocks: list[Block] = []
+    if top:
+        first = number(worth[top[0]]) if by_run else percent(worth[top[0]])
+        detail = (
+            f"reliability would rise by {first} if it never failed" if by_run else f"{first} of the failures"
+        )
+        blocks.append(Headline("Fix first", _name(result, top[0]), detail))
+    if result.reliability is None:
+        blocks.append(
+            Headline(with_unit("Long-run intensity", result.time_unit, per=True), number(result.intensity))
+        )
+    else:
+        detail = f"{result.method}; unreliability {number(result.unreliability)}"
+        blocks.append(
+            Headline("Reliability of one run", nines(result.reliability, result.unreliability), detail)
+        )
+    if not top:
+        blocks.append(Text("No one module or interface would raise it by never failing."))
+    steps = result.transitions
+    blocks += [
+        _table("module", result.modules, key, by_run, 25),
+        _table("interface", result.interfaces, key, by_run, 10),
+        Table(
+            "transitions",
+            "Transitions, most sensitive first",
+            [
+                Column("transition", "Transition", steps.names),
+                Column("probability", "Probability", steps.columns["probability"]),
+                Column("sensitivity", "dR/dp", steps.columns["sensitivity"]),
+            ],
+            most=10,
+        ),
+        Later(partial(_bars, result, top, worth)),
+    ]
+    return Document(result.model.name or "What limits reliability", blocks, model_settings(result.model))
+
+
+def _name(result: Ranking, part: int) -> str:
+    count = len(result.modules)
+    return result.modules.names[part] if part < count else result.interfaces.names[part - count]
+
+
+def _table(kind: str, parts: Records[Importance], key: str, by_run: bool, most: int) -> Table:
+    figures = parts.columns
+    columns = [
+        Column(kind, kind.title(), parts.names),
+        Column("gain_if_perfect", "Gain if perfect", figures["gain_if_perfect"]),
+        Column("failure_share", "Share of failures", figures["failure_share"], percent),
+        Column("birnbaum", "Birnbaum", figures["birnbaum"]),
+    ]
+    title = f"{kind.title()}s, {'largest gain' if by_run else 'weakest'} first"
+    return Table(
+        f"{kind}s", title, columns if by_run else columns[::2], np.argsort(-figures[key], kind="stable"), most
+    )
+
+
+def _bars(result: Ranking, top: list[int], worth: Floats) -> list[Block]:
+    axis = "Share of failures" if result.reliability is None else "Gain in reliability if perfect"
+    return (
+        [Bars("What limits reliability", axis, [_name(result, part) for part in top], worth[top])]
+        if top
+        else []
+    )

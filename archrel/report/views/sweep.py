@@ -1,0 +1,102 @@
+"""`archrel sweep`: the best and the worst point, every point, and the curves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from archrel.analysis.grid import Axis
+from archrel.analysis.sweep import FIGURES, Sweep
+from archrel.arrays import Floats
+from archrel.expressions import RATE, TIME
+from archrel.report.blocks import Block, Chart, Column, Headline, Series, Table
+from archrel.report.document import Document
+from archrel.report.numbers import duration, nines, number, pair_nines, with_unit
+
+_CURVES = 8
+
+
+def view(result: Sweep) -> Document:
+    unit, values = result.time_unit, result.values.reshape(len(result.values), -1)
+    shows = [_show(axis, unit) for axis in result.axes]
+    # A parameter may be called "intensity", and a table's keys must differ.
+    columns = [
+        Column(axis.name + " (parameter)" * (axis.name in FIGURES), axis.name, values[:, place], shows[place])
+        for place, axis in enumerate(result.axes)
+    ]
+    in_service = "Reliability" if result.time is None else f"Reliability over {duration(result.time, unit)}"
+    measures = [
+        (key, label, figure, lack)
+        for key, label, figure, lack in (
+            ("availability", "Availability", result.availability, result.unavailability),
+            ("reliability", in_service, result.reliability, result.unreliability),
+        )
+        if figure is not None and lack is not None
+    ]
+    blocks: list[Block] = []
+    charts: list[Block] = []
+
+    def extremes(label: str, lack: Floats, shown: Callable[[int], str]) -> None:
+        for word, point in (("best", int(np.nanargmin(lack))), ("worst", int(np.nanargmax(lack)))):
+            where = zip(result.axes, shows, values[point], strict=True)
+            detail = ", ".join(f"{axis.name} = {show(value)}" for axis, show, value in where)
+            blocks.append(Headline(f"{label}, at {word}", shown(point), detail))
+
+    for key, label, figure, lack in measures:
+        pairs = list(zip(figure.tolist(), lack.tolist(), strict=True))
+        columns += [Column(key, label, figure, _nines, pairs), Column(f"un{key}", f"Un{key}", lack)]
+        extremes(label, lack, lambda point, pairs=pairs: nines(*pairs[point]))  # type: ignore[misc]
+        charts.append(_chart(result, label, lack, complement=True))
+    if (intensity := result.intensity) is not None:
+        label = with_unit("Intensity", unit, per=True)
+        columns.append(Column("intensity", label, intensity))
+        extremes(label, intensity, lambda point: number(intensity[point]))
+        charts.append(_chart(result, label, intensity, complement=False))
+    if result.mttf is not None:
+        columns.append(Column("mttf", "MTTF", result.mttf, partial(duration, unit=unit)))
+    table = Table("sweep", "", columns, most=121, spread=True)
+    held = [
+        f"{name} = {value:.10g}"
+        for name, value in result.model.parameters.items()
+        if name not in result.parameters
+    ]
+    settings = {"Other parameters, as in the file": ", ".join(held)} if held else {}
+    return Document(result.model.name or "Sweep", [*blocks, table, *charts], settings)
+
+
+def _nines(pair: tuple[float, float]) -> str:
+    return "-" if np.isnan(pair[0]) else pair_nines(pair)
+
+
+def _show(axis: Axis, unit: str | None) -> Callable[[float], str]:
+    """With just enough digits to tell the values apart."""
+    distinct = set(axis.values)
+    digits = next((d for d in range(6, 17) if len({number(v, d) for v in distinct}) == len(distinct)), 17)
+    if any(0 < abs(1 - value) < 1e-5 for value in distinct):
+        digits = max(digits, 15)
+    if axis.power == TIME and len({duration(value, unit) for value in distinct}) == len(distinct):
+        return partial(duration, unit=unit)
+    measure = {TIME: f" {unit}", RATE: f"/{unit}"}.get(int(axis.power), "")
+    return lambda value: number(value, digits) + measure
+
+
+def _chart(result: Sweep, label: str, figure: Floats, *, complement: bool) -> Chart:
+    first, last, unit = result.axes[0], result.axes[-1], result.time_unit
+    order = np.argsort(first.values)
+    grid = figure.reshape(len(order), -1)[order]
+    curves = np.unique(np.linspace(0, grid.shape[1] - 1, _CURVES).round().astype(int)).tolist()
+    show = _show(last, unit)
+    names = [label if last is first else f"{last.name} = {show(last.values[curve])}" for curve in curves]
+    return Chart(
+        label,
+        with_unit(first.name, unit if first.power in (TIME, RATE) else None, per=first.power == RATE),
+        label,
+        [
+            Series(name, np.array(first.values)[order], grid[:, c])
+            for name, c in zip(names, curves, strict=True)
+        ],
+        "complement" if complement else "linear",
+        first.logarithmic,
+    )
