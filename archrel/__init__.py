@@ -12,8 +12,14 @@ from archrel.errors import AccuracyError, ArchrelError, InputError
 from archrel.results import Result
 
 if TYPE_CHECKING:
+    from archrel.analysis.allocate import allocate
     from archrel.analysis.analyze import analyze
+    from archrel.analysis.compare import compare
+    from archrel.analysis.rank import rank
     from archrel.analysis.simulation.simulate import simulate
+    from archrel.analysis.sweep import sweep
+    from archrel.analysis.symbolic.formula import formula
+    from archrel.formats.export.export import export
     from archrel.formats.model_file import from_dict, load, save
     from archrel.formats.networkx_graph import from_networkx, to_networkx
     from archrel.formats.profile_reader import profile
@@ -29,30 +35,42 @@ __all__ = [
     "ArchrelError",
     "InputError",
     "Result",
+    "allocate",
     "analyze",
+    "compare",
+    "export",
+    "formula",
     "from_dict",
     "from_matrix",
     "from_networkx",
     "load",
     "plot",
     "profile",
+    "rank",
     "save",
     "simulate",
+    "sweep",
     "to_networkx",
 ]
 
 # A name is imported when it is first used, so that a command pays only for what it needs.
 _HOMES = {
     "Architecture": "model.architecture",
+    "allocate": "analysis.allocate",
     "analyze": "analysis.analyze",
+    "compare": "analysis.compare",
+    "export": "formats.export.export",
+    "formula": "analysis.symbolic.formula",
     "from_dict": "formats.model_file",
     "from_matrix": "model.matrix",
     "from_networkx": "formats.networkx_graph",
     "load": "formats.model_file",
     "plot": "report.plots",
     "profile": "formats.profile_reader",
+    "rank": "analysis.rank",
     "save": "formats.model_file",
     "simulate": "analysis.simulation.simulate",
+    "sweep": "analysis.sweep",
     "to_networkx": "formats.networkx_graph",
 }
 
