@@ -1,0 +1,43 @@
+"""archrel learn"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+from archrel.cli import options, run_options
+from archrel.cli.output import finish, keep_apart
+from archrel.formats.model_traces import write_learned
+from archrel.usage.learning import learn, read_choices, summarize
+from archrel.usage.order import DEFAULT_MAX_ORDER
+
+
+def command(
+    runs: run_options.Paths,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="MODEL", help="The model file to write.")
+    ] = None,
+    order: run_options.Order = "variable",
+    max_order: run_options.MaxOrder = DEFAULT_MAX_ORDER,
+    criterion: run_options.Criterion = "bic",
+    by: run_options.By = "service",
+    any_error: run_options.AnyError = False,
+    rename: run_options.Rename = None,
+    column: run_options.Column = None,
+    scheduler: options.Scheduler = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Learn a model from traces, event logs or runs."""
+    keep_apart(output, *runs)
+    keep_apart(report, *runs)
+    read_choices(order, criterion, max_order)  # before the long read
+    observed = run_options.read(runs, by, any_error, rename, column, scheduler)
+    result = summarize(observed, learn(observed, order=order, criterion=criterion, max_order=max_order))
+    if output is None:
+        result = replace(result, notices=(*result.notices, "No model was written. Add -o MODEL to keep it."))
+    else:
+        write_learned(result, output)
+    finish(result, as_json, report)

@@ -1,0 +1,27 @@
+"""archrel order"""
+
+from __future__ import annotations
+
+from archrel.cli import options, run_options
+from archrel.cli.output import finish, keep_apart
+from archrel.usage.learning import read_choices
+from archrel.usage.order import DEFAULT_MAX_ORDER, select_order
+
+
+def command(
+    runs: run_options.Paths,
+    max_order: run_options.MaxOrder = DEFAULT_MAX_ORDER,
+    criterion: run_options.Criterion = "bic",
+    by: run_options.By = "service",
+    any_error: run_options.AnyError = False,
+    rename: run_options.Rename = None,
+    column: run_options.Column = None,
+    scheduler: options.Scheduler = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """How much history the runs' next step depends on."""
+    keep_apart(report, *runs)
+    read_choices("fixed", criterion, max_order)  # before the long read
+    observed = run_options.read(runs, by, any_error, rename, column, scheduler)
+    finish(select_order(observed, criterion=criterion, max_order=max_order), as_json, report)

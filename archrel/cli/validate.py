@@ -1,0 +1,58 @@
+"""archrel validate"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from archrel.analysis.validate import validate
+from archrel.cli import options, run_options
+from archrel.cli.output import finish, keep_apart
+from archrel.errors import InputError
+from archrel.formats.model_file import load
+
+
+def command(
+    paths: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[MODEL] RUNS...", help="The model, which --holdout does not need, then the runs."
+        ),
+    ],
+    holdout: Annotated[
+        str | None,
+        typer.Option(metavar="SHARE", help="Test on this share of the runs, and learn from the rest."),
+    ] = None,
+    order: Annotated[
+        str | None, typer.Option(metavar="K|fixed|variable", help="With --holdout, as for 'learn'.")
+    ] = None,
+    max_order: Annotated[
+        int | None, typer.Option(metavar="K", help="With --holdout, as for 'learn'.")
+    ] = None,
+    criterion: Annotated[
+        str | None, typer.Option(metavar="bic|aic|hq", help="With --holdout, as for 'learn'.")
+    ] = None,
+    seed: options.Seed = 0,
+    set_: options.Set = None,
+    by: run_options.By = "service",
+    any_error: run_options.AnyError = False,
+    rename: run_options.Rename = None,
+    column: run_options.Column = None,
+    scheduler: options.Scheduler = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Predicted beside observed, on runs that the model was not fitted to."""
+    keep_apart(report, *paths)
+    has_model = holdout is None or paths[0].lower().endswith((".yaml", ".yml"))
+    if has_model and len(paths) < 2:
+        raise InputError("a model and runs are needed. Give MODEL RUNS..., or RUNS... with --holdout 0.3.")
+    if set_ and not has_model:
+        raise InputError("--set: there is no model to set a parameter in. Leave it out.")
+    model = load(paths[0], parameters=options.pairs(set_)) if has_model else None
+    observed = run_options.read(paths[has_model:], by, any_error, rename, column, scheduler)
+    result = validate(
+        model, observed, holdout=holdout, seed=seed, order=order, criterion=criterion, max_order=max_order
+    )
+    finish(result, as_json, report)

@@ -1,0 +1,75 @@
+"""The same job on a Dask cluster. Every task is pure, so what a lost worker held is worked out again."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from archrel.errors import InputError, quote
+from archrel.formats.traces.content import Harvest, read_job
+from archrel.formats.traces.findings import Findings
+from archrel.formats.traces.settings import Settings
+from archrel.formats.traces.shuffle import partitions, shelve
+from archrel.formats.traces.sources import JOB_BYTES, Job, Source, opened, plan_jobs
+from archrel.formats.traces.spans import Spans
+from archrel.formats.traces.walk import assemble
+from archrel.usage.runs import Runs
+from archrel.work import connect, progress
+
+MAX_JOBS, MAX_PARTITIONS = 400, 256  # the shuffle has a task for each pair
+WORKER_WAIT = 30  # seconds
+
+
+def read_on_cluster(
+    sources: Sequence[Source], settings: Settings, scheduler: str
+) -> tuple[Harvest, list[tuple[Runs, Findings]]]:
+    sources = [_with_content(source) for source in sources]
+    jobs = plan_jobs(sources, max(JOB_BYTES, sum(source.size for source in sources) // MAX_JOBS))
+    harvest, parts = Harvest(), []
+    with connect(scheduler) as client:
+        from dask import delayed
+
+        try:
+            client.wait_for_workers(1, timeout=WORKER_WAIT)
+        except TimeoutError:
+            raise InputError(f"the scheduler at {quote(scheduler)} has no workers. Start some.") from None
+        count = min(max(len(jobs) // 2, 2 * sum(client.nthreads().values())), MAX_PARTITIONS)
+        read = [
+            delayed(_read)(delayed(job, traverse=False), delayed(settings, traverse=False), count)
+            for job in jobs
+        ]
+        pick = delayed(operator.getitem)
+        walked = [
+            delayed(_walk)([pick(done, 1 + place) for done in read], settings.any_error)
+            for place in range(count)
+        ]
+        futures = client.compute([*(pick(done, 0) for done in read), *walked])
+        with progress("Reading traces", len(futures)) as advance:
+            for future in futures:
+                if isinstance(answer := future.result(), Harvest):
+                    harvest.update(answer)
+                elif answer:
+                    parts.append(answer)
+                advance(1)
+    return harvest, parts
+
+
+def _with_content(source: Source) -> Source:
+    """Workers open files by their paths, but only this process can read its pipes."""
+    if not source.is_pipe:
+        return source
+    with opened(source) as stream:
+        return replace(source, data=stream.rest())
+
+
+def _read(job: Job, settings: Settings, count: int) -> list[Any]:
+    """The job's harvest, then its spans for each partition."""
+    harvest = Harvest()
+    shelves = list(shelve(read_job(job, settings, harvest)))
+    return [harvest, *([shelf.between(*buckets) for shelf in shelves] for buckets in partitions(count))]
+
+
+def _walk(by_job: list[list[Spans]], any_error: bool) -> tuple[Runs, Findings] | None:
+    return assemble([spans for job in by_job for spans in job], any_error)

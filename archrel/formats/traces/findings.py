@@ -1,0 +1,102 @@
+"""What was odd about the input, counted by kind. Counts from all parts add up, then become notices."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import SupportsInt
+
+from archrel.errors import quote
+
+_EXAMPLES = 3
+_MAX_REMARKS = 12
+POD_RULE = r"(.+)-[0-9a-z]{6,10}-[0-9a-z]{5}"
+
+
+class Odd(Enum):
+    """Each value is the notice: what is counted, and what was done about it."""
+
+    UNRELATED = "Files that hold no traces", "skipped"
+    FOUND_TEXT = "Text files found in a folder or an archive", "read as one run a line"
+    NAMED_TWICE = "Files named more than once", "read once"
+    CUT_OFF = "Files whose last line is cut off", "that line was skipped"
+    OTHER_LINES = "Lines or documents that hold no spans, such as logs and metrics", "skipped"
+    SEVERAL_FILES = "Traces found in more than one file", "each was joined into one run"
+    REPEATED = "Spans or events that were given again", "counted once"
+    SHARED_ID = "Client and server spans that share an id", "the server span was placed under the client span"
+    REUSED_ID = (
+        "Different spans that repeat an id",
+        "all were kept, and children went to the one they began in",
+    )
+    NO_ROOT = "Traces with no root span", "their topmost spans stand in, also for the outcome"
+    SEVERAL_ROOTS = "Traces with several root spans", "walked in order of time, as one run"
+    ORPHANS = "Orphan spans, whose parent is missing", "placed under the root span"
+    CYCLES = "Spans that are their own ancestor", "taken as orphans"
+    OUTSIDE = "Child spans outside their parent's time", "kept, with the parent's own time never below 0"
+    PARALLEL = (
+        "Child spans that run in parallel with an earlier one",
+        "taken in turn, so a run's time adds them up",
+    )
+    BACKWARDS = "Spans or events that end before they start", "taken to take no time"
+    UNTIMED = "Spans or events with no timestamps", "taken in the order written, and left out of the times"
+    ENDLESS = "Spans with no end time", "left out of the times"
+    GAPS = "Events with no end time", "each lasts until the next event of its case"
+    LIFECYCLE = "Events whose lifecycle is not 'complete'", "skipped"
+    NO_OUTCOME = "Files that mark no failures", "every run in them was taken as a success"
+    ODD_STATUS = "Rows with a status that names no known error", "taken as no error"
+    UNNAMED = "Spans with no service name", "taken as the module 'unknown_service'"
+    RESERVED = (
+        "Names that a model cannot hold",
+        "START and END gained ' (module)', and '->' became an arrow sign",
+    )
+    PODS = (
+        "Modules named like pods",
+        f"each is a module of its own. To merge them, add --rename '{POD_RULE}=\\1'",
+    )
+    SPACED = "Names with a space inside, in lines split by commas or arrows", "each is one module"
+    MARKERS = (
+        "Lines that open with START or close with END",
+        "those words were taken as marks, not as modules",
+    )
+    EMPTY_RUNS = "Runs with no visit", "skipped"
+    COMMENTS = "Lines that open with #", "skipped as comments"
+
+
+_BY_NAME = (Odd.RESERVED, Odd.PODS, Odd.SPACED)  # a name counts once, however many parts meet it
+
+
+@dataclass
+class Findings:
+    counts: Counter[Odd] = field(default_factory=Counter)
+    examples: dict[Odd, set[str]] = field(default_factory=dict)
+    remarks: set[str] = field(default_factory=set)  # whole notices
+    rules_used: set[str] = field(default_factory=set)
+
+    def add(self, kind: Odd, count: SupportsInt = 1, examples: Iterable[str] = ()) -> None:
+        if number := int(count):
+            self.counts[kind] += number
+            kept = self.examples.setdefault(kind, set())
+            kept.update(examples)
+            if kind not in _BY_NAME and len(kept) > _EXAMPLES:
+                self.examples[kind] = set(sorted(kept)[:_EXAMPLES])
+
+    def update(self, other: Findings) -> None:
+        for kind, count in other.counts.items():
+            self.add(kind, count, other.examples[kind])
+        self.remarks |= other.remarks
+        self.rules_used |= other.rules_used
+
+    def notices(self) -> list[str]:
+        notices = sorted(self.remarks)[:_MAX_REMARKS]
+        if len(self.remarks) > _MAX_REMARKS:
+            notices.append(f"There are {len(self.remarks) - _MAX_REMARKS:,} more notices on single files.")
+        for kind in Odd:
+            if kind in self.counts:
+                examples = sorted(self.examples[kind])
+                count = len(examples) if kind in _BY_NAME else self.counts[kind]
+                shown = ", ".join(quote(example, 200) for example in examples[:_EXAMPLES])
+                detail = f" ({'such as ' if count > _EXAMPLES else ''}{shown})" if shown else ""
+                notices.append(f"{kind.value[0]}: {count:,}{detail}; {kind.value[1]}.")
+        return notices
