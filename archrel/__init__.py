@@ -19,13 +19,17 @@ if TYPE_CHECKING:
     from archrel.analysis.simulation.simulate import simulate
     from archrel.analysis.sweep import sweep
     from archrel.analysis.symbolic.formula import formula
+    from archrel.analysis.validate import validate
     from archrel.formats.export.export import export
     from archrel.formats.model_file import from_dict, load, save
     from archrel.formats.networkx_graph import from_networkx, to_networkx
     from archrel.formats.profile_reader import profile
+    from archrel.formats.traces.reading import read_runs
     from archrel.model.architecture import Architecture
     from archrel.model.matrix import from_matrix
     from archrel.report.plots import plot
+    from archrel.usage.learning import learn
+    from archrel.usage.order import select_order
 
 __version__ = "0.1.0"
 
@@ -43,14 +47,18 @@ __all__ = [
     "from_dict",
     "from_matrix",
     "from_networkx",
+    "learn",
     "load",
     "plot",
     "profile",
     "rank",
+    "read_runs",
     "save",
+    "select_order",
     "simulate",
     "sweep",
     "to_networkx",
+    "validate",
 ]
 
 # A name is imported when it is first used, so that a command pays only for what it needs.
@@ -64,14 +72,18 @@ _HOMES = {
     "from_dict": "formats.model_file",
     "from_matrix": "model.matrix",
     "from_networkx": "formats.networkx_graph",
+    "learn": "usage.learning",
     "load": "formats.model_file",
     "plot": "report.plots",
     "profile": "formats.profile_reader",
     "rank": "analysis.rank",
+    "read_runs": "formats.traces.reading",
     "save": "formats.model_file",
+    "select_order": "usage.order",
     "simulate": "analysis.simulation.simulate",
     "sweep": "analysis.sweep",
     "to_networkx": "formats.networkx_graph",
+    "validate": "analysis.validate",
 }
 
 if not TYPE_CHECKING:
