@@ -10,12 +10,18 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.availability.check import review_system
 from archrel.availability.minimum import Curve, Minimum, search_all, search_until
-from archrel.availability.outages import Cause, causes, lasting_notices, shares, time_before_outage, within
+from archrel.availability.outages import (
+    Cause,
+    causes,
+    lasting_notices,
+    reliability_at,
+    shares,
+    time_before_outage,
+)
 from archrel.availability.states import StateSpace, generate
 from archrel.availability.system import System
 from archrel.errors import AccuracyError, InputError
 from archrel.markov.stationary import long_run
-from archrel.markov.transient import evolve
 from archrel.model.questions import Time, read_times
 from archrel.results import INTERNAL, Records, Result
 from archrel.units import convert
@@ -74,7 +80,7 @@ def analyze_availability(
         frequency, by_event = causes(system, space, limit, stay, notices)
         advance(1)
         curve, minimum = search_until(space, times) if len(times) else _unasked(space, limit, notices)
-        reliability, unreliability = _reliability(space, times)
+        reliability, unreliability = reliability_at(space, times)
         advance(1)
     availability, unavailability = shares(space, limit)
     asked = curve.at(times) if curve else Curve(times, np.empty((0, 2)), np.empty((0, 2)))
@@ -115,11 +121,3 @@ def _unasked(space: StateSpace, limit: Floats, notices: list[str]) -> tuple[Curv
             reason = "A(t) settles too late to seek its minimum over all time"
     notices.append(f"{reason}: give --horizon or --at.")
     return None, None
-
-
-def _reliability(space: StateSpace, times: Floats) -> tuple[Floats, Floats]:
-    """R(t) and 1 - R(t), from the chain in which the down states absorb."""
-    if not len(times) or not space.up[0]:
-        return np.zeros(len(times)), np.ones(len(times))
-    found = evolve(*within(space, space.up), space.start[space.up], times)
-    return found.survival, found.absorbed

@@ -61,7 +61,6 @@ def follow(space: StateSpace, times: Floats) -> Curve:
         times,
         observe=sides,
         integrate=sides,
-        negligible=1e-60,
     )
     mean = np.where(found.integrals.any(axis=1, keepdims=True), found.integrals, found.observed)
     point, mean = (pairs / pairs.sum(axis=1, keepdims=True) for pairs in (found.observed, mean))

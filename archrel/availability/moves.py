@@ -54,7 +54,7 @@ class Batch:
                 for outcome, start, rate in self._outcomes(event, where, *self._rates(event, where, source)):
                     successor, good = self._update(outcome, where, start)
                     part = Moves(start, np.full(len(start), number, np.int32), rate, successor)
-                    parts.append(part if good is None else Moves(*(array[good] for array in part)))
+                    parts.append(part if good is None else Moves._make(array[good] for array in part))
         return Moves(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _value(self, rule: Rule, source: Ints) -> Floats:

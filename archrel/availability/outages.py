@@ -7,14 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from archrel.arrays import Bools, Floats, Sparse
+from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.availability.check import review_system
 from archrel.availability.states import StateSpace, generate
 from archrel.availability.system import System
 from archrel.markov.absorbing import Absorbing, OutOfRange
 from archrel.markov.graph import reachable
 from archrel.markov.stationary import long_run
+from archrel.markov.transient import evolve
 from archrel.results import Records
+
+_UNLIKELY, _LOST = 1e-25, 2e-9  # shares of the downtime
+_FEW = 5000  # states
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,14 @@ def time_before_outage(space: StateSpace, notices: list[str]) -> tuple[float | N
     return None, stay
 
 
+def reliability_at(space: StateSpace, times: Floats) -> tuple[Floats, Floats]:
+    """R(t) and 1 - R(t), from the chain in which the down states absorb."""
+    if not len(times) or not space.up[0]:
+        return np.zeros(len(times)), np.ones(len(times))
+    found = evolve(*within(space, space.up), space.start[space.up], times)
+    return found.survival, found.absorbed
+
+
 def causes(
     system: System, space: StateSpace, limit: Floats, stay: Floats, notices: list[str]
 ) -> tuple[float, Records[Cause]]:
@@ -88,31 +100,44 @@ def causes(
     def share(amounts: Floats) -> Floats:
         return amounts / amounts.sum() if amounts.any() else np.full(len(events), np.nan)
 
-    frequency = by_event(flow)
-    length = _outage_lengths(space, limit, notices) if flow.any() else np.zeros(space.size)
-    unavailability = float(limit[~space.up].sum())
+    frequency, downtime = by_event(flow), np.full(len(events), np.nan)
+    if flow.any() and (unavailability := limit[~space.up].sum()):
+        # These sum to less than 1 where the system may also go down for good.
+        downtime = by_event(flow * _outage_lengths(space, limit, target, flow, notices)) / unavailability
     return float(frequency.sum()), Records(
         [system.events[event].name for event in events],
         Cause,
         outage_frequency=frequency,
         outage_share=share(frequency),
-        # Short of 1 in sum where the system may also go down for good.
-        downtime_share=by_event(flow * length[target])
-        / (unavailability if flow.any() and unavailability else np.nan),
+        downtime_share=downtime,
         first_outage_share=share(by_event(stay[source] * rate)),
     )
 
 
-def _outage_lengths(space: StateSpace, limit: Floats, notices: list[str]) -> Floats:
-    """The mean time until the system is up again, from the down states that it keeps coming back to."""
+def _outage_lengths(
+    space: StateSpace, limit: Floats, targets: Ints, flow: Floats, notices: list[str]
+) -> Floats:
+    """The mean time until the system is up again after each fall, which has this long-run `flow`."""
     passing = reachable(space.rates, space.up & (limit > 0)) & ~space.up
-    length = np.zeros(space.size)
+
+    def lengths(states: Bools) -> Floats:
+        length = np.zeros(space.size)
+        length[states] = Absorbing(*within(space, states)).values(np.ones(int(states.sum())))
+        return length[targets]
+
+    downtime = limit[passing].sum()
+    likely = passing & (limit > _UNLIKELY * downtime)
     try:
-        length[passing] = Absorbing(*within(space, passing)).values(np.ones(int(passing.sum())))
+        # Most of a large space is all but never visited. Cutting outages short there can only lose
+        # downtime, and the total is known, so the loss is measured.
+        if passing.sum() - likely.sum() > _FEW and flow @ (found := lengths(likely)) >= downtime * (
+            1 - _LOST
+        ):
+            return found
+        return lengths(passing)
     except OutOfRange:
         notices.append("Some outages last too long to compute with, so the downtime is not split by event.")
-        length[passing] = np.nan
-    return length
+        return np.full(len(targets), np.nan)
 
 
 def lasting_notices(space: StateSpace, limit: Floats) -> list[str]:

@@ -44,7 +44,7 @@ class StateSpace:
 
     @property
     def start(self) -> Floats:
-        return (np.arange(self.size) == 0).astype(np.float64)
+        return np.eye(1, self.size).ravel()
 
     @cached_property
     def rates(self) -> Sparse:
@@ -169,4 +169,4 @@ class _Search:
                 f"{opening} No variable keeps growing (the widest, {quote(name)}, runs from {low[place]:,} to "
                 f"{high[place]:,}), but their combinations are too many. Count like units in one variable."
             )
-        raise InputError(message, system.file, system.lines.get(name))
+        raise InputError(message, system.file, system.declared[name].line)

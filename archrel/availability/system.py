@@ -32,6 +32,7 @@ class System:
     """A checked availability file. Get one from `load_system`."""
 
     state: Mapping[str, int]  # each variable's initial value
+    declared: Mapping[str, Rule]  # the same, as it was written
     events: tuple[Event, ...]
     up: Rule
     name: str | None = None
@@ -42,7 +43,6 @@ class System:
     # Each parameter as text that refers to no other file.
     definitions: Mapping[str, str] = field(default_factory=dict)
     file: str | None = None
-    lines: Mapping[str, int | None] = field(default_factory=dict)  # where each variable is declared
     rebuild: Callable[[Mapping[str, float | str]], System] | None = None
 
     def with_parameters(self, parameters: Mapping[str, float | str]) -> System:

@@ -100,6 +100,10 @@ class _SystemReader:
         unit = reader.settle_unit()
         return System(
             state,
+            {
+                key: Rule(str(self.variables[key].value), Bound((float(value),)), self.variables[key].line)
+                for key, value in state.items()
+            },
             tuple(events),
             up,
             name=name,
@@ -112,7 +116,6 @@ class _SystemReader:
                 for key, quantity in scope.parameters.items()
             },
             file=self.faults.file,
-            lines={variable: node.line for variable, node in self.variables.items()},
         )
 
     def _top(self, root: Node) -> dict[str, Node]:
