@@ -12,6 +12,7 @@ from archrel.errors import AccuracyError, ArchrelError, InputError
 from archrel.results import Result
 
 if TYPE_CHECKING:
+    from archrel.analysis.advise import advise
     from archrel.analysis.allocate import allocate
     from archrel.analysis.analyze import analyze
     from archrel.analysis.compare import compare
@@ -39,6 +40,7 @@ __all__ = [
     "ArchrelError",
     "InputError",
     "Result",
+    "advise",
     "allocate",
     "analyze",
     "compare",
@@ -64,6 +66,7 @@ __all__ = [
 # A name is imported when it is first used, so that a command pays only for what it needs.
 _HOMES = {
     "Architecture": "model.architecture",
+    "advise": "analysis.advise",
     "allocate": "analysis.allocate",
     "analyze": "analysis.analyze",
     "compare": "analysis.compare",
