@@ -75,8 +75,9 @@ def read_profile(reader: Reader, node: Node) -> dict[str, Comparison]:
 
 def blocks(reader: Reader, parts: dict[str, Node]) -> Iterator[tuple[str, Node, tuple[str, ...]]]:
     """Each block of a profile, with its name in the result and its path in the file."""
-    cases = reader.mapping(parts.get(USE_CASES, Node({})), "profile.use_cases")
+    node = parts.get(USE_CASES, Node({}))
     if ACTORS not in parts:
+        cases = node.value if isinstance(node.value, dict) else {}
         if cases and all(
             isinstance(v.value, dict) and keyword(k) not in _BLOCK_KEYS for k, v in cases.items()
         ):
@@ -86,7 +87,7 @@ def blocks(reader: Reader, parts: dict[str, Node]) -> Iterator[tuple[str, Node, 
             yield USE_CASES, parts[USE_CASES], ("profile", USE_CASES)
         return
     yield ACTORS, parts[ACTORS], ("profile", ACTORS)
-    for actor, block in cases.items():
+    for actor, block in reader.mapping(node, "profile.use_cases").items():
         if actor == ACTORS:
             reader.refuse(block, "profile.use_cases", "an actor cannot be named 'actors'. Rename it.")
         yield actor, block, ("profile", USE_CASES, actor)

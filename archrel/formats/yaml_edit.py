@@ -35,7 +35,7 @@ def add(path: StrPath, keys: Sequence[str], value: Any, *, write: bool = True) -
     if not same:
         raise InputError(
             f"{'.'.join(keys)}: nothing can be added here without changing the rest of the file. "
-            "Save it as UTF-8, and write this part without tabs, anchors or aliases.",
+            "Save it as UTF-8, and write this part without anchors or aliases.",
             path,
         )
     if write:
@@ -82,7 +82,8 @@ def _added(content: Any, keys: Sequence[str], value: Any) -> Any:
 
 def _inserted(text: str, keys: Sequence[str], value: Any) -> str:
     newline = next(_LINE_END.finditer(text))[0] or "\n"
-    node, flow, indent = yaml.compose(text, yaml.BaseLoader), False, 0
+    tabbed = re.search(r"(?m)^\t+[^\s#]", text) and not re.search(r"(?m)^ +[^\s#]", text)
+    node, flow, indent = yaml.compose(text.replace("\t", " "), yaml.BaseLoader), False, 0
     while keys and isinstance(node, yaml.MappingNode):
         entries = {str(key.value).strip(): (key, item) for key, item in node.value}
         if (name := _spelled(keys[0], list(entries))) not in entries:
@@ -104,6 +105,8 @@ def _inserted(text: str, keys: Sequence[str], value: Any) -> str:
     found = _LINE_END.search(text, len(text.rstrip("\r\n")) if node is None else _end(node))
     place = found.start() if found else len(text)
     inserted = "".join(newline + " " * indent + line for line in lines)
+    if tabbed:
+        inserted = re.sub(r"(?<=[\r\n]) +", lambda spaces: "\t" * len(spaces[0]), inserted)
     return text[:place] + inserted + text[place:] if text else inserted.lstrip() + newline
 
 

@@ -7,12 +7,11 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
 from pathlib import Path
 
 from archrel.errors import InputError, quote
 from archrel.formats.diagrams import mermaid, plantuml
-from archrel.formats.diagrams.drawn import Entry, Line, fold
+from archrel.formats.diagrams.drawn import Diagram, Entry, Line, fold
 from archrel.formats.diagrams.preprocessor import MAX_BYTES, blocks, numbered
 from archrel.formats.files import decode, marked_encoding, read_bytes
 from archrel.usage.interaction import Place
@@ -27,7 +26,8 @@ _FENCE = re.compile(
 _HEADING = re.compile(r" {0,3}#{1,6}\s++(.*)")
 _DECLARED = re.compile(rb"""\s*+<\?xml[^>]{0,100}?encoding\s*+=\s*+["']([\w-]++)""")
 _OTHER_DIAGRAM = re.compile(
-    r"\s*+(?:class|abstract|interface|enum|component|usecase|state|node|start$|\[\*\])(?!\w)(?!\s*+[-<])"
+    r"\s*+(?:(?:class|abstract|interface|enum|component|package|rectangle|usecase|state|node)\s++[\w\"\[]"
+    r"|start\s*+$|[\[(][\w*])"
 )
 
 
@@ -40,13 +40,21 @@ class Source:
     place: Place
     lines: Sequence[Line]
 
-    @property
-    def is_sequence(self) -> bool:
+    def read(self) -> Diagram:
+        if self.notation == "mermaid":
+            return mermaid.read_mermaid(self.lines)
+        return plantuml.read_plantuml(self.lines, self.place.file)
+
+    def is_sequence(self, alone: bool) -> bool:
+        """PlantUML does not say what kind a diagram is. One that is alone gets to show its faults."""
         if self.notation == "mermaid":
             return mermaid.kind_of(self.lines) == "sequencediagram"
-        return not any(_OTHER_DIAGRAM.match(line.text) for line in self.lines[:1] or ()) and not any(
-            _OTHER_DIAGRAM.match(line.text) and line.text.rstrip().endswith("{") for line in self.lines
-        )
+        try:
+            if not alone and any(_OTHER_DIAGRAM.match(line.text) for line in self.lines):
+                self.read()
+        except InputError:
+            return False
+        return True
 
 
 def read_document(path: Path, notices: list[str]) -> str:
@@ -66,36 +74,20 @@ def read_document(path: Path, notices: list[str]) -> str:
 
 def sequence_entries(path: Path, notices: list[str]) -> list[Entry]:
     text, file = read_document(path, notices), os.path.normpath(path)
-    if is_xml(text, path):
+    if text.lstrip().startswith("<") and path.suffix.lower() not in (*_MARKDOWN, *_PLANTUML):
         from archrel.formats.diagrams.xmi import xmi_entries
 
         found = xmi_entries(text, file)
     else:
-        found = [
-            Entry(
-                source.names,
-                source.place,
-                partial(mermaid.read_mermaid, source.lines)
-                if source.notation == "mermaid"
-                else partial(plantuml.read_plantuml, source.lines, file),
-            )
-            for source in sources(text, file)
-            if source.is_sequence
-        ]
+        every = sources(text, file)
+        found = [Entry(s.names, s.place, s.read) for s in every if s.is_sequence(len(every) == 1)]
     if not found:
         raise InputError(
             "it holds no sequence diagram. Give PlantUML (@startuml), Mermaid (sequenceDiagram), "
             "Markdown with either in a fence, or XMI with an interaction.",
             file,
         )
-    return [Entry(entry.names, entry.place, cache(entry.read), entry.key) for entry in found]
-
-
-def is_xml(text: str, path: Path) -> bool:
-    return (
-        path.suffix.lower() not in _MARKDOWN
-        and re.match(r"\s*+<(?:\?xml|!DOCTYPE|(?:\w+:)?(?:XMI|Model|Package))", text) is not None
-    )
+    return found
 
 
 def sources(text: str, file: str) -> list[Source]:

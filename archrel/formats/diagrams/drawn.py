@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from archrel.errors import Fault, Faults, InputError, quote
@@ -68,8 +69,20 @@ class Entry:
 
     names: Sequence[str]
     place: Place
-    read: Callable[[], Diagram]
+    parse: Callable[[], Diagram]
     key: str | None = None
+
+    def read(self) -> Diagram:
+        if isinstance(self._outcome, Diagram):
+            return self._outcome
+        raise InputError(self._outcome)
+
+    @cached_property
+    def _outcome(self) -> Diagram | tuple[Fault, ...]:
+        try:
+            return self.parse()
+        except InputError as error:
+            return error.faults
 
 
 def walk(body: Iterable[Item]) -> Iterator[Arrow | Ref]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+from itertools import islice
 from typing import NamedTuple
 
 from archrel.errors import InputError, quote
 
-MAX_GUARD = 2000
+MAX_GUARD = 1000
 
 _NUMBER = r"(?<![\w.,])(?:\d++(?:[.,]\d++)*+|\.\d++)(?:[eE][-+]?\d++)?"
 _PERCENT = re.compile(rf"(?:(?<!\S)-)?{_NUMBER}\s*+%")
@@ -45,12 +46,12 @@ class Reading(NamedTuple):
 
 def setting(text: str, name: str) -> str | None:
     """The value of `[name=value]`, which may share its brackets with other text."""
-    values = []
-    for found in re.finditer(rf"(?:\[|[,;])\s*+{name}\s*+=(?!=)", text[-MAX_GUARD:], re.IGNORECASE):
-        before, rest = found.string[: found.start() + 1], found.string[found.end() :]
-        opened = before[before.rfind("[") :] if before.rfind("[") > before.rfind("]") else None
-        if opened is not None and opened.count("(") == opened.count(")"):
-            values.append(_up_to_closing(rest))
+    values = [
+        _up_to_closing(group[found.end() :])
+        for group in re.findall(r"\[([^\[\]]*+)", text)
+        for found in islice(re.finditer(rf"(?:^|[,;])\s*+{name}\s*+=(?!=)", group, re.IGNORECASE), 10)
+        if group.count("(", 0, found.start()) == group.count(")", 0, found.start())
+    ]
     if len(values) > 1:
         raise InputError(f"{quote(text.strip())} gives {name} twice. Keep one.")
     return values[0] if values else None
@@ -68,9 +69,11 @@ def _up_to_closing(text: str) -> str:
 
 def stated_probability(guard: str) -> Reading | None:
     """`[p=0.9]`. A number may go without the brackets, since modelling tools add their own."""
+    if len(guard) > MAX_GUARD:
+        raise InputError(f"the guard {quote(guard)} is longer than {MAX_GUARD:,} characters. Shorten it.")
     if (value := setting(guard, "p")) is not None:
         return Reading(value)
-    found = re.search(r"(?<![\w.])p\s*+=\s*+(?=-?[\d.])", guard[-MAX_GUARD:], re.IGNORECASE)
+    found = re.search(r"(?<![\w.])p\s*+=\s*+(?=-?[\d.])", guard, re.IGNORECASE)
     return Reading(_up_to_closing(found.string[found.end() :])) if found else None
 
 
@@ -78,8 +81,12 @@ def probability(guard: str) -> Reading | None:
     """`[p=0.9]` or `90%`."""
     if stated := stated_probability(guard):
         return stated
-    guard = guard[-MAX_GUARD:].strip()
-    shares = [found for found in _PERCENT.finditer(guard) if not _CONDITION.search(guard[: found.start()])]
+    guard = guard.strip()
+    shares = [
+        found
+        for found in _PERCENT.finditer(guard)
+        if not _CONDITION.search(guard, max(found.start() - 20, 0), found.start())
+    ]
     apart = [
         found
         for found in shares
@@ -93,7 +100,7 @@ def passes(guard: str, parameters: set[str]) -> Reading | None:
     """`[n=3]`, `3 times`, `3`, or a range such as `(1, 5)` or `1..5`."""
     if (value := setting(guard, "n")) is not None:
         return Reading(value)
-    guard = guard[-MAX_GUARD:].strip()
+    guard = guard.strip()
     for pattern, found in (
         (_TIMES, _TIMES.search(guard)),
         (_ALONE, _ALONE.fullmatch(guard)),

@@ -35,19 +35,22 @@ _ABOUT_A_PARTICIPANT = ("activate", "deactivate", "destroy", "link", "links", "p
 def statements(lines: Sequence[Line]) -> Iterator[Line]:
     """Without front matter, directives and comments. The first says what kind of diagram this is."""
     closing, opened, started = "", None, False
+    held: list[str] = []  # the lines since `opened`
     for line in lines:
         text = line.text.strip()
         if closing:
+            held.append(text)
             if text == closing or (closing != "---" and closing in text):
                 closing = ""
+                if opened and opened.text.lstrip().startswith(("participant", "actor")):
+                    yield opened._replace(text=f"{opened.text.strip()} {', '.join(held)}")
+                held = []
         elif text == "---" and not started:
             closing, opened = "---", line
         elif text.startswith("%%{") and "}%%" not in text:
             closing, opened = "}%%", line
         elif re.match(r"accDescr\s*+\{[^}]*+$|(?:participant|actor)\s[^@]*+@\{[^}]*+$", text):
             closing, opened = "}", line
-            if not text.startswith("accDescr"):
-                yield line._replace(text=text.partition("@")[0].strip())
         else:
             text = text.partition("}%%")[2] if text.startswith("%%{") else text
             text = text.partition("%%")[0].strip()
@@ -122,9 +125,9 @@ def _participant(builder: Builder, text: str, actor: bool) -> bool:
 
 
 def _message(builder: Builder, line: Line) -> None:
-    head, _, label = line.text.partition(":")
+    head, colon, label = line.text.partition(":")
     arrow = next(filter(None, (pattern.search(head) for pattern in _ARROWS)), None)
-    if arrow is None:
+    if arrow is None or not colon:
         raise not_understood(line, "a->>b: text")
     left = plain_name(head[: arrow.start()].strip().removesuffix("()"))
     right = plain_name(re.sub(r"^\s*+(?:\(\))?\s*+[+-]?", "", head[arrow.end() :]))

@@ -25,19 +25,22 @@ def _pattern(text: str) -> re.Pattern[str]:
     return re.compile(text, re.IGNORECASE | re.VERBOSE)
 
 
-_QUOTES = str.maketrans("\u201c\u201d", '""')
+_QUOTES = str.maketrans("\u201c\u201d\xab\xbb", '""""')
 _CODE, _QUOTED = r"[\w.@]++", r'"[^"]++"'
 _NAME = rf"(?:{_QUOTED}|{_CODE})"
 _PARTY = rf"(?:{_QUOTED}\s*+as\s++{_CODE}|{_CODE}\s++as\s*+{_QUOTED}|{_NAME})"
 _ANCHOR = r"(?:\{\w++\}\s*+)?"
+_LINK = r"\[\[[^\[\]]*+\]\]"
+# After a keyword, this shows that it is a participant's name, even if the arrow is mistyped.
+_NO_ARROW = r"(?![\w.@])(?!\s*+(?:<-|-[->\[]|[=~.\u2013\u2014]++>|\u2192))"
 _MESSAGE = _pattern(
     rf"""(?:&\s*+)? {_ANCHOR}
-    (?: (?P<left>{_PARTY}) {_ANCHOR} (?:\s++[ox](?=[-</\\]))? | [\[\]?][ox]? )?? \s*+
+    (?: (?P<left>{_PARTY}) {_ANCHOR} (?:\s++[ox](?=[-</\\]))? | (?P<left_gate>[\[\]?])[ox]? )?? \s*+
     (?:\(\d++\))? (?P<back><<?_?|//?|\\\\?)?
     (?P<shaft>-++(?:\[[^\]]*+\]-*+)?|\[[^\]]*+\]-++)
-    (?P<head>_?>>?|//?|\\\\?)? (?P<tip>[ox](?=[\s\]\[?]))? (?:\(\d++\))? \s*+
-    (?: (?P<right>{_PARTY}) (?P<more>(?:\s++&\s++{_NAME})*+) {_ANCHOR} | [\[\]?] )? \s*+
-    (?P<life>(?:(?:\+\+|--|\*\*|!!)\s*+)*+) (?:\#\w++\s*+)? (?:<<[^>]*+>>\s*+)? (?:\[\[[^\]]*+\]\]\s*+)?
+    (?P<head>_?>>?|//?|\\\\?)? (?P<tip>[ox](?=[\]\[?]|\s++[\w"]))? (?:\(\d++\))? \s*+
+    (?: (?P<right>{_PARTY}) (?P<more>(?:\s++&\s++{_NAME})*+) {_ANCHOR} | (?P<right_gate>[\[\]?]) )? \s*+
+    (?P<life>(?:(?:\+\+|--|\*\*|!!)\s*+)*+) (?:\#\w++\s*+)? (?:<<[^>]*+>>\s*+)? (?:{_LINK}\s*+)?
     (?::(?P<label>.*))?"""
 )
 _STEREOTYPE = r"(?:<<(?:[^>]|>(?!>))*+>>+\s*+)"
@@ -45,24 +48,22 @@ _DECLARATION = _pattern(
     rf"""(?:create\s++)?
     (?P<kind>participant|actor|boundary|control|entity|database|collections|queue|create)\s++
     (?P<first>{_NAME}) \s*+ {_STEREOTYPE}? (?:as\s*+(?P<second>{_NAME}))? \s*+
-    (?: {_STEREOTYPE} | (?:order\s++-?\d++ | \#\S++ | \[\[.*\]\] | \$?[^\W\d]\w*+ )\s*+ )*+ (?P<long>\[)?"""
+    (?: {_STEREOTYPE} | (?:order\s++-?\d++ | \#\S++ | {_LINK} | \$?[^\W\d]\w*+ )\s*+ )*+ (?P<long>\[)?"""
 )
 _BLOCK = _pattern(
-    r"""(?:&\s*+)? (?P<word>alt|opt|loop|par2?|break|critical|group|partition|else|also|end)
-    (?![\w.@]) (?!\s*+[-<]+[->\[]) (?:\s*+\#\w++){0,2} \s*+ (?P<guard>.*)"""
+    rf"""(?:&\s*+)? (?P<word>alt|opt|loop|par2?|break|critical|group|partition|else|also|end)
+    {_NO_ARROW} (?:\s*+\#\w++){{0,2}} \s*+ (?P<guard>.*)"""
 )
 _LIFE = _pattern(
     rf"""(?P<word>activate|deactivate|destroy)(?:\s++{_NAME}(?:\s*+[\#$]?\w++)*+)?
     | {_NAME}\s*+(?P<sign>\+\+|--)(?:\s*+\#\w++)?"""
 )
 _RETURN = _pattern(r"(?:&\s*+)?return\b(.*)")
-_REF = _pattern(
-    rf"(?:&\s*+)?ref(?:\s*+\#\w++)?\s++over\s++(?:{_QUOTED}|\[\[.*?\]\]|[^:])*+(?::(?P<text>.*))?"
-)
+_REF = _pattern(rf"(?:&\s*+)?ref(?:\s*+\#\w++)?\s++over\s++(?:{_QUOTED}|{_LINK}|[^:])*+(?::(?P<text>.*))?")
 _NOTE = _pattern(
     rf"""(?:[&/]\s*+)?(?:floating\s++)?[hr]?note\s*+{_STEREOTYPE}?(?:\#\w++\s++)?
     (?:(?:left|right|top|bottom|over|accross|across|on|as)\b|(?P<floating>"))
-    (?:{_QUOTED}|\#\w++(?:[:;.]\w++)++(?=\s|$)|::|[^:])*+(?P<text>:.*)?"""
+    (?:{_QUOTED}|{_LINK}|[\#;](?:back|line|text|header):|\w::\w|[^:])*+(?P<text>:.*)?"""
 )
 _TITLE = _pattern(r"\s*+title(?:\s*+:|\s)\s*+(.+)")
 # Each opening line of a passage that holds no message, with the line that closes it.
@@ -77,10 +78,12 @@ _PASSAGES = (
     (_pattern(r"sprite\s++\S++\s++<svg(?!.*</svg>).*"), r".*</svg>"),
 )
 _STYLING = _pattern(
-    r"""(?:skinparam(?:locked)?|skin|hide|show|scale|autonumber|autonewpage|newpage|ignore\s++newpage|footbox|title
-    |(?:(?:left|right|center)\s++)?(?:header|footer)|caption|legend|mainframe|sprite|box|end\s*+box|url|minwidth
-    |rotate|allow_?mixing|set|page|left\ to\ right|top\ to\ bottom)(?![\w.@])(?!\s*+[-<]++[->\[]).*
-    | ==.*== | \.\.\..* | \u2026.* | \|\|\d*+\|++ | <style>.* | \{\w++\}\s*+<->\s*+\{\w++\}.* | @(?:un)?pause.*"""
+    rf"""(?: skinparam(?:locked)? | skin | hide | show | scale | auto(?:number|newpage) | (?:ignore\s++)?newpage
+        | (?:(?:left|right|center)\s++)?(?:header|footer) | title | caption | legend | mainframe | sprite
+        | (?:end\s*+)?box | footbox | minwidth | rotate | allow_?mixing | url(?=\s++(?:of|for)\s) | page(?=\s++\d)
+        | set(?=\s++\w*separator) | left\ to\ right | top\ to\ bottom ) {_NO_ARROW} .*
+    | ==.*== | \.\.\..* | \u2026.* | \|\|\d*+\|++ | <style>.* | @(?:un)?pause.*
+    | \{{\w++\}}\s*+<->\s*+\{{\w++\}}.*"""
 )
 
 
@@ -91,6 +94,7 @@ def titles(lines: Sequence[Line]) -> list[str]:
 def statements(source: Sequence[Line], notices: list[str]) -> Iterator[Line]:
     """The preprocessed lines, without notes, titles and styling. A `ref` comes on one line."""
     lines = (line._replace(text=line.text.translate(_QUOTES)) for line in preprocess(source, notices))
+    previous = ""
     for line in lines:
         text = line.text
         if note := _NOTE.fullmatch(text):
@@ -101,13 +105,24 @@ def statements(source: Sequence[Line], notices: list[str]) -> Iterator[Line]:
             yield line._replace(text=f"{text}: {name}")
         elif closing := next((end for start, end in _PASSAGES if start.fullmatch(text)), None):
             _passage(line, lines, closing)
-        elif text == "{" or (text.lower().startswith("skinparam") and text.count("{") > text.count("}")):
-            depth = 1
-            while depth > 0:
-                passed = _passage(line, lines, r".*\}")
-                depth += sum(part.count("{") for part in passed) - 1
+        elif text.count("{") > text.count("}") and (previous if text == "{" else text.lower()).startswith(
+            "skinparam"
+        ):
+            _settings(line, lines)
         elif text and (_MESSAGE.fullmatch(text) or not _STYLING.fullmatch(text)):
             yield line
+        previous = text.lower()
+
+
+def _settings(opening: Line, lines: Iterator[Line]) -> None:
+    depth = 1
+    for line in lines:
+        if _MESSAGE.fullmatch(line.text):
+            break
+        depth += line.text.count("{") - line.text.count("}")
+        if depth <= 0:
+            return
+    raise fault(f"{quote(opening.text)} is never closed. Add its closing brace.", opening.place)
 
 
 def _passage(opening: Line, lines: Iterator[Line], closing: str) -> list[str]:
@@ -150,18 +165,19 @@ class _Parser(Builder):
         elif message := _MESSAGE.fullmatch(text):
             self._message(message, _certain(line))
         elif declared := _DECLARATION.fullmatch(text):
-            self._party(declared["first"], declared["second"], actor=declared["kind"].lower() == "actor")
+            actor = declared["kind"].lower() == "actor" and bool(_certain(line))
+            self._party(declared["first"], declared["second"], actor=actor)
             if declared["long"]:
-                _passage(line, lines, r".*\]")
+                _passage(line, lines, r"\]")
         elif answer := _RETURN.fullmatch(text):
             self._return(answer[1], _certain(line))
         elif ref := _REF.fullmatch(text):
-            name = re.sub(r"\[\[[^\s\]]*+([^\]]*+)\]\]", r"\1", ref["text"])
+            name = re.sub(r"\[\[[^\s\[\]]*+([^\[\]]*+)\]\]", r"\1", ref["text"])
             self.add(Ref(plain_name(name), _certain(line).place))
         elif switch := re.fullmatch(r"autoactivate\s*+(on|off)?", text, re.IGNORECASE):
             self.automatic = (switch[1] or "").lower() == "on"
         else:
-            raise not_understood(line, "a -> b: text")
+            raise not_understood(_certain(line), "a -> b: text")
 
     def _block(self, word: str, guard: str, line: Line) -> None:
         if word == "end":
@@ -197,8 +213,8 @@ class _Parser(Builder):
         pointed = found["head"] or found["back"] or (found["tip"] or "").lower() == "x"
         if not pointed or not (found["left"] or found["right"]):
             raise not_understood(line, "a -> b: text")
-        left = self._end_of_arrow(found["left"], LEFT_GATE)
-        right = self._end_of_arrow(found["right"], RIGHT_GATE)
+        left = self._end_of_arrow(found["left"], RIGHT_GATE if found["left_gate"] == "]" else LEFT_GATE)
+        right = self._end_of_arrow(found["right"], LEFT_GATE if found["right_gate"] == "[" else RIGHT_GATE)
         others = [self._party(name) for name in re.findall(_NAME, found["more"] or "")]
         shaft, label = found["shaft"].lower(), found["label"] or ""
         dotted = re.sub(r"\[.*\]", "", shaft) != "-" or "dashed" in shaft or "dotted" in shaft

@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from pathlib import Path
 
 from archrel.errors import Faults, InputError, listing, quote, suggest
 from archrel.expressions import TIME, complement
@@ -59,6 +60,16 @@ class Resolver:
         self.labels: dict[str, set[str]] = {}  # all that the diagrams call a module
         self.referred: set[str] = set()
         self.calls: dict[tuple[str, str], set[Place]] = {}
+        # A ref may name a scenario by its key, or else by its diagram's title or file.
+        self._called = {
+            fold(title): name
+            for name, chosen in scenarios.items()
+            if chosen
+            for title in (
+                *chosen.entry.names,
+                *[Path(chosen.entry.place.file).name] * (len(chosen.siblings) == 1),
+            )
+        } | {fold(name): name for name in scenarios}
         self._assumed: dict[str, set[Place]] = {}
         self._within: list[Chosen] = []
         self._faults = Faults()
@@ -126,6 +137,10 @@ class Resolver:
         sender, receiver = self._party(arrow.sender), self._party(arrow.receiver)
         if sender.kind == receiver.kind == "module" and sender != receiver:
             self.calls.setdefault((sender.name, receiver.name), set()).add(arrow.place)
+        if guards.setting(arrow.label, "p") is not None:
+            self.assume(
+                "a probability on a message is not used. Put the message in an 'opt' block.", arrow.place
+            )
         time = None
         if (text := guards.setting(arrow.label, "t")) is not None:
             scope = self.reader.scope
@@ -156,8 +171,7 @@ class Resolver:
     def _ref(self, ref: Ref, depth: int) -> Steps:
         siblings = self._within[-1].siblings
         beside = [entry for entry in siblings if ref.target and entry.key == ref.target]
-        names = [name for name in self.scenarios if fold(name) == fold(ref.name)]
-        name = ref.name if ref.name in names else next(iter(names), None)
+        name = ref.name if ref.name in self.scenarios else self._called.get(fold(ref.name))
         if name is not None and not beside:
             chosen = self.scenarios[name]
             if chosen is None:

@@ -128,10 +128,12 @@ class _Reader:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
         self.open: list[str | None] = []  # the containers around this line; None for one without a name
+        self.previous = ""
         self.closing = ""  # inside the members of a class or a long description: the mark that ends it
 
     def read(self, line: Line, flowchart: bool) -> None:
-        text = line.text[:MAX_STATEMENT]
+        text = (f"{self.previous} {{" if line.text == "{" else line.text)[:MAX_STATEMENT]
+        line, self.previous = line._replace(text=text), text
         if self.closing:
             self.closing = "" if text.endswith(self.closing) and "{" not in text else self.closing
         elif text in ("}", "end"):

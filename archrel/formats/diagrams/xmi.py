@@ -43,31 +43,34 @@ def xmi_entries(text: str, file: str) -> list[Entry]:
     by_id = {element.get("xmi:id"): element for element in elements if element.get("xmi:id")}
     interactions = [e for e in elements if e.kind == "Interaction" and (e.children or e.get("xmi:id"))]
     drawn = [sheet for part in parts if part.tag == "Extension" for sheet in sheets(part)]
+    ranked = {key for sheet in drawn for key in sheet.ranks}
     entries = []
     for sheet in drawn:
         owners = [i for i in interactions if any(m.get("xmi:id") in sheet.ranks for m in i.all("message"))]
-        read = partial(_read, owners, by_id, file, sheet)
+        read = partial(_read, owners, by_id, file, sheet, ranked)
         entries.append(Entry([sheet.name], Place(file, sheet.line), read, sheet.key))
-    ranked = {key for sheet in drawn for key in sheet.ranks}
     for interaction in interactions:
-        messages = interaction.all("message")
-        missing = [message for message in messages if message.get("xmi:id") not in ranked]
-        if missing and len(missing) < len(messages):
-            reason = "is on no sequence diagram of the export, so its place is not known"
-            message = f"the message {quote(missing[0].get('name'))} {reason}. Export the diagrams too."
-            raise InputError(message, file, missing[0].line)
-        if missing or (not messages and any(f.kind == "InteractionUse" for f in interaction.all("fragment"))):
-            read = partial(_read, [interaction], by_id, file, None)
+        keys = [message.get("xmi:id") for message in interaction.all("message")]
+        refers = any(element.kind == "InteractionUse" for element in interaction.descendants())
+        if (keys or refers) and ranked.isdisjoint(keys):
+            read = partial(_read, [interaction], by_id, file, None, ranked)
             place = Place(file, interaction.line)
             entries.append(Entry([interaction.get("name")], place, read, interaction.get("xmi:id")))
     return entries
 
 
-def _read(interactions: list[Element], by_id: dict[str, Element], file: str, sheet: Sheet | None) -> Diagram:
+def _read(
+    interactions: list[Element], by_id: dict[str, Element], file: str, sheet: Sheet | None, drawn: set[str]
+) -> Diagram:
     reader = _Interaction(by_id, file, sheet)
     ranked = [item for interaction in interactions for item in reader.read(interaction)]
     reader.faults.check()
     reader.diagram.body = _in_order(ranked)
+    messages = (message for interaction in interactions for message in interaction.all("message"))
+    if sheet and (stray := [Place(file, m.line) for m in messages if m.get("xmi:id") not in drawn]):
+        reader.diagram.notices.append(
+            f"{located(stray)}: this message is on no sequence diagram, and is left out."
+        )
     if reader.empty:
         reader.diagram.notices.append(
             f"{located(reader.empty)}: this fragment holds nothing in the model, whatever is drawn over it. "
@@ -138,11 +141,12 @@ class _Interaction:
         key, operator = element.get("xmi:id"), element.get("interactionOperator") or "seq"
         bodies = [(operand, list(self._body(operand, depth))) for operand in element.all("operand")]
         ranks = [rank for _, body in bodies for rank, _ in body]
-        if self.sheet and self.sheet.covered(key) > sum(1 for _ in _messages(bodies)):
-            message = (
-                "messages are drawn inside this fragment, but the export does not put them in an operand."
+        inside = sum(isinstance(leaf, Arrow) for _, body in bodies for leaf in walk(item for _, item in body))
+        if self.sheet and self.sheet.covered(key) > inside:
+            self.diagram.notices.append(
+                f"{located([place])}: messages are drawn at the height of this fragment, but the export puts "
+                "them outside it, and so they are counted. Check that it spans their lifelines."
             )
-            self.faults.add(f"{message} Give the fragment a condition, and export it again.", element.line)
         if not ranks:
             if self.sheet is None or key in self.sheet.frames:
                 self.empty.append(place)
@@ -173,7 +177,8 @@ class _Interaction:
 
     def _party(self, message: Element, end: str) -> str:
         event = self.by_id.get(message.reference(end))
-        if not message.reference(end) or (event and (event.kind == "Gate" or event.tag.endswith("Gate"))):
+        loose = message.get("messageKind") == ("found" if end == "sendEvent" else "lost")
+        if loose or not message.reference(end) or (event and event.kind.endswith("Gate")):
             return LEFT_GATE
         lifeline = event and self.by_id.get(event.reference("covered"))
         # The role that a lifeline stands for is the same in every interaction; its own name need not be.
@@ -191,17 +196,15 @@ class _Interaction:
         return names[0]
 
 
-def _messages(bodies: list[tuple[Element, list[_Ranked]]]) -> Iterator[Arrow]:
-    return (leaf for _, body in bodies for leaf in walk(item for _, item in body) if isinstance(leaf, Arrow))
-
-
 def _guard(operand: Element, operator: str) -> str:
     """The guard as the text notations would have it."""
     for guard in operand.all("guard"):
         text = _value(guard, "specification") or guard.get("name")
         least, most = _value(guard, "minint"), _value(guard, "maxint")
+        if operator == "loop" and most and not guard.all("minint"):
+            return f"{text}, up to {most} times"
         if operator == "loop" and (most or least not in ("", "0")):
-            return f"{text} ({least or 0}, {most or least})"
+            return f"{text} ({least or 0}, {'*' if most == '-1' else most or least})"
         return text
     return operand.get("name")
 
