@@ -139,8 +139,7 @@ def _refined_methods(chain: Jumps, place: Ints, depth: int) -> Iterator[Method]:
     lingering = None
     if front**2 > 6 * chain.size:
         krylov = Krylov(chain, place)
-        lingering = krylov.lingering()
-        if depth < _MOST_REGENERATIONS and len(centres := _centres(chain, lingering)):
+        if depth < _MOST_REGENERATIONS and len(centres := _centres(chain, krylov)):
             yield regenerated(centres)
         yield Refined(chain, krylov)
         lingering = krylov.correct(np.ones(chain.size), True, np.ones(chain.size))
@@ -152,8 +151,9 @@ def _refined_methods(chain: Jumps, place: Ints, depth: int) -> Iterator[Method]:
         yield regenerated(np.abs(lingering).argmax(keepdims=True))
 
 
-def _centres(chain: Jumps, lingering: Floats) -> Ints:
-    """The most visited state of each set that is left only rarely."""
+def _centres(chain: Jumps, krylov: Krylov) -> Ints:
+    """The most visited state of each set that is left only rarely, if the sets are few."""
+    lingering = krylov.lingering()
     usual = only(chain.moves, chain.moves.data > _RARE)
     count, label = connected_components(usual, connection="strong")
     source = label[rows_of(usual)]
@@ -161,5 +161,7 @@ def _centres(chain: Jumps, lingering: Floats) -> Ints:
     trap[source[source != label[usual.indices]]] = trap[label[chain.exits > _RARE]] = False
     if 0 < trap.sum() <= _MOST_TRAPS:
         return np.array([np.where(label == k, lingering, -1).argmax() for k in np.flatnonzero(trap)])
-    centre = lingering.argmax(keepdims=True)
-    return centre[lingering[centre] > 1e4 * (lingering @ chain.exits)]
+    # Otherwise one state, if the sweeps pass through it far more often than runs end.
+    passes = lingering * krylov.between_groups
+    centre = passes.argmax(keepdims=True)
+    return centre[passes[centre] > 1e4 * (lingering @ chain.exits)]

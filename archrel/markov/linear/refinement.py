@@ -12,7 +12,6 @@ from typing import Protocol
 import numpy as np
 
 from archrel.arrays import Floats, Ints
-from archrel.markov.graph import rows_of
 from archrel.markov.linear.jumps import EPSILON, TOLERANCE, Jumps, Unsuited
 
 FLOOR = 1e-290  # of the largest given number: smaller components are accurate only relative to this
@@ -36,14 +35,14 @@ def residual(chain: Jumps, given: Floats, found: Floats, forward: bool) -> tuple
     both its ends, which amounts to changing that move in its last bit: harmless, as elimination shows.
     """
     moves, states = chain.moves, np.arange(chain.size)
-    sources, targets = rows_of(moves), moves.indices
+    sources, targets = chain.sources, moves.indices
     terms: list[tuple[Ints, Floats]] = [(states, given), (states, -chain.exits * found)]
     if forward:
         flows = found[sources] * moves.data
         terms += [(targets, flows), (sources, -flows)]
     else:
         terms += [(sources, (found[targets] - found[sources]) * moves.data)]
-    coarse, fine, slack, grid = np.zeros((4, chain.size))
+    coarse, fine, grid = np.zeros((3, chain.size))
     for where, term in terms:
         grid += 4 * np.bincount(where, np.abs(term), chain.size)
     for where, term in terms:
@@ -68,16 +67,14 @@ class Refined:
     def solve(self, given: Floats, forward: bool) -> Floats:
         chain, given, floor = self._chain, given * _LIFT, FLOOR * _LIFT
         found = np.abs(self._rough.guess(given, forward))
-        progress, witness = _Progress(), None
+        progress, proof = _Progress(), None
         while True:
             left, slack = residual(chain, given, found, forward)
             change = self._rough.correct(left, forward, found + floor)
             better = found + change
             size = np.max(np.abs(change) / (found + floor))
             if size < 1e-4:
-                witness, image = (
-                    self._witness(found + floor, forward) if witness is None else (witness, image)
-                )
+                witness, image = proof = proof or self._witness(found + floor, forward)
                 # This is the residual of the unrounded sum, so the last bits of `found` do not count against it.
                 left, more = residual(chain, left, change, forward)
                 bound = np.max((np.abs(left) + slack + more) / image) * witness

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import eye_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+from scipy.sparse.linalg import LinearOperator, gcrotmk, splu
 
 from archrel.arrays import Floats, Ints, Sparse
-from archrel.markov.graph import only, rows_of
+from archrel.markov.graph import among, only, rows_of
 from archrel.markov.linear.jumps import EPSILON, Jumps, Unsuited
 
 _LARGEST_GROUP = 256
@@ -50,39 +50,43 @@ class Factors:
 
 def _grouped(chain: Jumps, place: Ints) -> Ints:
     """`place`, with one place for all of each small set of states that swap much faster than they leave."""
-    moves, largest = chain.moves, np.clip(_GROUP_FILL // (chain.moves.nnz + 1), 4, _LARGEST_GROUP)
-    seen = 0
+    moves, seen = chain.moves, 0
     for least in [*10.0 ** -np.arange(1, 13), 0]:
         usual = moves.data > least
-        if usual.sum() > seen:
-            seen, label = usual.sum(), connected_components(only(moves, usual), connection="strong")[1]
-            small, first = np.bincount(label)[label] <= largest, np.full(chain.size, chain.size)
-            if not small.any():
-                break
-            np.minimum.at(first, label, place)
-            place = np.where(small, first[label], place)
+        if usual.sum() == seen:
+            continue
+        seen, label = usual.sum(), connected_components(only(moves, usual), connection="strong")[1]
+        sizes, source = np.bincount(label), label[chain.sources]
+        small = sizes <= min(_LARGEST_GROUP, max(4, _GROUP_FILL // moves.nnz))
+        if not small.any():
+            break
+        # A group's factors grow with its size, so a larger one must be left more rarely to pay.
+        leaving = np.bincount(source, moves.data * (source != label[moves.indices]), len(sizes))
+        small &= (leaving * sizes < 1) | (least == 0)
+        first = np.full(len(sizes), chain.size)
+        np.minimum.at(first, label, place)
+        place = np.where(small[label], first[label], place)
     return place
 
 
 class Krylov:
-    """BiCGSTAB on the error relative to the answer so far, preconditioned by symmetric Gauss-Seidel.
+    """GCROT on the error relative to the answer so far, preconditioned by symmetric Gauss-Seidel.
 
     States are swept in the order of their strong components, and a few that swap quickly are solved
     as one group. One sweep thus solves a chain whose loops are all short.
     """
 
     def __init__(self, chain: Jumps, place: Ints) -> None:
-        moves = chain.moves
-        component = connected_components(moves, connection="strong")[1]
         place = _grouped(chain, place)
         # SciPy numbers components against the direction of the moves. Only speed depends on that.
-        self._order = np.lexsort((place, -component))
-        group = (np.diff(place[self._order], prepend=-1) != 0).cumsum()
-        self._moves = moves = moves[self._order][:, self._order]
+        self._order = np.lexsort((place, -connected_components(chain.moves, connection="strong")[1]))
+        group = np.cumsum(np.diff(place[self._order], prepend=-1) != 0)
+        moves = among(chain.moves, self._order)
         ahead = group[moves.indices] - group[rows_of(moves)]
         self._down = Factors(only(moves, ahead >= 0), ordered=True)
         self._up = Factors(only(moves, ahead <= 0), ordered=True)
         self._ahead, self._back = only(moves, ahead > 0), only(moves, ahead < 0)
+        self.between_groups = self._restore(self._ahead.sum(axis=1) + self._back.sum(axis=1))
 
     def _sweep(self, given: Floats, forward: bool) -> Floats:
         half = self._up.guess(given, forward)
@@ -123,12 +127,12 @@ class Krylov:
         if not 0 < norm < np.inf:
             return self._restore(given)
         operator = LinearOperator(
-            self._moves.shape,
+            self._ahead.shape,
             lambda vector: vector - self._rest(vector * scale, forward) / scale,
-            dtype=np.float64,
+            dtype=float,
         )
-        found = SOLVE(operator, given / norm)
+        try:
+            found = gcrotmk(operator, given / norm, rtol=1e-7, m=20, k=8, maxiter=12)[0]
+        except (ValueError, np.linalg.LinAlgError) as error:  # it met an overflow
+            raise Unsuited from error
         return self._restore(found * norm * scale)
-
-
-SOLVE = lambda A, b: bicgstab(A, b, rtol=1e-7, maxiter=100)[0]

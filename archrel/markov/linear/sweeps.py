@@ -36,6 +36,7 @@ class _Strip(NamedTuple):
 class _Layout(NamedTuple):
     strips: list[_Strip]
     rounding: float  # the relative error that two sweeps add
+    grace: int  # sweeps that may pass before the increments start to fall
 
 
 class Sweeps:
@@ -56,12 +57,12 @@ class Sweeps:
     def solve(self, given: Floats, forward: bool) -> Floats:
         if forward not in self._updates:
             self._prepare(forward)
-        updates, rounding = self._updates[forward], self._layouts[forward].rounding
+        updates, (_, rounding, grace) = self._updates[forward], self._layouts[forward]
         increment, before, pair = np.zeros((3, len(given)))
         for states, matrix in updates:
             increment[states] = given[states] * _LIFT + matrix @ increment
         total, masses, due, last_error = increment.copy(), {}, 2, np.inf
-        for done in range(2, _MOST_SWEEPS, 2):
+        for done in range(2, grace + _MOST_SWEEPS, 2):
             if done == due:
                 before[:] = increment
             for states, matrix in updates:
@@ -81,9 +82,9 @@ class Sweeps:
             else:
                 return (total + rest * pair) / _LIFT
             # Go on only while the bracket or the increments shrink fast enough to finish in time.
-            pace = TOLERANCE ** (done / _MOST_SWEEPS)
+            pace = TOLERANCE ** (max(32, done - grace) / _MOST_SWEEPS)
             closing = error < min(pace, 0.9 * last_error)
-            if done >= 32 and not (closing or (masses[done // 2] / masses[done // 4]) ** 2 < pace):
+            if done >= grace and not (closing or (masses[done // 2] / masses[done // 4]) ** 2 < pace):
                 break
             due, last_error = (
                 due + (2 if error < 1e3 * TOLERANCE else 6),
@@ -115,7 +116,10 @@ def _lay_out(chain: Jumps, forward: bool) -> _Layout:
         terms = max(terms, int(np.bincount(local).max(initial=0)))
     terms += int(np.diff(chain.moves.indptr).max()) + 2  # a row's scaling was rounded too
     # In a sweep an increment passes up to one update a strip, whose roundings are independent.
-    return _Layout(strips if forward else strips[::-1], terms * EPSILON / 2 * np.sqrt(2 * count))
+    rounding = terms * EPSILON / 2 * np.sqrt(2 * count)
+    # Runs may have to cross every strip against the sweep. That is worth waiting for if LU would fill in.
+    grace = 32 + (3 * count if typical**2 > 4 * size else 0)
+    return _Layout(strips if forward else strips[::-1], rounding, grace)
 
 
 def _rest(before: Floats, after: Floats, pair: Floats, total: Floats, rounding: float) -> tuple[float, float]:
