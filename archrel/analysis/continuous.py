@@ -11,11 +11,11 @@ from scipy.sparse import csr_array
 from archrel.analysis.service import in_service
 from archrel.arrays import Bools, Floats, Ints
 from archrel.errors import AccuracyError, InputError
-from archrel.markov.absorbing import Absorbing
-from archrel.markov.graph import reachable
+from archrel.markov.absorbing import OutOfRange
+from archrel.markov.generator import Resolvent
 from archrel.markov.hazards import Hazard, Hazards
 from archrel.markov.instants import Timed
-from archrel.markov.transient import evolve
+from archrel.markov.transient import follow
 from archrel.markov.varying import FOREVER, exposure, mean_life, survival_loss
 from archrel.model.architecture import Architecture
 from archrel.model.chain import Chain
@@ -76,11 +76,11 @@ def _hazards(model: Architecture, chain: Chain, timed: Timed) -> Hazards | None:
 
 def _reached(timed: Timed) -> Timed:
     """Without the states that lie behind a certain failure."""
-    live = reachable(timed.rates, timed.start > 0)
+    live = timed.chain.reached_from(timed.start > 0)
     if live.all():
         return timed
-    arrays = {name: getattr(timed, name)[live] for name in ("states", "exits", "gain", "start")}
-    return replace(timed, rates=timed.rates[live][:, live], **arrays)
+    arrays = {name: getattr(timed, name)[live] for name in ("states", "gain", "start")}
+    return replace(timed, chain=timed.chain.among(live), **arrays)
 
 
 def _without_failures(
@@ -95,7 +95,7 @@ def _without_failures(
         (weights, columns, np.arange(0, len(weights) + 1, 2)), shape=(len(modules), count + 1)
     )
     gain = csr_array(free.gain[:, None])
-    course = evolve(free.rates, free.exits, free.start, times, observe=observe, integrate=gain)
+    course = follow(free.chain, free.start, times, observe=observe, integrate=gain)
     occupancy, intensity = np.minimum(course.observed[:, :-1], 1.0), course.observed[:, -1].copy()
     for module, law in model.laws.varying.items():
         # A module that is not entered yet adds nothing at time 0, even if its law is infinite there.
@@ -104,18 +104,18 @@ def _without_failures(
     expected = free.gained + course.integrals[:, 0]
     if hazards := _hazards(model, chain, free):
         counts = expected < 750  # elsewhere exp(-expected) is 0 already
-        expected[counts] += exposure(free.rates, free.start, times[counts], hazards)
+        expected[counts] += exposure(free.chain, free.start, times[counts], hazards)
     return occupancy, intensity, expected
 
 
 def _survival(failing: Timed, hazards: Hazards | None, times: Floats) -> tuple[Floats, Floats]:
     """The reliability and the unreliability, neither found as 1 less the other while it is small."""
     if hazards is None:
-        course = evolve(failing.rates, failing.exits, failing.start, times)
+        course = follow(failing.chain, failing.start, times)
         alive, failed = course.survival, failing.lost + course.absorbed
     else:
         mass = failing.start.sum()
-        loss = survival_loss(failing.rates, failing.exits, failing.start / mass, times, hazards)
+        loss = survival_loss(failing.chain, failing.start / mass, times, hazards)
         alive, failed = mass * np.exp(-loss), failing.lost - mass * np.expm1(-loss)
     return np.where(failed < alive, 1 - failed, alive), np.where(failed < alive, failed, 1 - alive)
 
@@ -124,23 +124,25 @@ def _mttf(failing: Timed, hazards: Hazards | None) -> tuple[float | None, list[s
     mass = float(failing.start.sum())
     if not mass:
         return 0.0, []
-    backward = failing.rates.T.tocsr()
-    doomed = reachable(backward, failing.exits > 0)
+    doomed = failing.chain.leading_to(failing.chain.exits > 0)
     if hazards is not None and not doomed.all():
-        doomed = reachable(backward, doomed | _lasting(hazards))
+        doomed = failing.chain.leading_to(doomed | _lasting(hazards))
     if not doomed.all():
         return None, []
     try:
         if hazards is None:
-            life = float(Absorbing(failing.rates, failing.exits).visits(failing.start).sum())
-        else:
-            life = mass * mean_life(failing.rates, failing.exits, failing.start / mass, hazards)
+            return float(Resolvent(failing.chain).visits(failing.start).sum()), []
+        life = mass * mean_life(failing.chain, failing.start / mass, hazards)
+    except OutOfRange:
+        return None, ["The MTTF is too long to compute with, around 1e308 or more, and is not given."]
     except (AccuracyError, InputError) as error:
         if hazards is None:
             raise
         # The integral goes far past the times asked about, where a formula may no longer make sense.
-        return None, [f"The MTTF is left out because it could not be computed: {str(error).rstrip('.')}."]
-    return (life if math.isfinite(life) else None), []
+        return None, [f"The MTTF is not given because it could not be computed: {str(error).rstrip('.')}."]
+    if math.isinf(life):
+        return None, ["R(t) falls no faster than 1 / t in the end, so the MTTF is infinite."]
+    return life, []
 
 
 def _lasting(hazards: Hazards) -> Bools:

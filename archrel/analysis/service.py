@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import block_array, csr_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.errors import InputError
 from archrel.markov.absorbing import Absorbing
+from archrel.markov.generator import Generator, without_diagonal
 from archrel.markov.graph import reachable
 from archrel.markov.instants import Timed, pass_through
 from archrel.markov.stationary import long_run
@@ -112,7 +113,7 @@ def check_times(model: Architecture, chain: Chain, *, restart: bool) -> None:
 def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Timed, Timed]:
     """The chain without failures, whose gain is the constant part of lambda, and the chain that they absorb.
 
-    State `chain.size` is END, where it is kept: at rest, or as a hub on the way to the next run.
+    With `on_end: stop` the last state, numbered `chain.size`, is the rest after END.
     `shortest` is the first time after 0 that will be asked about.
     """
     laws, restart = model.laws, model.on_end == "restart"
@@ -132,21 +133,35 @@ def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Time
 
     def timed(leaving: Floats, handed: Floats | float, exits: Floats) -> Timed:
         moves = _scaled(chain.moves, np.repeat(leaving, np.diff(chain.moves.indptr)) * handed)
+        rates = Generator(without_diagonal(moves), exits, leaving * chain.end, np.zeros(chain.size))
+        run = Timed(np.arange(chain.size), rates, failing, chain.start, ended=chain.empty)
+        run = pass_through(run, instant, shortest=shortest)
         if not chain.has_end:
-            return pass_through(moves, exits, failing, chain.start, instant, shortest=shortest)
-        ending = csr_array((leaving * chain.end)[:, None])
-        return pass_through(
-            block_array(
-                [[moves, ending], [csr_array(restart * chain.start[None, :]), csr_array((1, 1))]]
-            ).tocsr(),
-            np.append(exits, 0.0),
-            np.append(failing, 0.0),
-            np.append(chain.start, chain.empty),
-            np.append(instant, restart),
-            shortest=shortest,
-        )
+            return run
+        return _restarting(run) if restart else _resting(run, chain.size)
 
     return timed(pace, 1.0, np.zeros(chain.size)), timed(pace * survival, whole, failing)
+
+
+def _restarting(run: Timed) -> Timed:
+    """Runs that follow one another. After those that take no time comes one that does, or a failure."""
+    timed = float(run.start.sum())
+    if not timed + run.lost:
+        raise InputError("no run takes any time. Give a module that is visited a time above 0.")
+    begun, lost, gained = (share / (timed + run.lost) for share in (timed, run.lost, run.gained))
+    entry, ends = run.start / (timed or 1), run.chain.ends
+    chain = Generator(run.chain.moves, run.chain.exits + ends * lost, ends * begun, entry)
+    return Timed(run.states, chain, run.gain + ends * gained, entry * begun, lost, gained)
+
+
+def _resting(run: Timed, end: int) -> Timed:
+    """One run, and then the state `end`, which is never left."""
+    chain, size = run.chain, run.chain.size + 1
+    arrays = chain.moves.data, chain.moves.indices, np.append(chain.moves.indptr, chain.moves.indptr[-1:])
+    moves, entry = csr_array(arrays, shape=(size, size)), np.append(np.zeros(size - 1), 1.0)
+    chain = Generator(moves, np.append(chain.exits, 0.0), np.append(chain.ends, 0.0), entry)
+    states, start = np.append(run.states, end), np.append(run.start, run.ended)
+    return Timed(states, chain, np.append(run.gain, 0.0), start, run.lost, run.gained)
 
 
 def _hand_overs(model: Architecture, chain: Chain) -> tuple[Floats | float, Floats | float]:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.markov.absorbing import Absorbing
-from archrel.markov.transient import without_diagonal
+from archrel.markov.generator import Generator, without_diagonal
 
 _FILL = 2_000_000  # moves that may be added, beyond three times those there are
 _MAX_ROUNDS = 300
@@ -21,29 +21,31 @@ class Timed:
     """A chain in which every stay takes time."""
 
     states: Ints  # their numbers in the chain that was given
-    rates: Sparse
-    exits: Floats
+    chain: Generator
     gain: Floats  # per unit of time, with what the instant states that follow add
     start: Floats
-    lost: float  # through the exits, before any time has passed
-    gained: float  # before any time has passed
+    # What happens before any time has passed:
+    lost: float = 0.0  # through the exits
+    gained: float = 0.0
+    ended: float = 0.0  # the run is over
 
 
-def pass_through(
-    moves: Sparse, exits: Floats, gain: Floats, start: Floats, instant: Bools, *, shortest: float
-) -> Timed:
-    """The same chain without its instant states, each of which must lead to an exit or a timed state.
+def pass_through(timed: Timed, instant: Bools, *, shortest: float) -> Timed:
+    """One run without its instant states, each of which must lead to a timed state, an exit or the end.
 
-    `moves`, `exits` and `gain` are per unit of time in a timed state, and per visit in an instant one.
-    `shortest` is the first time after 0 that will be asked about.
+    The rates and the gain of an instant state are per visit. `shortest` is the first time after 0 that
+    will be asked about.
     """
-    size = len(start)
+    if not instant.any():
+        return timed
+    chain, size = timed.chain, len(instant)
     # The start is a timed state that nothing leads to, and is carried along as the last row.
-    moves = csr_array(vstack([without_diagonal(moves), csr_array(start[None, :])], format="csr"))
-    moves = csr_array((moves.data, moves.indices, moves.indptr), shape=(size + 1, size + 1))
-    sides = np.zeros((size + 1, 2))
-    sides[:-1, 0], sides[:-1, 1] = exits, gain
-    instant, states = np.append(instant, False), np.arange(size + 1)
+    moves = vstack([chain.moves, csr_array(timed.start[None, :])], format="csr")
+    moves.resize((size + 1, size + 1))
+    sides = np.vstack(
+        [np.column_stack([chain.exits, chain.ends, timed.gain]), [timed.lost, timed.ended, timed.gained]]
+    )
+    instant, states = np.append(instant, False), np.append(timed.states, -1)
     room = 4 * moves.nnz + _FILL
     for _ in range(_MAX_ROUNDS):
         chosen = _independent(moves, instant, room - moves.nnz)
@@ -51,14 +53,14 @@ def pass_through(
             break
         kept, onward = moves[~chosen], moves[chosen]
         # The chance of leaving is the sum of the ways out, never 1 less the chance of staying.
-        entering = kept[:, chosen] @ diags_array(1 / (onward.sum(axis=1) + sides[chosen, 0]))
+        entering = kept[:, chosen] @ diags_array(1 / (onward.sum(axis=1) + sides[chosen, :2].sum(axis=1)))
         moves = without_diagonal(csr_array((kept + entering @ onward)[:, ~chosen]))
         sides = sides[~chosen] + entering @ sides[chosen]
         instant, states = instant[~chosen], states[~chosen]
-    start, (lost, gained) = moves[[len(states) - 1]].toarray()[0, :-1], sides[-1].tolist()
-    timed = Timed(
-        states[:-1], moves[:-1, :-1], sides[:-1, 0].copy(), sides[:-1, 1].copy(), start, lost, gained
-    )
+    start, (lost, ended, gained) = moves[[len(states) - 1]].toarray()[0, :-1], sides[-1].tolist()
+    exits, ends, gain = sides[:-1].T.copy()
+    chain = Generator(moves[:-1, :-1], exits, ends, np.zeros(len(start)))
+    timed = Timed(states[:-1], chain, gain, start, lost, gained, ended)
     return _hasten(timed, instant[:-1], shortest) if instant.any() else timed
 
 
@@ -80,17 +82,30 @@ def _independent(moves: Sparse, instant: Bools, room: int) -> Bools:
     return chosen
 
 
-def _hasten(chain: Timed, instant: Bools, shortest: float) -> Timed:
-    """Keep the hubs whose removal would join every state to every other, with a stay too short to matter."""
-    onward, entering = chain.rates[instant], chain.rates[:, instant]
-    inner = Absorbing(onward[:, instant], onward @ (~instant).astype(float) + chain.exits[instant])
-    visits = inner.visits(chain.start[instant])
-    start = np.where(instant, 0.0, chain.start + visits @ onward)
-    gain = np.where(instant, 0.0, chain.gain + entering @ inner.values(chain.gain[instant]))
-    pace = max(float((chain.rates.sum(axis=1) + chain.exits)[~instant].max(initial=0)), 1 / shortest, 1e-100)
-    passes = float(inner.values(np.ones(len(visits))).max())
-    speed = np.where(instant, pace * passes / _BRIEF, 1.0)
-    lost = chain.lost + float(visits @ chain.exits[instant])
-    gained = chain.gained + float(visits @ chain.gain[instant])
-    rates = csr_array(diags_array(speed) @ chain.rates)
-    return Timed(chain.states, rates, speed * chain.exits, gain, start, lost, gained)
+def _hasten(timed: Timed, instant: Bools, shortest: float) -> Timed:
+    """Keep the hubs whose removal would join every state to every other, with a stay too short to matter.
+
+    All that they lead to besides timed states is moved to the states before them, as for the others.
+    """
+    chain = timed.chain
+    onward, entering = chain.moves[instant], chain.moves[:, instant]
+    to_timed = onward @ (~instant).astype(float)
+    inner = Absorbing(onward[:, instant], to_timed + (chain.exits + chain.ends)[instant])
+    visits = inner.visits(timed.start[instant])
+    start = np.where(instant, 0.0, timed.start + visits @ onward)
+    exits, ends, gain = (
+        np.where(instant, 0.0, side + entering @ inner.values(side[instant]))
+        for side in (chain.exits, chain.ends, timed.gain)
+    )
+    # What is left is the flow that comes out again in a timed state.
+    returning = np.ones(chain.size)
+    returning[instant] = inner.values(to_timed)
+    pace = max(float(chain.leaving[~instant].max(initial=1e-100)), 1 / shortest)
+    passes = float((inner.values(returning[instant]) / np.maximum(returning[instant], 1e-100)).max(initial=1))
+    speed = np.where(instant, pace * passes / _BRIEF / np.maximum(returning, 1e-100), 1.0)
+    moves = csr_array(diags_array(speed) @ chain.moves @ diags_array(returning))
+    lost, gained, ended = (
+        before + float(visits @ side[instant])
+        for before, side in [(timed.lost, chain.exits), (timed.gained, timed.gain), (timed.ended, chain.ends)]
+    )
+    return Timed(timed.states, Generator(moves, exits, ends, chain.entry), gain, start, lost, gained, ended)

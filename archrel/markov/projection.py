@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, eye_array
 
 from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError
-from archrel.markov.absorbing import Absorbing
+from archrel.markov.generator import Resolvent
 from archrel.markov.series import TINY, Process, largest, uniformise
 
 _AGREEMENT = 2e-8  # relative, between two projections of different sizes
@@ -71,14 +71,13 @@ class _Solver:
 
     def __init__(self, process: Process) -> None:
         self._process = process
-        self._factors: Absorbing | None = None
+        self._factors: Resolvent | None = None
         self.shift = math.inf
 
     def prepare(self, horizon: float) -> None:
         shift = horizon / _SHIFTS_IN_HORIZON
         if not 0.7 * shift <= self.shift <= 1.4 * shift:
-            self.shift, process = shift, self._process
-            self._factors = Absorbing(process.rates, process.exits + 1 / shift, like=self._factors)
+            self.shift, self._factors = shift, Resolvent(self._process.chain, 1 / shift, like=self._factors)
 
     def __call__(self, row: Floats) -> Floats:
         assert self._factors is not None
@@ -90,7 +89,7 @@ class _Solver:
 
 def _attempt(process: Process, solver: _Solver, start: Floats, times: Floats) -> tuple[Floats, Floats, Bools]:
     """Results at the times, and which of them can be trusted."""
-    if process.pace * times[-1] <= _FEW_JUMPS:
+    if process.chain.pace * times[-1] <= _FEW_JUMPS:
         return *uniformise(process, start, times), np.ones(len(times), dtype=bool)
     solver.prepare(float(times[-1]))
     mass = float(start.sum())

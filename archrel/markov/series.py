@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
 
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats, Ints, Sparse
 from archrel.errors import AccuracyError
+from archrel.markov.generator import Generator
 
 TINY = 1e-300
 _TRUNCATION = 1e-9  # relative, of a Poisson series
@@ -23,27 +23,34 @@ _TERMS = 11  # of the series over that span: the rest is below rounding
 class Process:
     """A chain, and the non-negative weighted sums of p(t) that are wanted of it, one a column."""
 
-    rates: Sparse  # with an empty diagonal
-    exits: Floats
+    chain: Generator
     observe: Sparse  # wanted at each time
     integrate: Sparse  # wanted as integrals from 0
     negligible: float  # an error in `observe` that passes, as a share of the surviving mass
 
     @cached_property
-    def leaving(self) -> Floats:
-        return np.asarray(self.rates.sum(axis=1) + self.exits)
+    def _jump(self) -> tuple[Sparse, Floats, Floats, Ints]:
+        chain = self.chain
+        staying = 1 - chain.leaving / chain.pace
+        return (
+            (chain.moves * (1 / chain.pace)).T,
+            staying,
+            chain.ends / chain.pace,
+            np.flatnonzero(chain.entry),
+        )
 
-    @cached_property
-    def pace(self) -> float:
-        """The rate of the uniformised chain's jumps."""
-        return max(float(self.leaving.max()), TINY)
+    def jump(self, row: Floats) -> Floats:
+        """The distribution after one tick of a clock that runs at the chain's pace."""
+        forward, staying, ending, entries = self._jump
+        after: Floats = forward @ row
+        after += staying * row
+        if len(entries):
+            after[entries] += (row @ ending) * self.chain.entry[entries]
+        return after
 
-    @cached_property
-    def jump(self) -> Sparse:
-        """The uniformised chain's matrix."""
-        staying = diags_array(1 - self.leaving / self.pace, format="csr")
-        jump: Sparse = self.rates * (1 / self.pace) + staying
-        return jump
+    def dense_jump(self) -> Floats:
+        forward, staying, ending, _ = self._jump
+        return np.asarray(forward.T.toarray() + np.diag(staying) + np.outer(ending, self.chain.entry))
 
 
 def largest(columns: Sparse) -> Floats:
@@ -65,8 +72,8 @@ def uniformise(process: Process, start: Floats, times: Floats) -> tuple[Floats, 
     """
     from scipy.special import gammaln, pdtrc, xlogy
 
-    observe, integrate, forward = process.observe, process.integrate, process.jump.T
-    means = process.pace * times[:, None]
+    observe, integrate = process.observe, process.integrate
+    means = process.chain.pace * times[:, None]
     values = np.zeros((len(times), observe.shape[1]))
     integrals = np.zeros((len(times), integrate.shape[1]))
     top_value, top_integral = largest(observe), largest(integrate)
@@ -75,12 +82,12 @@ def uniformise(process: Process, start: Floats, times: Floats) -> tuple[Floats, 
     while True:
         for row in block:
             row[:] = current
-            current = np.asarray(forward @ current)
-        beyond = np.asarray(pdtrc(counts, means), dtype=float)
+            current = process.jump(current)
+        beyond = pdtrc(counts, means)
         chances = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
         if chances.any():
             values += _weigh(chances, block, observe)
-        integrals += _weigh(beyond / process.pace, block, integrate)
+        integrals += _weigh(beyond / process.chain.pace, block, integrate)
         mass = float(current.sum())
         if not math.isfinite(mass):
             raise AccuracyError("the state probabilities overflowed")
@@ -107,7 +114,7 @@ def squarings_needed(process: Process, times: Floats) -> int:
 
 def _first_span(process: Process, times: Floats) -> float:
     # A path through all the states spreads over so many spans that the cut series misses none of it.
-    longest = min(_SLOT / process.pace, float(times.min()) / (4 * len(process.exits)))
+    longest = min(_SLOT / process.chain.pace, float(times.min()) / (4 * len(process.chain.exits)))
     return math.ldexp(0.5, math.frexp(max(longest, TINY))[1])
 
 
@@ -119,7 +126,7 @@ def square(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floa
     errors add up instead of doubling. Each time is reached through its binary digits.
     """
     span, size = _first_span(process, times), len(start)
-    jump, columns = process.jump.toarray(), np.column_stack([process.integrate.toarray(), process.exits])
+    jump, columns = process.dense_jump(), np.column_stack([process.integrate.toarray(), process.chain.exits])
     current, stays = _short_series(process, jump, np.tile(start, (len(times), 1)), np.fmod(times, span))
     integrals = stays @ columns
     step, stays = _short_series(process, jump, np.eye(size), np.full(size, span))
@@ -142,7 +149,7 @@ def square(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floa
 
 def _short_series(process: Process, jump: Floats, rows: Floats, spans: Floats) -> tuple[Floats, Floats]:
     """rows exp(Q span) and its integral, each row with a short span of its own."""
-    means, counts = process.pace * spans[:, None], np.arange(1, _TERMS + 1)
+    means, counts = process.chain.pace * spans[:, None], np.arange(1, _TERMS + 1)
     chances = np.exp(-means) * np.cumprod(np.column_stack([np.ones(len(spans)), means / counts]), axis=1)
     # The time spent after exactly j jumps, without a division by the pace, which may be next to 0.
     stays = spans[:, None] * np.cumsum((chances[:, :-1] / counts)[:, ::-1], axis=1)[:, ::-1]

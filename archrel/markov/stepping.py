@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats
 from archrel.errors import AccuracyError
-from archrel.markov.absorbing import Absorbing
+from archrel.markov.generator import Generator, Resolvent
 from archrel.markov.hazards import Hazards, Profile
 from archrel.markov.series import TINY
 
@@ -33,22 +33,20 @@ _MAX_STEPS = 20_000
 class System:
     """The chain, and its factorisations for the substep lengths in use."""
 
-    def __init__(self, rates: Sparse, exits: Floats, hazards: Hazards, scale: float = 1.0) -> None:
-        self.rates, self.exits, self.hazards = rates, exits, hazards
+    def __init__(self, chain: Generator, hazards: Hazards, scale: float = 1.0) -> None:
+        self.chain, self.hazards, self.exits, self.pace = chain, hazards, chain.exits, chain.pace
         self.scale = scale  # of the hazards, and so the unit of the loss
-        self.pace = float((rates.sum(axis=1) + exits).max())
-        self._solvers: OrderedDict[float, Absorbing] = OrderedDict()
-        self._last: Absorbing | None = None
+        self._solvers: OrderedDict[float, Resolvent] = OrderedDict()
+        self._last: Resolvent | None = None
 
-    def solver(self, span: float, strong: Floats) -> Absorbing:
+    def solver(self, span: float, strong: Floats) -> Resolvent:
         """For I - span Q + diag(strong), divided by `span`."""
         key = float(f"{span:.11e}")  # equal parts of an even grid differ in their last digits
         plain = not strong.any()
         if plain and key in self._solvers:
             self._solvers.move_to_end(key)
             return self._solvers[key]
-        exits = self.exits + (1 + strong) / span
-        self._last = Absorbing(self.rates, exits, like=self._last)
+        self._last = Resolvent(self.chain, (1 + strong) / span, like=self._last)
         if plain:
             self._solvers[key] = self._last
             if len(self._solvers) > _KEPT_SOLVERS:

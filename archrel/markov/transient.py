@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, hstack
+from scipy.sparse import csr_array, hstack
 
 from archrel.arrays import Floats, Sparse
 from archrel.errors import AccuracyError
-from archrel.markov.graph import reachable
+from archrel.markov.generator import Generator
 from archrel.markov.projection import project
 from archrel.markov.series import TINY, Process, square, squarings_needed, terms_needed, uniformise
 
@@ -38,7 +38,21 @@ def evolve(
     integrate: Sparse | None = None,
     negligible: float = 1e-30,
 ) -> Evolution:
-    """Follow the chain that moves at `rates` (the diagonal is ignored) and is left at the rates `exits`.
+    """`follow` for the chain that moves at `rates` (the diagonal is ignored) and is left at rates `exits`."""
+    chain = Generator.of(rates, exits)
+    return follow(chain, start, times, observe=observe, integrate=integrate, negligible=negligible)
+
+
+def follow(
+    chain: Generator,
+    start: Floats,
+    times: Floats,
+    *,
+    observe: Sparse | None = None,
+    integrate: Sparse | None = None,
+    negligible: float = 1e-30,
+) -> Evolution:
+    """Weighted sums of p(t), and their integrals.
 
     `observe` and `integrate` hold non-negative weights, states by columns. Times are finite and not
     negative, in any order. Results have a relative error below 1e-6 however small they are, except
@@ -48,19 +62,18 @@ def evolve(
     size = len(start)
     nothing = csr_array((size, 0))
     observed = _with_column(nothing if observe is None else observe, np.ones(size))
-    integrated = _with_column(nothing if integrate is None else integrate, exits)
+    integrated = _with_column(nothing if integrate is None else integrate, chain.exits)
     distinct, places = np.unique(np.asarray(times, dtype=float), return_inverse=True)
     values = np.tile(np.asarray(start @ observed), (len(distinct), 1))
     integrals = np.zeros((len(distinct), integrated.shape[1]))
     later, mass = distinct > 0, float(start.sum())
     if mass > 0 and later.any():
-        rates = without_diagonal(rates)
-        live = reachable(rates, start > 0)
+        live = chain.reached_from(start > 0)
         if not live.all():
-            rates, exits, start = rates[live][:, live], exits[live], start[live]
+            chain, start = chain.among(live), start[live]
             observed, integrated = observed[live], integrated[live]
-        process = Process(rates, exits, observed, integrated, negligible)
-        if not np.isfinite(process.leaving).all():
+        process = Process(chain, observed, integrated, negligible)
+        if not np.isfinite(chain.pace):
             raise AccuracyError("a rate is too large to compute with")
         values[later], integrals[later] = _solve(process, start, distinct[later])
     values[values < TINY] = 0
@@ -75,12 +88,6 @@ def evolve(
     return Evolution(values[places, :-1], integrals[places, :-1], survival[places], absorbed[places])
 
 
-def without_diagonal(rates: Sparse) -> Sparse:
-    """The rates without self-loops, which change nothing in continuous time."""
-    loops = rates.diagonal()
-    return csr_array(rates - diags_array(loops) if loops.any() else rates)
-
-
 def _with_column(columns: Sparse, last: Floats) -> Sparse:
     size = len(last)
     added = csr_array(
@@ -92,8 +99,8 @@ def _with_column(columns: Sparse, last: Floats) -> Sparse:
 def _solve(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
     """By the cheapest method. The series have proven bounds, so they go first and are the last resort."""
     size = len(start)
-    product = 1e-5 + 2e-9 * (process.rates.nnz + size)
-    by_jumps = product * terms_needed(process.pace * float(times[-1]))
+    product = 1e-5 + 2e-9 * (process.chain.moves.nnz + size)
+    by_jumps = product * terms_needed(process.chain.pace * float(times[-1]))
     by_squares = (12 + squarings_needed(process, times)) * (2e-5 + 6e-11 * size**3)
     series, cost = uniformise, by_jumps + 0.02  # its special functions take time to import
     if size <= _MAX_DENSE and by_squares < cost:

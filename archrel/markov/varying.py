@@ -7,13 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats
 from archrel.errors import AccuracyError
-from archrel.markov.absorbing import Absorbing
-from archrel.markov.graph import reachable
+from archrel.markov.generator import Generator, Resolvent
 from archrel.markov.hazards import Hazards
 from archrel.markov.stepping import Care, March, System
-from archrel.markov.transient import without_diagonal
 
 FOREVER = 1e60  # a time at which every hazard is taken to have reached its final trend
 
@@ -22,27 +20,27 @@ _NEGLIGIBLE = 1e-36  # an error in the loss that always passes
 _HARMLESS = 2.0**-200  # hazards scaled by this leave the distribution as it is
 
 
-def survival_loss(rates: Sparse, exits: Floats, start: Floats, times: Floats, hazards: Hazards) -> Floats:
-    """-ln of the chance of not having left by each time, through `exits` or a hazard; inf past underflow.
+def survival_loss(chain: Generator, start: Floats, times: Floats, hazards: Hazards) -> Floats:
+    """-ln of the chance of not having left by each time, through an exit or a hazard; inf past underflow.
 
     `start` sums to 1. The error is below 1e-6, and below 1e-6 of the result.
     """
-    return _losses(System(without_diagonal(rates), exits, hazards), start, times, relative=True)
+    return _losses(System(chain, hazards), start, times, relative=True)
 
 
-def exposure(rates: Sparse, start: Floats, times: Floats, hazards: Hazards) -> Floats:
-    """The integral of p(t) @ hazards(t) in the chain that they do not stop, to 1e-6; inf past 750."""
-    system = System(without_diagonal(rates), np.zeros(len(start)), hazards, _HARMLESS)
+def exposure(chain: Generator, start: Floats, times: Floats, hazards: Hazards) -> Floats:
+    """The integral of p(t) @ hazards(t) in a chain that nothing stops, to 1e-6; inf past 750."""
+    system = System(chain, hazards, _HARMLESS)
     return _losses(system, start, times, relative=False) / _HARMLESS
 
 
-def mean_life(rates: Sparse, exits: Floats, start: Floats, hazards: Hazards) -> float:
+def mean_life(chain: Generator, start: Floats, hazards: Hazards) -> float:
     """The integral of the survival over all time; inf if it diverges. `start` sums to 1."""
-    system = System(without_diagonal(rates), exits, hazards)
+    system = System(chain, hazards)
     # The life that the exits alone would leave bounds the rest of the integral.
     longest = np.full(len(start), FOREVER)
-    if reachable(system.rates.T.tocsr(), exits > 0).all():
-        longest = Absorbing(system.rates, exits).values(np.ones(len(start)))
+    if chain.leading_to(chain.exits > 0).all():
+        longest = Resolvent(chain).life()
     for care in _cares(len(start), area=True):
         march = March(system, start, care)
         life = _live_out(march, longest)
@@ -59,7 +57,7 @@ def _cares(size: int, *, area: bool = False) -> Iterator[Care]:
 
 def _losses(system: System, start: Floats, times: Floats, *, relative: bool) -> Floats:
     distinct, places = np.unique(times, return_inverse=True)
-    known = np.full(len(distinct), math.inf)
+    known, noise = np.full(len(distinct), math.inf), np.zeros(len(distinct), dtype=bool)
     for care in _cares(len(start)):
         march, good = March(system, start, care), True
         for place, time in enumerate(distinct.tolist()):
@@ -67,12 +65,12 @@ def _losses(system: System, start: Floats, times: Floats, *, relative: bool) -> 
                 expected = min(march.rough_loss(time), known[place]) / 10 if relative else system.scale
                 march.advance(time, expected)
             known[place] = math.inf if march.gone else march.loss
-            allowed = (
-                _ACCURACY * (min(march.loss, 1.0) if relative else system.scale) + _NEGLIGIBLE * system.scale
-            )
+            allowed = _ACCURACY * min(march.loss, 1.0) + _NEGLIGIBLE if relative else _ACCURACY * system.scale
             good &= march.loss_error <= (system.scale if march.gone else allowed)
+            # What is left of a state that has long been empty is error, not a chance of failing.
+            noise[place] = march.loss < 2 * march.loss_error
         if good:
-            return np.asarray(known[places])
+            return np.asarray(np.where(noise, 0.0, known)[places])
     raise AccuracyError(
         "the reliability under intensities that vary in time did not reach an accuracy of 1e-6"
     )

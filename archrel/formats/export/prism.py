@@ -46,8 +46,9 @@ def _continuous(model: Architecture) -> tuple[str, list[str]]:
     # With 'on_end: stop' END is a state of its own, the last: it becomes the state of success.
     rests = chain.has_end and model.on_end == "stop"
     size = len(timed.states) - rests
-    rates = timed.rates if rests else hstack([timed.rates, csr_array((size, 1))])
-    rows = csr_array(hstack([rates, csr_array(timed.exits[:, None])]))[:size]
+    rates = timed.chain.rates()
+    rates = rates if rests else hstack([rates, csr_array((size, 1))])
+    rows = csr_array(hstack([rates, csr_array(timed.chain.exits[:, None])]))[:size]
     start = np.append(timed.start, [timed.lost] if rests else [0.0, timed.lost])
     if (chain.time == 0).any():
         notices.append("Visits of time 0 are folded into the moves that lead to them.")
