@@ -54,7 +54,11 @@ class _Region:
         points = np.unique(np.clip(points, fit.space.low, fit.space.high), axis=0)
         heights = fit.space.profile(rough, points) - fit.space.profile(rough, fit.point[None])
         inside = heights > -self.drop
-        self.cloud = np.column_stack([points[inside], np.zeros(inside.sum())])
+        # What a point leaves of the allowed drop goes to a smaller or a larger size.
+        spare = np.clip(self.drop + heights[inside], 1e-30, self.drop) / fit.data.failures
+        self.cloud = np.vstack(
+            [np.column_stack([points[inside], _shift(spare, side)]) for side in (-1, 0, 1)]
+        )
 
     def end(self, key: str, side: int) -> float:
         """The least (side -1) or greatest (side 1) value of a figure."""
@@ -70,7 +74,8 @@ class _Region:
             return math.inf
         for point in self.limit:
             # What still grows as the depth goes to 0 has no bound.
-            near, nearer = figure(np.array([[1e-9, point[BEND], 0], [0, point[BEND], 0]]))
+            bend = point[BEND] + 1e-3 * (key == "psi")  # psi is 0 at any depth on its own bound
+            near, nearer = figure(np.array([[1e-9, bend, 0], [0, bend, 0]]))
             if nearer > near + 1e-3:
                 return math.inf if side > 0 else 0.0
         row = self._push(figure, self.cloud[np.argmax(values)], float(np.ptp(values)))
@@ -133,6 +138,16 @@ class _Region:
                 if found.success:
                     return start
         return None
+
+
+def _shift(spare: Floats, side: int) -> Floats:
+    """The m on this side of 0 at which exp(m) - 1 - m = spare, by Newton's method."""
+    if side == 0:
+        return np.zeros_like(spare)
+    shift: Floats = np.log1p(spare + np.sqrt(2 * spare)) if side > 0 else -np.sqrt(2 * spare) - spare
+    for _ in range(4):
+        shift = shift - (np.expm1(shift) - shift - spare) / np.expm1(shift)
+    return np.clip(shift, -50, 50)
 
 
 class _Sloped:

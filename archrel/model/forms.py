@@ -82,11 +82,14 @@ def _gamma_remaining(y: Floats, s: Any) -> Floats:
 
     upper = gammaincc(s + 1, x)
     if (upper >= _UNDERFLOW).all():
-        return np.asarray(np.log(upper), dtype=float)
+        return np.asarray(
+            np.log(upper),
+        )
     series = np.ones_like(upper)  # asymptotic; x is over 600 and several times s wherever it is used
     for term in range(30, -1, -1):
         series = 1 + (s - term) / x * series
-    return np.where(upper >= _UNDERFLOW, np.log(upper), _gamma_density(y, s) + np.log(series))
+    tail: Floats = np.where(upper >= _UNDERFLOW, np.log(upper), _gamma_density(y, s) + np.log(series))
+    return tail
 
 
 def _weibull_mean(y: Floats, k: Any) -> Floats:

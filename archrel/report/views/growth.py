@@ -40,7 +40,17 @@ def view(result: Growth) -> Document:
     for (status, reason), names in reasons.items():
         opening = "For" if status == "boundary" else "No finite estimate for"
         blocks.append(Text(f"{opening} {', '.join(names)}: {reason}."))
-    return Document("Reliability growth", [*blocks, Later(partial(charts, result))])
+    return Document("Reliability growth", [*blocks, Later(partial(charts, result))], settings(result))
+
+
+def settings(result: Growth) -> dict[str, str]:
+    asked = result.questions
+    return {
+        "Method": "Failures are a Poisson process whose intensity follows the curve; fits are by maximum likelihood.",
+        "Intervals": f"{100 * asked.level:g}%, by profile likelihood",
+        "Tail error": f"on the last {100 * asked.holdout:g}% of the testing time",
+        "Kiefer-Wolfowitz gains": ", ".join(f"{gain:g}" for gain in asked.gains),
+    }
 
 
 def time_text(time: float | None, unit: str | None) -> str:

@@ -9,7 +9,7 @@ from archrel.growth.fit import GroupedGrowth
 from archrel.report.blocks import Block, Column, Headline, Later, Table, Text
 from archrel.report.document import Document
 from archrel.report.numbers import counted, nines, with_unit
-from archrel.report.views.growth import VERDICTS, charts, range_text, time_text
+from archrel.report.views.growth import VERDICTS, charts, range_text, settings, time_text
 
 _CHARTED = 12
 
@@ -51,4 +51,4 @@ def view(result: GroupedGrowth) -> Document:
     blocks += [
         Later(partial(charts, group, f"{name}: ")) for name, group in list(result.groups.items())[:_CHARTED]
     ]
-    return Document("Reliability growth", blocks)
+    return Document("Reliability growth", blocks, settings(groups[0]))

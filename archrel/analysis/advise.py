@@ -1,0 +1,234 @@
+"""Which reliability model suits this system, what each of them says, and what to measure next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from archrel.analysis.continuous import reliability_at
+from archrel.analysis.discrete import Discrete, analyze_discrete
+from archrel.analysis.service import long_run_intensity
+from archrel.errors import InputError, listing, quote
+from archrel.growth.data import UNIT_SECONDS, FailureData
+from archrel.growth.fit import INDEX, Growth, fit_growth
+from archrel.growth.intervals import Interval
+from archrel.model.architecture import Architecture
+from archrel.model.laws import Intensity, PerVisit
+from archrel.model.questions import Time
+from archrel.model.review import named_modules, review, untimed
+from archrel.results import INTERNAL, Result
+
+GROWTH, DISCRETE, CONTINUOUS, WITH_INTERFACES = (
+    "growth",
+    "discrete",
+    "continuous",
+    "continuous-with-interfaces",
+)
+# The bound below which s is in each class, and the model for it.
+CLASSES = {
+    "simple": (0.66, GROWTH),
+    "medium": (1.6, DISCRETE),
+    "complex": (2.28, CONTINUOUS),
+    "very-complex": (math.inf, WITH_INTERFACES),
+}
+NEGLIGIBLE = 0.01  # of all failures, for those of interfaces
+_DISAGREEMENT = 3.0  # a ratio between the test data's failure rate and the architecture's
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What one model says of the advice's `time` in operation."""
+
+    reliability: float
+    unreliability: float
+
+
+@dataclass(frozen=True, eq=False)
+class Advice(Result):
+    """`result` is the recommended model's prediction. A prediction is None where its evidence is missing."""
+
+    view = "advice"
+
+    s: float | None
+    s_interval: Interval | None
+    complexity: str | None
+    interface_share: float | None
+    recommended: str
+    reason: str
+    time: float
+    time_unit: str | None
+    result: Prediction | None
+    models: Mapping[str, Prediction | None]
+    next_evidence: tuple[str, ...]
+    notices: tuple[str, ...]
+    model: Architecture = field(metadata=INTERNAL, repr=False)
+    growth: Growth = field(metadata=INTERNAL, repr=False)
+    one_run: bool = field(metadata=INTERNAL, repr=False)  # whether `time` is the mean length of a run
+
+
+def advise(model: Architecture, *, failures: FailureData, at: Time | None = None) -> Advice:
+    """Choose a model by the complexity index of the system's test `failures`, and compare all four.
+
+    They predict the reliability over the time `at`, by default the mean length of one run.
+    """
+    if not isinstance(failures, FailureData):
+        raise InputError(f"failures: cannot use {quote(failures)}. Pass what read_failures gives.")
+    notices, growth = review(model), fit_growth(failures, models=INDEX)
+    index = growth.models[INDEX]
+    notices += growth.notices
+    run = analyze_discrete(model) if model.chain.has_end else None
+    timed = not untimed(model).any() and bool((model.chain.time > 0).any())
+    run_time = (run and run.run_time) or math.nan
+    one_run = at is None and run is not None
+    time = model.read_time(at) if at is not None else run_time if run else 1.0
+    if at is None and run is None:
+        notices.append(
+            "The model has no END, so the models are compared over a time of 1. Choose it with --at."
+        )
+
+    models: dict[str, Prediction | None] = dict.fromkeys(name for _, name in CLASSES.values())
+    if index.estimate and math.isfinite(time):
+        width = time * _data_per_model_time(model, failures, notices)
+        models[GROWTH] = _from_hazard(float(index.estimate.curve.cumulative(failures.end, width)))
+    if run and one_run:
+        models[DISCRETE] = Prediction(run.reliability, run.unreliability)
+    elif run and math.isfinite(run_time):
+        models[DISCRETE] = _repeated(run, 1 if model.on_end == "stop" else time / run_time)
+    if timed and math.isfinite(time):
+        models[WITH_INTERFACES] = models[CONTINUOUS] = _in_service(model, time)
+        if model.interfaces:
+            sound = dict.fromkeys(model.interfaces, PerVisit.failing(0))
+            models[CONTINUOUS] = _in_service(replace(model, interfaces=sound), time)
+
+    share, shares = _shares(model, run, timed)
+    complexity = None if growth.s is None else _class_of(growth.s)
+    recommended, reason = _recommend(growth, complexity, share, has_end=run is not None)
+    interval = (index.intervals or {}).get("s")
+    wanted = (*_of_testing(growth, interval), *_of_model(model, recommended, shares), *_of_agreement(models))
+    return Advice(
+        *(growth.s, interval, complexity, share, recommended, reason, time, model.time_unit),
+        *(models[recommended], models, wanted, tuple(notices), model, growth, one_run),
+    )
+
+
+def _class_of(s: float) -> str:
+    return next((name for name, (above, _) in CLASSES.items() if s < above), "very-complex")
+
+
+def _recommend(growth: Growth, complexity: str | None, share: float | None, has_end: bool) -> tuple[str, str]:
+    if complexity is None:
+        chosen = DISCRETE
+        reason = f"There is no complexity index, so the architecture decides: {growth.models[INDEX].reason}."
+    else:
+        chosen = CLASSES[complexity][1]
+        why = {
+            GROWTH: "is below 0.66: the growth curve of the whole system is enough",
+            DISCRETE: "is from 0.66 to 1.6: the architecture matters, and discrete time describes it well enough",
+            CONTINUOUS: "is from 1.6 to 2.28: the architecture and the time spent in each module both matter",
+            WITH_INTERFACES: "is 2.28 or more: the architecture, its timing and its interfaces all matter",
+        }
+        reason = f"s = {growth.s:.3g} {why[chosen]}."
+    if share is not None and share >= NEGLIGIBLE and chosen != WITH_INTERFACES:
+        return (
+            WITH_INTERFACES,
+            f"{reason} But interfaces cause {share:.1%} of the failures, which is not negligible.",
+        )
+    if chosen == DISCRETE and not has_end:
+        return CONTINUOUS, f"{reason} But the model has no END, and so no runs for discrete time to count."
+    return chosen, reason
+
+
+def _data_per_model_time(model: Architecture, failures: FailureData, notices: list[str]) -> float:
+    if model.time_unit and failures.time_unit:
+        return UNIT_SECONDS[model.time_unit] / UNIT_SECONDS[failures.time_unit]
+    if model.time_unit:
+        notices.append(
+            f"The failure data names no unit of time, and is taken to be in {model.time_unit}. See --time-unit."
+        )
+    else:
+        notices.append("The model names no unit of time, and is taken to use that of the failure data.")
+    return 1.0
+
+
+def _from_hazard(hazard: float) -> Prediction:
+    return Prediction(math.exp(-hazard), -math.expm1(-hazard))
+
+
+def _repeated(run: Discrete, runs: float) -> Prediction:
+    if run.reliability == 0:
+        return _from_hazard(math.inf if runs else 0.0)
+    return _from_hazard(
+        -runs * (math.log1p(-run.unreliability) if run.reliability > 0.5 else math.log(run.reliability))
+    )
+
+
+def _in_service(model: Architecture, time: float) -> Prediction:
+    reliability, unreliability = reliability_at(model, np.array([time]))
+    return Prediction(float(reliability[0]), float(unreliability[0]))
+
+
+def _shares(model: Architecture, run: Discrete | None, timed: bool) -> tuple[float | None, np.ndarray]:
+    """The share of the failures that interfaces cause, and each module's."""
+    if run:
+        modules, interfaces = (
+            np.nan_to_num(part.columns["failure_share"]) for part in (run.modules, run.interfaces)
+        )
+    elif timed:
+        service = long_run_intensity(model)
+        modules, interfaces = service.modules, service.interfaces
+    else:
+        return None, np.zeros(len(model.modules))
+    total = float(modules.sum() + interfaces.sum())
+    return (float(interfaces.sum()) / total, modules / total) if total else (0.0, modules)
+
+
+def _of_testing(growth: Growth, interval: Interval | None) -> Iterator[str]:
+    verdict = growth.sufficiency.verdict
+    if growth.s is None:
+        yield "More system testing, until failures thin out: without that there is no complexity index."
+    elif interval and _class_of(interval[0]) != _class_of(interval[1]):
+        yield (
+            f"More system testing: the 95% interval of s, {interval[0]:.2g} to {interval[1]:.2g}, spans "
+            "several classes, so the choice of model may change."
+        )
+    elif verdict == "boundary":
+        yield "The faults left, from 'archrel fit': s is on its bound 0, and cannot show whether testing is enough."
+    elif verdict != "settled":
+        yield "More system testing: s has not settled. 'archrel fit' shows its course."
+
+
+def _of_model(model: Architecture, recommended: str, shares: np.ndarray) -> Iterator[str]:
+    if (missing := untimed(model)).any():
+        yield f"The time of a visit to {named_modules(model, missing)}: without it only discrete time has a result."
+    if recommended == GROWTH:
+        return
+    reached = np.bincount(model.chain.module, minlength=len(model.modules)) > 0
+    if (lawless := reached & ~model.laws.stated).any():
+        yield f"Failure data for {named_modules(model, lawless)}, now taken never to fail."
+    if not model.interfaces:
+        yield "Failures of hand-overs between modules, from integration tests: the model holds none."
+    if shares.any():
+        weakest = int(shares.argmax())
+        law = model.laws[weakest]
+        if not ((isinstance(law, PerVisit) and law.visits) or (isinstance(law, Intensity) and law.evidence)):
+            yield (
+                f"Test data for {listing(model.named([weakest]))}: it causes {shares[weakest]:.0%} of the "
+                "failures, and its law is a stated figure with no evidence behind it."
+            )
+    if not model.flow.counted:
+        yield "Traces of real runs, for 'archrel learn': the transition probabilities are stated, not counted."
+
+
+def _of_agreement(models: Mapping[str, Prediction | None]) -> Iterator[str]:
+    tested, built = models[GROWTH], models[WITH_INTERFACES] or models[DISCRETE]
+    if tested is None or built is None:
+        return
+    low, high = sorted((tested.unreliability, built.unreliability))
+    if high > _DISAGREEMENT * low:
+        yield (
+            f"Why system tests show {'more' if tested.unreliability == high else 'fewer'} failures than the "
+            "architecture predicts: check the units of time, the modules' laws, and that tests follow real usage."
+        )

@@ -1,0 +1,43 @@
+"""archrel advise"""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from archrel.analysis.advise import advise
+from archrel.cli import data_options, options
+from archrel.cli.output import finish, keep_apart
+from archrel.formats.failures import read_failures
+from archrel.formats.model_file import load
+
+
+def command(
+    model: options.Model,
+    failures: Annotated[
+        str, typer.Option(metavar="DATA", help="A table of the whole system's test failures.")
+    ],
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Compare the models over this time, and not one run.")
+    ] = None,
+    end: data_options.End = None,
+    start: data_options.Start = None,
+    time_unit: data_options.TimeUnit = None,
+    sheet: data_options.Sheet = None,
+    column: data_options.Column = None,
+    date_order: data_options.DateOrder = None,
+    decimal: data_options.Decimal = None,
+    set_: options.Set = None,
+    report: options.Report = None,
+    as_json: options.Json = False,
+) -> None:
+    """Which reliability model suits the system, and which evidence to collect next."""
+    keep_apart(report, model, failures)
+    architecture = load(model, parameters=options.pairs(set_))
+    data = read_failures(
+        failures, **data_options.reading(end, start, time_unit, sheet, column, date_order, decimal)
+    )
+    with options.about(model):
+        result = advise(architecture, failures=data, at=at)
+    finish(result, as_json, report)
