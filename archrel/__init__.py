@@ -22,10 +22,13 @@ if TYPE_CHECKING:
     from archrel.analysis.symbolic.formula import formula
     from archrel.analysis.validate import validate
     from archrel.formats.export.export import export
+    from archrel.formats.failures import read_failures
     from archrel.formats.model_file import from_dict, load, save
     from archrel.formats.networkx_graph import from_networkx, to_networkx
     from archrel.formats.profile_reader import profile
     from archrel.formats.traces.reading import read_runs
+    from archrel.growth.data import FailureData
+    from archrel.growth.fit import fit_growth
     from archrel.model.architecture import Architecture
     from archrel.model.matrix import from_matrix
     from archrel.report.plots import plot
@@ -38,6 +41,7 @@ __all__ = [
     "AccuracyError",
     "Architecture",
     "ArchrelError",
+    "FailureData",
     "InputError",
     "Result",
     "advise",
@@ -45,6 +49,7 @@ __all__ = [
     "analyze",
     "compare",
     "export",
+    "fit_growth",
     "formula",
     "from_dict",
     "from_matrix",
@@ -54,6 +59,7 @@ __all__ = [
     "plot",
     "profile",
     "rank",
+    "read_failures",
     "read_runs",
     "save",
     "select_order",
@@ -66,11 +72,13 @@ __all__ = [
 # A name is imported when it is first used, so that a command pays only for what it needs.
 _HOMES = {
     "Architecture": "model.architecture",
+    "FailureData": "growth.data",
     "advise": "analysis.advise",
     "allocate": "analysis.allocate",
     "analyze": "analysis.analyze",
     "compare": "analysis.compare",
     "export": "formats.export.export",
+    "fit_growth": "growth.fit",
     "formula": "analysis.symbolic.formula",
     "from_dict": "formats.model_file",
     "from_matrix": "model.matrix",
@@ -80,6 +88,7 @@ _HOMES = {
     "plot": "report.plots",
     "profile": "formats.profile_reader",
     "rank": "analysis.rank",
+    "read_failures": "formats.failures",
     "read_runs": "formats.traces.reading",
     "save": "formats.model_file",
     "select_order": "usage.order",
