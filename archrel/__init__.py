@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from archrel.formats.model_file import from_dict, load, save
     from archrel.formats.networkx_graph import from_networkx, to_networkx
     from archrel.formats.profile_reader import profile
+    from archrel.formats.system_file import load_system
     from archrel.formats.traces.reading import read_runs
     from archrel.growth.data import FailureData
     from archrel.growth.fit import fit_growth
@@ -56,6 +57,7 @@ __all__ = [
     "from_networkx",
     "learn",
     "load",
+    "load_system",
     "plot",
     "profile",
     "rank",
@@ -85,6 +87,7 @@ _HOMES = {
     "from_networkx": "formats.networkx_graph",
     "learn": "usage.learning",
     "load": "formats.model_file",
+    "load_system": "formats.system_file",
     "plot": "report.plots",
     "profile": "formats.profile_reader",
     "rank": "analysis.rank",
