@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from archrel.arrays import Floats, Sparse
 
@@ -30,6 +29,8 @@ class Flow:
     @cached_property
     def probabilities(self) -> Sparse:
         """The weights with each row scaled to sum to 1, entry for entry."""
+        from scipy.sparse import csr_array  # processes that only decode traces need just the names here
+
         weights = self.weights
         totals = weights @ np.ones(weights.shape[1])
         data = weights.data / np.repeat(np.where(totals > 0, totals, 1.0), np.diff(weights.indptr))
