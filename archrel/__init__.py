@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from archrel.analysis.sweep import sweep
     from archrel.analysis.symbolic.formula import formula
     from archrel.analysis.validate import validate
+    from archrel.availability.analyze import analyze_availability
+    from archrel.availability.system import System
     from archrel.formats.export.export import export
     from archrel.formats.failures import read_failures
     from archrel.formats.model_file import from_dict, load, save
@@ -45,9 +47,11 @@ __all__ = [
     "FailureData",
     "InputError",
     "Result",
+    "System",
     "advise",
     "allocate",
     "analyze",
+    "analyze_availability",
     "compare",
     "export",
     "fit_growth",
@@ -75,9 +79,11 @@ __all__ = [
 _HOMES = {
     "Architecture": "model.architecture",
     "FailureData": "growth.data",
+    "System": "availability.system",
     "advise": "analysis.advise",
     "allocate": "analysis.allocate",
     "analyze": "analysis.analyze",
+    "analyze_availability": "availability.analyze",
     "compare": "analysis.compare",
     "export": "formats.export.export",
     "fit_growth": "growth.fit",
