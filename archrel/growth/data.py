@@ -86,6 +86,10 @@ class FailureData:
         return np.cumsum(self.counts)
 
     @property
+    def fractional(self) -> bool:
+        return self.kind == "counts" and bool((self.counts != np.floor(self.counts)).any())
+
+    @cached_property
     def starts(self) -> Floats:
         """The time before each of `times`."""
         return np.concatenate([[0.0], self.times[:-1]])

@@ -12,6 +12,7 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.growth.ascent import climb, quadratic
 from archrel.growth.data import FailureData
+from archrel.growth.exponential import exponential_reach
 from archrel.growth.likelihood import BEND, DEPTH, MAX_SHAPE, Sample, Space
 from archrel.model import forms
 from archrel.model.curves import GrowthCurve
@@ -69,29 +70,31 @@ class Estimate:
 def estimate(data: FailureData, space: Space) -> Estimate:
     """Raises NoEstimate, or AccuracyError if the search fails."""
     _check_shows_a_curve(data, space)
-    sample, low, high = Sample.of(data), space.low, space.high.copy()
+    sample = Sample.of(data)
     if data.kind == "times" and data.times[0] == 0 and space.form is forms.GAMMA:
-        high[BEND] = low[BEND]  # any s above 0 makes a failure at time 0 impossible
-    rough = Sample.of(data, POOLED) if len(data.times) > 5 * POOLED else sample
-    summits = [
-        climb(partial(space.profile, rough), start, low, high, noise(sample))
-        for start in _starts(space, rough, high)
-    ]
-    point, height = max(summits, key=lambda summit: summit[1])
-    if rough is not sample:
-        point, height = climb(partial(space.profile, sample), point, low, high, noise(sample))
+        space = space.within(space.high * [1, 0])  # any s above 0 makes a failure at time 0 impossible
+    point, height = _maximum(data, space, sample)
     if DEPTH in space.free and point[DEPTH] < _ON_FACE:
         raise NoEstimate(_NO_GROWTH)
-    beyond = (point == space.high) | ((point == low) & [False, not space.closed])
-    if height == -math.inf or beyond[space.free].any():
+    at_least = point[BEND] == space.low[BEND] and BEND in space.free and not space.closed
+    if height == -math.inf or at_least or any(point[axis] == space.high[axis] for axis in space.free):
         raise NoEstimate(f"{_BUNCHED}: a parameter runs off the range searched (shapes up to {MAX_SHAPE:g})")
     fitted = space.parameters(point[None], math.log(data.failures), data.end)
     values = {key: float(value[0]) for key, value in fitted.items()}
     if not all(1e-300 < values.get(key, 1.0) < 1e300 for key in ("alpha", "beta")):
         raise NoEstimate("the parameters at the maximum are too large or too small for a number to hold")
-    if not np.array_equal(high, space.high):
-        space = space.within(high)
     return Estimate(data, space, sample, point, height, GrowthCurve(space.name, values))
+
+
+def _maximum(data: FailureData, space: Space, sample: Sample) -> tuple[Floats, float]:
+    if space.given == 0 and (reach := exponential_reach(data)) is not None:
+        point = np.array([math.log1p(reach), 0.0])
+        return point, float(space.profile(sample, point[None])[0])
+    rough = Sample.of(data, POOLED) if len(data.times) > 5 * POOLED else sample
+    box = space.low, space.high, noise(sample)
+    summits = [climb(partial(space.profile, rough), start, *box) for start in _starts(space, rough)]
+    best = max(summits, key=lambda summit: summit[1])
+    return best if rough is sample else climb(partial(space.profile, sample), best[0], *box)
 
 
 def spread(fit: Estimate) -> Floats:
@@ -119,9 +122,9 @@ def grid(space: Space, high: Floats) -> Floats:
     return points
 
 
-def _starts(space: Space, sample: Sample, high: Floats) -> Floats:
+def _starts(space: Space, sample: Sample) -> Floats:
     """The highest local maxima of the grid: some families have several."""
-    points = grid(space, high)
+    points = grid(space, space.high)
     if space.form is forms.GAMMA:
         points = points[1::3, ::3]  # an exponential family, whose likelihood has one summit
     heights = space.profile(sample, points.reshape(-1, 2)).reshape(points.shape[:2])

@@ -85,7 +85,7 @@ class ModelFit:
         if data.times[-1] < data.end:
             times, seen = np.append(times, data.end), np.append(seen, data.failures)
         with np.errstate(over="ignore"):
-            return float(np.sqrt(np.mean((curve.mean(times) - seen) ** 2)))
+            return math.sqrt(_mean_square(curve.mean(times) - seen))
 
     @property
     def equivalents(self) -> Mapping[str, Mapping[str, float]]:
@@ -287,7 +287,9 @@ def _rank(data: FailureData, spaces: list[Space], questions: Questions, opening:
         notices.append(
             f"With so few failures ({data.failures:g}), the estimates and their intervals are rough."
         )
-    if (data.counts % 1).any():
+    if data.kind == "times" and data.failures and data.times[0] == 0:
+        notices.append("A failure at time 0 rules out every s above 0. Count time from when testing began.")
+    if data.fractional:
         notices.append(
             "Some counts are fractions. If they are averages over rounds, the intervals are too wide."
         )
@@ -305,8 +307,8 @@ def _fit(data: FailureData, space: Space, questions: Questions) -> ModelFit:
         return ModelFit("no-finite-estimate", "the search for a maximum did not settle, so none is known")
     curve, size, height = found.curve, len(space.free) + 1, found.log_likelihood
     total, remaining = curve.remaining([0, data.end]).tolist()
-    mse = float(((curve.mean(data.times) - data.cumulative) ** 2).mean())
-    scatter = float(data.cumulative.var())
+    mse = _mean_square(curve.mean(data.times) - data.cumulative)
+    scatter = _mean_square(data.cumulative - data.cumulative.sum() / len(data.times))
     expected = curve.cumulative(data.end, questions.times) if len(questions.times) else questions.times
     return ModelFit(
         found.status,
@@ -326,6 +328,10 @@ def _fit(data: FailureData, space: Space, questions: Questions) -> ModelFit:
         estimate=found,
         questions=questions,
     )
+
+
+def _mean_square(values: Floats) -> float:
+    return float((values * values).sum()) / len(values)
 
 
 def _put_off(owner: object, *names: str) -> dict[str, Any]:

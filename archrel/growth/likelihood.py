@@ -142,27 +142,31 @@ class Space:
     def log_figures(self, points: Floats, log_expected: Any, end: float) -> dict[str, Floats]:
         """Logarithms of the parameters (the shape as it is) and answers, given ln mean(end)."""
         with np.errstate(all="ignore"):
-            log_beta, shape = self.curve(points)
-            log_beta, shape = log_beta[:, 0], np.broadcast_to(shape, log_beta.shape)[:, 0]
-            size = log_expected - self.form.mean(log_beta, shape)
-            figures = {
-                "alpha": size - self.family.log_size_per_alpha(shape),
-                "beta": log_beta - math.log(end),
+            size, log_beta, shape = self._placed(points, log_expected)
+            return self._log_parameters(size, log_beta, shape, end) | {
                 "total_faults": size + self.form.remaining(np.full_like(size, -np.inf), shape),
                 "remaining_faults": size + self.form.remaining(log_beta, shape),
                 "intensity": size + log_beta + self.form.density(log_beta, shape) - math.log(end),
             }
-        if self.form is forms.POWER:
-            figures["beta"] = figures.pop("alpha") / shape - math.log(end)
-        return figures | ({self.family.shape: shape} if self.family.shape else {})
 
     def parameters(self, points: Floats, log_expected: Any, end: float) -> dict[str, Floats]:
-        figures = self.log_figures(points, log_expected, end)
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
+            figures = self._log_parameters(*self._placed(points, log_expected), end)
             return {
-                key: figures[key] if key == self.family.shape else np.exp(figures[key])
-                for key in (*self.family.parameters, *self.family.fixed)
+                key: value if key == self.family.shape else np.exp(value) for key, value in figures.items()
             }
+
+    def _placed(self, points: Floats, log_expected: Any) -> tuple[Floats, Floats, Any]:
+        """ln size, ln(beta * end) and the shape, as rows."""
+        log_beta, shape = self.curve(points)
+        log_beta, shape = log_beta[:, 0], shape if isinstance(shape, float) else shape[:, 0]
+        return log_expected - self.form.mean(log_beta, shape), log_beta, shape
+
+    def _log_parameters(self, size: Floats, log_beta: Floats, shape: Any, end: float) -> dict[str, Floats]:
+        if self.form is forms.POWER:
+            return {"beta": size / shape - math.log(end), "shape": shape}
+        scales = {"alpha": size - self.family.log_size_per_alpha(shape), "beta": log_beta - math.log(end)}
+        return scales | ({self.family.shape: shape + np.zeros(len(size))} if self.family.shape else {})
 
 
 def _log_difference(larger: Floats, smaller: Floats) -> Floats:

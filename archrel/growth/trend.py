@@ -61,7 +61,7 @@ def poisson_check(fit: Estimate) -> PoissonCheck | None:
     from scipy.special import chdtrc
 
     data = fit.data
-    if (data.counts % 1).any() or len(edges := _bins(fit)) <= _LEAST_BINS:
+    if data.fractional or len(edges := _bins(fit)) <= _LEAST_BINS:
         return None
     so_far = np.concatenate([[0], data.cumulative])[np.searchsorted(data.times, edges, side="right")]
     seen, expected = np.diff(so_far[1:], prepend=0), np.diff(fit.curve.mean(edges))

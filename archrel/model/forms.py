@@ -30,7 +30,7 @@ class Form:
 
 
 def log_gamma(value: Any) -> Any:
-    if np.ndim(value) == 0:
+    if isinstance(value, float | int):
         return math.lgamma(value)
     from scipy.special import gammaln
 
@@ -44,13 +44,13 @@ def log_rise(x: Floats) -> Floats:
 
 def _power(y: Floats, exponent: Any) -> Floats:
     """ln x^exponent, with 0^0 = 1, and finite at x = inf so that an exponential can outweigh it."""
-    if np.ndim(exponent) == 0 and exponent == 0:
+    if isinstance(exponent, float | int) and exponent == 0:
         return np.zeros_like(y)
     return np.where(exponent == 0, 0.0, exponent * np.minimum(y, 1e300))
 
 
 def _is_exponential(s: Any) -> bool:
-    return bool(np.ndim(s) == 0 and s == 0)
+    return isinstance(s, float | int) and s == 0
 
 
 def _gamma_density(y: Floats, s: Any) -> Floats:
