@@ -15,13 +15,13 @@ from archrel.errors import AccuracyError
 from archrel.markov.graph import only, reachable, rows_of
 from archrel.markov.linear.banded import Banded, band_width
 from archrel.markov.linear.censoring import Eliminated, Regenerated
-from archrel.markov.linear.dense import Dense
+from archrel.markov.linear.dense import MOST_DENSE, SMALL, Dense
 from archrel.markov.linear.jumps import Jumps, Method, Renumbered, Unsuited, jump_chain
 from archrel.markov.linear.refinement import Refined
 from archrel.markov.linear.rough import Factors, Krylov, breadth_first_places
 from archrel.markov.linear.sweeps import Sweeps
 
-_SMALL = 300
+_QUICKLY_INVERTED = 1500
 _MOST_REGENERATIONS = 6
 _MOST_TRAPS = 100
 _RARE = 1e-7
@@ -81,7 +81,7 @@ class _Solver:
         self._leaving: Floats | float = 1.0
         self.inverted = False
         size = len(exits)
-        if size <= _SMALL or (size <= 4000 and moves.nnz * 10 > size**2):
+        if size <= SMALL or (size <= 4000 and moves.nnz * 10 > size**2):
             self._method = dense = Dense(moves.toarray(), exits)
             self.inverted = bool(np.isfinite(dense.inverse).all())
         else:
@@ -126,6 +126,8 @@ def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
     place = breadth_first_places(chain)
     if width := band_width(chain, place):
         yield Renumbered(chain, np.argsort(place), partial(Banded, width=width))
+    if chain.size <= _QUICKLY_INVERTED:
+        yield Dense(chain.moves.toarray(), chain.exits)
     with suppress(Unsuited):
         yield from _refined_methods(chain, place, depth)
     with suppress(Unsuited):
@@ -142,6 +144,8 @@ def _refined_methods(chain: Jumps, place: Ints, depth: int) -> Iterator[Method]:
         if depth < _MOST_REGENERATIONS and len(centres := _centres(chain, krylov)):
             yield regenerated(centres)
         yield Refined(chain, krylov)
+        if chain.size <= MOST_DENSE:
+            return
         lingering = krylov.correct(np.ones(chain.size), True, np.ones(chain.size))
     if front < 5000 and front * chain.size < 2e9:
         factors = Factors(chain.moves)
@@ -159,7 +163,7 @@ def _centres(chain: Jumps, krylov: Krylov) -> Ints:
     source = label[rows_of(usual)]
     trap = np.ones(count, dtype=bool)
     trap[source[source != label[usual.indices]]] = trap[label[chain.exits > _RARE]] = False
-    if 0 < trap.sum() <= _MOST_TRAPS:
+    if 0 < trap.sum() <= min(_MOST_TRAPS, chain.size / 1000):
         return np.array([np.where(label == k, lingering, -1).argmax() for k in np.flatnonzero(trap)])
     # Otherwise one state, if the sweeps pass through it far more often than runs end.
     passes = lingering * krylov.between_groups

@@ -14,11 +14,9 @@ from scipy.sparse import csr_array
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.markov.graph import rows_of
-from archrel.markov.linear.dense import Dense
+from archrel.markov.linear.dense import MOST_DENSE, SMALL, Dense
 from archrel.markov.linear.jumps import Jumps, SolverOf, Unsuited, jump_chain
 
-_SMALL = 300
-_MOST_DENSE = 6000
 _MOST_ENTRIES = 30_000_000
 _MOST_WORK = 1_000_000_000  # entries handled, over all rounds
 
@@ -41,13 +39,13 @@ class Eliminated:
     def __init__(self, chain: Jumps, rest: SolverOf | None) -> None:
         self._rounds: list[_Round] = []
         shuffle, work = np.random.default_rng(0), 0
-        while chain.size > _SMALL:
+        while chain.size > SMALL:
             fill = _fill(chain.moves)
             if rest:
                 dropped = _independent(chain.moves, fill <= 3, fill + shuffle.random(chain.size))
                 if dropped.sum() < chain.size / 16:
                     break
-            elif chain.size <= _MOST_DENSE and chain.moves.nnz * 50 > chain.size**2:
+            elif chain.size <= MOST_DENSE and chain.moves.nnz * 50 > chain.size**2:
                 break
             else:
                 dropped = _independent(

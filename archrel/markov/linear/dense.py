@@ -11,6 +11,8 @@ import numpy as np
 
 from archrel.arrays import Floats
 
+SMALL = 300  # states for which nothing else is faster
+MOST_DENSE = 6000  # the inverse then takes some seconds and most of a gigabyte
 _PIVOTED_SINGLY = 16
 
 

@@ -16,6 +16,7 @@ from archrel.markov.linear.jumps import EPSILON, TOLERANCE, Jumps, Unsuited
 
 FLOOR = 1e-290  # of the largest given number: smaller components are accurate only relative to this
 _LIFT = 2.0**200  # keeps the residuals of such components clear of underflow
+_NEAR, _SETTLED = 1e-4, 1e-13  # relative sizes of a correction
 _MOST_ROUNDS = 40
 _PATIENCE = 4
 
@@ -67,21 +68,24 @@ class Refined:
     def solve(self, given: Floats, forward: bool) -> Floats:
         chain, given, floor = self._chain, given * _LIFT, FLOOR * _LIFT
         found = np.abs(self._rough.guess(given, forward))
+        left, slack = residual(chain, given, found, forward)
         progress, proof = _Progress(), None
         while True:
-            left, slack = residual(chain, given, found, forward)
             change = self._rough.correct(left, forward, found + floor)
-            better = found + change
             size = np.max(np.abs(change) / (found + floor))
-            if size < 1e-4:
-                witness, image = proof = proof or self._witness(found + floor, forward)
-                # This is the residual of the unrounded sum, so the last bits of `found` do not count against it.
+            if size < _NEAR:
+                found += change
+                # This is the residual of the unrounded sum: the last bits of `found` do not count against it.
                 left, more = residual(chain, left, change, forward)
-                bound = np.max((np.abs(left) + slack + more) / image) * witness
-                if np.all(bound <= TOLERANCE * (better + floor)):
-                    return np.maximum(better, 0) / _LIFT
+                slack += more
+                witness, image = proof = proof or self._witness(found + floor, forward)
+                if np.all(np.max((np.abs(left) + slack) / image) * witness <= TOLERANCE * (found + floor)):
+                    return np.maximum(found, 0) / _LIFT
+            else:
+                found = np.where(found + change > 0, found + change, found / 16)
             progress.check(size)
-            found = np.where(better > 0, better, found / 16)
+            if size > _SETTLED:
+                left, slack = residual(chain, given, found, forward)
 
     def _witness(self, scale: Floats, forward: bool) -> tuple[Floats, Floats]:
         """A vector w near the solution for `scale`, and a positive lower bound on A w."""
