@@ -35,7 +35,8 @@ def check_effort(
     if runs * each > most:
         fitting = float(f"{0.9 * most / each:.1e}")
         raise InputError(
-            f"{'--runs' if failing else '--scenarios'}: {runs:,} runs of about {mean:,.0f} visits each are over the limit of {most:,.0f} visits. "
+            f"{'--runs' if failing else '--scenarios'}: {runs:,} runs of about {mean:,.0f} visits each are "
+            f"over the limit of {most:,.0f} visits. "
             f"Ask for at most {fitting:,.0f}{'' if horizon is None else ', or for an earlier time'}."
             + (" 'archrel analyze' solves the model without walking it." if failing else "")
         )

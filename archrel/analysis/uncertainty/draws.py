@@ -8,8 +8,8 @@ for a single part the exact interval of Clopper and Pearson.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,29 +26,29 @@ PRIOR = (
 )
 _TINY = 1e-300
 
-Pool = Sequence[Sequence[Intensity]]  # for each fitted module, the laws drawn from its fit
 
+class Pool:
+    """For each fitted module, `size` laws drawn from its fit."""
 
-def draw_fits(evidence: Evidence, size: int, seed: int) -> Pool:
-    return [
-        [
-            Intensity(curve, law.age, law.frozen)
-            for curve in law.evidence.draw(size, np.random.default_rng([seed, 1, number]))
-        ]
-        for number, law in enumerate(evidence.estimate.fits)
-    ]
+    def __init__(self, evidence: Evidence, size: int, seed: int) -> None:
+        self._evidence, self._seed, self.size = evidence, seed, size
+        self._curves = [law.evidence.draw(size, self._rng(n)) for n, law in enumerate(evidence.estimate.fits)]
 
+    def law(self, fit: int, draw: int) -> Intensity:
+        return replace(self._evidence.estimate.fits[fit], curve=self._curves[fit][draw])
 
-def mean_intensities(evidence: Evidence, pool: Pool, time: float | None) -> Floats:
-    """Of each law in the pool, over one run or over `time`."""
-    means = np.zeros((len(pool), len(pool[0]) if pool else 1))
-    span = spans(evidence.model, time)[evidence.fitted] if pool else []
-    for place, (laws, width) in enumerate(zip(pool, span, strict=True)):
-        if laws[0].frozen:
-            means[place] = [law.intensity(0.0) for law in laws]
-        elif width > 0:
-            means[place] = [law.cumulative(0.0, width) / width for law in laws]
-    return means
+    def mean_intensities(self, time: float | None) -> Floats:
+        """Fits by draws, over one run or over `time`."""
+        evidence, means = self._evidence, np.zeros((len(self._curves), self.size))
+        widths = spans(evidence.model, time)[evidence.fitted].tolist() if evidence.fitted else []
+        for fit, (law, width) in enumerate(zip(evidence.estimate.fits, widths, strict=True)):
+            if width > 0:
+                total = law.evidence.draw_cumulative(self.size, self._rng(fit), law.age, law.frozen, width)
+                means[fit] = total / width
+        return means
+
+    def _rng(self, fit: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, 1, fit])
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class End:
     @property
     def width(self) -> int:
         """How many values a draw holds."""
-        return sum(map(len, self._varying()))
+        return sum(map(len, self._varying))
 
     def alone(self, number: int) -> End:
         """The same end with every input but this one held at its estimate."""
@@ -117,7 +117,7 @@ class End:
     def draw(self, seed: int, block: int, size: int, blocks: int) -> Block:
         """Block number `block` of `blocks`, with columns only for the inputs that vary."""
         rng, shapes = np.random.default_rng([seed, 0, block]), self.shapes
-        parts, steps, fits = self._varying()
+        parts, steps, fits = self._varying
 
         def gamma(shape: Floats) -> Floats:
             drawn, live = np.zeros((size, len(shape))), shape > 0
@@ -129,13 +129,12 @@ class End:
             # Evenly spread over all the draws: with no failure seen, it alone sets the interval.
             spread = (np.arange(size) * blocks + block + 0.5) / (size * blocks)
             failures[:, np.searchsorted(parts, self.charged)] -= np.log(spread)
-        unfailing = failures[0] == 0  # most parts, and any number of successes will do for them
-        successes = gamma(shapes.successes[parts] * ~unfailing) + unfailing
-        return Block(failures, successes, counts, rng.integers(self.means.shape[1], size=(size, len(fits))))
+        successes = gamma(shapes.successes[parts])
+        return Block(failures, successes, counts, rng.integers(self.pool.size, size=(size, len(fits))))
 
     def scores(self, block: Block) -> Floats:
         """To first order, how bad each draw is."""
-        parts, steps, fits = self._varying()
+        parts, steps, fits = self._varying
         total = (block.failures / (block.failures + block.successes)) @ self.slopes.parts[parts]
         total += self.means[fits, block.curves] @ self.slopes.fits[fits]
         if len(steps):
@@ -145,14 +144,14 @@ class End:
         return np.asarray(total)
 
     def values(self, block: Block, draw: int) -> Values:
-        parts, steps, fits = self._varying()
+        parts, steps, fits = self._varying
         seen = self.evidence.estimate
         failures, successes, counts = seen.failures.copy(), seen.successes.copy(), seen.counts.copy()
         failures[parts], successes[parts] = block.failures[draw], block.successes[draw]
         counts[steps] = block.counts[draw]
         laws = list(seen.fits)
         for fit, curve in zip(fits.tolist(), block.curves[draw].tolist(), strict=True):
-            laws[fit] = self.pool[fit][curve]
+            laws[fit] = self.pool.law(fit, curve)
         return Values(failures, successes, counts, tuple(laws))
 
     def spreads(self) -> Floats:
@@ -164,9 +163,10 @@ class End:
         largest = np.zeros(len(totals))
         np.maximum.at(largest, row_of, squares)
         rows = np.sqrt(np.bincount(row_of, squares * seen.counts) + largest) / (totals + 1)
-        low, high = np.quantile(self.means, [0.025, 0.975], axis=1) if self.pool else np.zeros((2, 0))
-        return np.abs(np.concatenate([parts, rows, self.slopes.fits * (high - low) / 4]))
+        low, high = np.quantile(self.means, [0.025, 0.975], axis=1)
+        return np.asarray(np.abs(np.concatenate([parts, rows, self.slopes.fits * (high - low) / 4])))
 
+    @cached_property
     def _varying(self) -> tuple[Ints, Ints, Ints]:
         """The parts, counted steps and fits that are drawn."""
         evidence = self.evidence
@@ -174,6 +174,9 @@ class End:
         chosen = np.full(len(evidence), self.only is None)
         if self.only is not None:
             chosen[self.only] = True
+        chosen[:parts] &= self.shapes.failures > 0  # the others stay at 0
+        if self.charged is not None:
+            chosen[self.charged] = True
         return (
             np.flatnonzero(chosen[:parts]),
             np.flatnonzero(chosen[parts + evidence.row_of]),
@@ -182,4 +185,4 @@ class End:
 
 
 def _one_more(counts: Floats, place: int) -> Floats:
-    return counts + (np.arange(len(counts)) == place)
+    return np.asarray(counts + (np.arange(len(counts)) == place))

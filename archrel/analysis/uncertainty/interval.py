@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from archrel.analysis.discrete import Discrete
-from archrel.analysis.uncertainty.draws import PRIOR, End, Pool, draw_fits, mean_intensities
+from archrel.analysis.uncertainty.draws import PRIOR, End, Pool
 from archrel.analysis.uncertainty.evidence import Evidence
 from archrel.analysis.uncertainty.quantiles import Bound, find, log_odds
 from archrel.arrays import Floats
@@ -85,7 +85,7 @@ def find_interval(
     evidence, tail = Evidence(model), (1 - level) / 2
     if not len(evidence):
         return None, [*evidence.notices, _NO_EVIDENCE]
-    pool = draw_fits(evidence, max(_CURVES, round(_TAIL_CURVES / tail)), seed)
+    pool = Pool(evidence, max(_CURVES, round(_TAIL_CURVES / tail)), seed)
     # Each question is a pair of ends, with the times that they serve and the estimates there.
     questions: list[tuple[tuple[End, End], Floats | None, Floats]] = []
     if run:
@@ -134,7 +134,7 @@ def find_interval(
 
 def _ends(evidence: Evidence, pool: Pool, time: float | None) -> tuple[End, End]:
     """The pessimistic end and the optimistic."""
-    means = mean_intensities(evidence, pool, time)
+    means = pool.mean_intensities(time)
     return End.of(evidence, pool, means, time, True), End.of(evidence, pool, means, time, False)
 
 

@@ -19,12 +19,13 @@ from archrel.analysis.uncertainty.draws import End
 from archrel.arrays import Floats, Ints
 from archrel.work import map_tasks
 
-_DRAWS = 20_000
+_DRAWS = 10_000
 _TAIL_DRAWS = 200  # at least, beyond the quantile
-_CELLS = 4_000_000  # random numbers in a block, and in all blocks unless the tail needs more
+_CELLS = 2_000_000  # random numbers in a block, and in all blocks unless the tail needs more
 _BLOCKS = 4
-_COARSE, _FINE = 2.0, 1.06  # each stratum is this much wider than the one before
-_DISORDER = 1 / 8  # of the tail: draws this near the quantile may fall on its wrong side
+_GROWTHS = (2.0, 1.06, 1.01)  # round by round, how much wider a stratum is than the one before
+_CHEAP = 100  # states, up to which one run is solved so quickly that more rounds are worth their cost
+_DOUBT, _COSTLY_DOUBT = 0.1, 0.3  # allowed, as a share of the tail; the error is about a third of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +61,17 @@ def find(bounds: Sequence[Bound], scheduler: str | None) -> list[Floats]:
         drawn = np.concatenate([next(scores) for _ in range(bound.layout[1])])
         ranked[bound] = np.argsort(-_sign(bound) * drawn, kind="stable")  # the most extreme first
     found, pending = {}, list(bounds)
-    for growth in (_COARSE, _FINE):
+    for growth in _GROWTHS:
         strata = {bound: _strata(bound, len(ranked[bound]), growth) for bound in pending}
         solved = _solve({bound: ranked[bound][strata[bound][0]] for bound in pending}, scheduler)
         for bound, (ranks, sizes) in strata.items():
             cut = bound.tail * len(ranked[bound])
-            value, settled = _quantile(_sign(bound) * solved[bound], ranks - int(cut), sizes, cut)
+            value, doubt = _quantile(_sign(bound) * solved[bound], ranks - int(cut), sizes, cut)
             # Rounded far below its error, so that no machine's last bits show in the result.
             found[bound] = np.round(_sign(bound) * value, 8)
-            if settled:
+            cheap = bound.times is None and bound.end.evidence.model.chain.size <= _CHEAP
+            last = growth == _GROWTHS[-1 if cheap else -2]
+            if last or bound.end.only is not None or doubt <= (_DOUBT if cheap else _COSTLY_DOUBT):
                 pending.remove(bound)
         if not pending:
             break
@@ -90,14 +93,18 @@ def _strata(bound: Bound, draws: int, growth: float) -> tuple[Ints, Ints]:
     return (edges[:-1] + edges[1:]) // 2, np.diff(edges)
 
 
-def _quantile(values: Floats, offsets: Ints, sizes: Ints, cut: float) -> tuple[Floats, bool]:
-    """For each column, the value that `cut` draws exceed; and whether the ranking held."""
+def _quantile(values: Floats, offsets: Ints, sizes: Ints, cut: float) -> tuple[Floats, float]:
+    """For each column, the value that `cut` draws exceed; and the doubt that the ranking leaves."""
     order = np.argsort(-values, axis=0, kind="stable")
     place = np.argmax(np.cumsum(sizes[order], axis=0) > cut, axis=0)
     columns = np.arange(values.shape[1])
     value = values[order[place, columns], columns]
     misplaced = np.where(offsets[:, None] < 0, values < value - 1e-6, values > value + 1e-6).any(axis=1)
-    return value, not (np.abs(offsets[misplaced]) > _DISORDER * cut).any()
+    # Neighbours that are out of order show how far the score can misrank, wherever they fall.
+    near = np.abs(offsets) <= cut
+    swapped = (values[near][:, None] + 1e-6 < values[near][None, :]).any(axis=2)
+    blur = (offsets[near][None, :] - offsets[near][:, None])[swapped].max(initial=-1)
+    return value, float(np.linalg.norm(sizes[misplaced | (np.abs(offsets) <= blur)])) / cut
 
 
 def _solve(picks: dict[Bound, Ints], scheduler: str | None) -> dict[Bound, Floats]:

@@ -1,0 +1,164 @@
+"""`archrel simulate` and `archrel analyze --interval`, here and on a cluster."""
+
+import os
+import signal
+from contextlib import contextmanager
+
+import pytest
+
+import archrel
+from archrel import work
+from tests.random_models import random_model
+
+EVIDENCE = """
+time_unit: h
+modules:
+  web: {time: 1, failure: {failures: 3, visits: 1000}}
+  db: {time: 2, failure: {failures: 0, visits: 300}}
+  log: {time: 1, failure: {intensity: 0.01 * exp(-t / 9), age: 1, frozen: true}}
+start: web
+transition_counts:
+  web: {db: 40, log: 5, END: 55}
+  db -> web: {log: 5, END: 35}
+  db: web
+  log: END
+"""
+
+
+def test_json_is_the_librarys_result(cli, models):
+    path = models / "cheung.yaml"
+    printed = cli("simulate", path, "--runs", "2e4", "--seed", 3, "--json").json
+    assert printed == archrel.simulate(archrel.load(path), runs=20_000, seed=3).to_dict()
+    low, high = printed["interval"]
+    assert low < 0.8299 < high  # Cheung's published figure
+
+
+def test_plain_output_and_pages(cli, write, tmp_path):
+    path, page = write(EVIDENCE), tmp_path / "page.html"
+    done = cli("simulate", path, "--runs", 2000, "--at", 1, "--at", 5, "--report", page)
+    assert "95% interval" in done.out.splitlines()[0]
+    assert "Failures by module" in page.read_text()
+    done = cli("analyze", path, "--interval", "90%", "--report", page)
+    assert "Uncertainty that matters most: the failures of" in done.out
+    assert "Prior: " in page.read_text()
+
+
+def test_learn_recovers_the_model_from_its_written_runs(cli, tmp_path):
+    model = archrel.from_dict(random_model(3, modules=3, order=2, rates=False))
+    path, runs = tmp_path / "model.yaml", tmp_path / "runs.txt"
+    archrel.save(model, path)
+    failures = cli("simulate", path, "--runs", 20_000, "-o", runs, "--json").json["failures"]
+    read = archrel.read_runs(runs)
+    assert (len(read), read.failed) == (20_000, failures)
+    learned = archrel.learn(read)
+    assert learned == archrel.learn(archrel.simulate(model, runs=20_000, keep=True).kept)
+    truth, found = archrel.analyze(model).discrete, archrel.analyze(learned).discrete
+    for name, module in truth.modules.items():
+        assert found.modules[name].visits == pytest.approx(module.visits, rel=0.04)
+    assert found.reliability == pytest.approx(truth.reliability, abs=0.008)
+    for pair, interface in truth.interfaces.items():
+        share = found.interfaces[pair].failure_share if pair in found.interfaces else 0
+        assert share == pytest.approx(interface.failure_share, abs=0.04)
+
+
+@pytest.mark.parametrize("shift", range(0, 12, 3))
+def test_odd_names_survive_the_file(cli, tmp_path, shift):
+    names = [
+        "#1",
+        "a b",
+        'q"x',
+        "!failed",
+        "{",
+        "a,b",
+        "404",
+        "б\u2028д",
+        "x\x1b[0m",
+        "END.",
+        "[1]",
+        "a\\n",
+    ]
+    names = names[shift:] + names[:shift]
+    rows = dict(zip(names, [*names[1:], "END"], strict=True))
+    model = archrel.from_dict(
+        {"modules": {name: {} for name in names}, "start": names[0], "transitions": rows}
+    )
+    path, runs = tmp_path / "model.yaml", tmp_path / "runs.txt"
+    archrel.save(model, path)
+    done = cli("simulate", path, "--cover")
+    assert done.out.removesuffix("\n").isprintable()
+    runs.write_text(done.out, encoding="utf-8")
+    read = archrel.read_runs(runs)
+    assert [read.modules[code] for code in read.codes] == names
+
+
+def test_scenarios_go_to_the_file_or_else_to_the_output(cli, models, tmp_path):
+    arguments, runs = ("simulate", models / "cheung.yaml", "--scenarios", 7), tmp_path / "runs.txt"
+    assert cli(*arguments, "-o", runs).out.startswith("Test scenarios: 7")
+    assert cli(*arguments).out == runs.read_text()
+    assert cli(*arguments, "--json").json["scenarios"] == [
+        line.split() for line in runs.read_text().splitlines()
+    ]
+
+
+def test_the_model_is_not_overwritten(cli, write):
+    path = write(EVIDENCE)
+    assert cli("simulate", path, "-o", path).status == 2
+    assert path.read_text() == EVIDENCE
+
+
+def test_a_stiff_model_is_refused_with_the_remedy(capped, models):
+    done = capped("simulate", models / "checkout.yaml", "--at", "1 y")
+    assert done.returncode == 2
+    assert "checkout.yaml" in done.stderr or "--runs" in done.stderr
+    assert "archrel analyze" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("simulate", "--runs", 60_000, "--at", 3),
+        ("simulate", "--scenarios", 30),
+        ("analyze", "--interval", 0.9, "--at", 3),
+        ("analyze", "tested.yaml", "--interval", 0.9),
+    ],
+)
+def test_a_cluster_gives_the_same_result(cli, write, models, dask_cluster, arguments):
+    command, *flags = arguments
+    path = models / flags.pop(0) if flags[0] == "tested.yaml" else write(EVIDENCE)
+    arguments = command, path, *flags, "--seed", 5, "--json"
+    assert cli(*arguments, "--scheduler", dask_cluster.scheduler_address).json == cli(*arguments).json
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+def test_the_result_survives_a_worker_killed_midway(write):
+    distributed = pytest.importorskip("distributed")
+    model = archrel.load(write(EVIDENCE))
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
+    with distributed.LocalCluster(processes=True, **options) as cluster, cluster.get_client() as client:
+        for label, job in [
+            ("Simulating runs", lambda **where: archrel.simulate(model, runs=2_000_000, **where)),
+            ("Solving draws", lambda **where: archrel.analyze(model, interval=0.9, at=3, **where)),
+        ]:
+            client.wait_for_workers(2)
+            victims = [min(client.run(os.getpid).values())]
+
+            @contextmanager
+            def killing(stage, total, label=label, victims=victims):
+                def advance(amount):  # first called when one task is done, and the others are not
+                    if stage == label and victims:
+                        os.kill(victims.pop(), signal.SIGKILL)
+
+                yield advance
+
+            token = work.meter.set(killing)
+            try:
+                remote = job(scheduler=cluster.scheduler_address)
+            finally:
+                work.meter.reset(token)
+            assert not victims
+            assert remote.to_dict() == job().to_dict()
