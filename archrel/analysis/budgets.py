@@ -159,8 +159,7 @@ class Search:
             return Budget(level, np.where(level < present.level, 1 - level, present.survival))
 
         def balanced(slopes: Floats) -> Floats:
-            ratios: Floats = np.log(cost) - np.log(np.fmax(slopes, 1e-300))
-            return np.exp(ratios.clip(-_SPAN, _SPAN))
+            return np.asarray(np.exp(np.clip(np.log(cost) - np.log(np.fmax(slopes, 1e-300)), -_SPAN, _SPAN)))
 
         weights = balanced(np.where(self.timed, self.target.time, self.target.visits))
         log_scale = _log(self.target.allowance) - _log(cost[self.free].sum())

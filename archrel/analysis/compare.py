@@ -72,6 +72,7 @@ class _Split:
     new: Version
     from_law: Floats
     from_usage: Floats
+    flow: float | None = None  # the sum of `from_usage`, where it is known to more digits
 
 
 def compare(old: Architecture, new: Architecture) -> Comparison:
@@ -95,7 +96,7 @@ def compare(old: Architecture, new: Architecture) -> Comparison:
         method, split = "hierarchical", _hierarchically(versions)
         notices.append("An intensity varies in time, so both versions are in the hierarchical approximation.")
     parts = split.from_law + split.from_usage
-    change = math.fsum(parts)
+    change = math.fsum(parts) if split.flow is None else math.fsum(split.from_law) + split.flow
     rise, base = (-change, split.old.unreliability) if by_run else (change, split.old.intensity)
     columns = {"change": parts, "from_law": split.from_law, "from_usage": split.from_usage}
     columns = {key: values + 0.0 for key, values in columns.items()} | {"status": versions.status}
@@ -130,13 +131,12 @@ def _exactly(versions: Versions) -> _Split:
     if pruned is not old:
         from_law += versions.of_old(_law_effects(old, pruned))
     from_usage = _difference(versions.of_old(blame[1]), versions.of_new(blame[2]))
-    if outcomes[1].reliability < 1e-3 and from_usage.any():
-        # Here the failures are what is near 1, and their differences have lost the digits of the total.
-        from_usage[np.abs(from_usage).argmax()] += (
-            outcomes[2].reliability - outcomes[1].reliability - from_usage.sum()
-        )
+    flow = None
+    if (before := outcomes[1].reliability) < 1e-3:  # here it is the failures that are near 1
+        after = outcomes[2].reliability
+        flow = 0.0 if math.isclose(before, after, rel_tol=_ROUNDING) else after - before
     first, last = (Version(o.reliability, o.unreliability, None) for o in (outcomes[0], outcomes[3]))
-    return _Split(first, last, from_law, from_usage)
+    return _Split(first, last, from_law, from_usage, flow)
 
 
 def _law_effects(before: Architecture, after: Architecture) -> Floats:

@@ -32,4 +32,8 @@ def command(
     loaded = load_either(model, options.pairs(set_))
     with options.about(model):
         result = export(loaded, to=to, continuous=continuous, output=output)
-    finish(result, as_json, text=None if output is None else f"Wrote {printable(output)} ({result.format}).")
+    finish(
+        result,
+        as_json,
+        text=result.text if output is None else f"Wrote {printable(output)} ({result.format}).",
+    )

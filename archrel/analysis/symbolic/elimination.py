@@ -14,6 +14,7 @@ from archrel.analysis.symbolic.terms import Ratio, Term, TooLarge
 
 SOURCE, SINK = -1, -2
 MAX_WORK = 600_000  # in symbols and numbers joined, a step counting for ten more
+_FEW = 6
 
 Value = TypeVar("Value", Term, Ratio)
 
@@ -37,9 +38,12 @@ class Eliminated(Generic[Value]):
         for source, row in rows.items():
             for target in row:
                 self._sources[target].add(source)
-        costs: dict[int, int] = {state: self._cost(state) for state in rows if state != SOURCE}
+        symbolic = {state for state, row in rows.items() if not all(move.is_number for move in row.values())}
+        # A few symbols among many numbers stay out of the way until the numbers are worked out.
+        self._last: set[int] = symbolic if len(symbolic) <= _FEW else set()
+        costs: dict[int, tuple[bool, int]] = {other: self._cost(other) for other in rows if other != SOURCE}
         while costs:
-            state = min(costs, key=costs.__getitem__)
+            state: int = min(costs, key=costs.__getitem__)
             del costs[state]
             neighbours = {*self._sources[state], *self._rows[state]}
             self._remove(state)
@@ -59,14 +63,15 @@ class Eliminated(Generic[Value]):
             visits[step.state] = total if step.leaving is None else total / step.leaving
         return visits
 
-    def _cost(self, state: int) -> int:
-        """By how much removing the state would lengthen all the moves together."""
+    def _cost(self, state: int) -> tuple[bool, int]:
+        """Whether it must wait, and by how much removing the state would lengthen all the moves together."""
         row = self._rows[state]
         inward = [self._rows[source][state].size for source in self._sources[state] if source != state]
         outward = [move.size for target, move in row.items() if target != state]
         loop = row[state].size if state in row else 0
         paths = len(inward) * len(outward)
-        return sum(inward) * (len(outward) - 1) + sum(outward) * (len(inward) - 1) + loop * (paths - 1)
+        growth = sum(inward) * (len(outward) - 1) + sum(outward) * (len(inward) - 1) + loop * (paths - 1)
+        return state in self._last, growth
 
     def _remove(self, state: int) -> None:
         onward = self._rows.pop(state)

@@ -48,7 +48,8 @@ def parses(expression: Any) -> bool:
 
 
 def as_text(expression: Any) -> str:
-    return str(_Text({"full_prec": False}).doprint(expression))
+    # SymPy reads a decimal to as many digits as it has, so the zeros at its end are not idle.
+    return str(_Text({"full_prec": True}).doprint(expression))
 
 
 def latex_name(name: str, *, module: bool) -> str:
@@ -70,7 +71,8 @@ def evaluate(expression: Any, values: Mapping[Any, Any]) -> Any:
     steps = expression.atoms(sympy.floor, sympy.ceiling, sympy.Piecewise)
     known = {step: step.xreplace(values) for step in steps}
     known |= {symbol: sympy.Float(value, _PRECISION) for symbol, value in values.items()}
-    known |= {number: sympy.Float(str(number), _PRECISION) for number in expression.atoms(sympy.Float)}
+    # A decimal counts as SymPy will read it back from its text.
+    known |= {x: sympy.Float(sympy.Float(str(x)), _PRECISION) for x in expression.atoms(sympy.Float)}
     return sympy.S.One * expression.xreplace(known).evalf(_PRECISION)
 
 

@@ -19,6 +19,7 @@ from sympy.polys.polyerrors import HeuristicGCDFailed
 
 MAX_SIZE = 20_000  # symbols and numbers in one formula
 
+_RECOUNTED = 40
 _DIGITS = 60  # kept of a number that is too long to keep exact
 _LONG_BITS = 600
 _NEGLIGIBLE = 400  # decades
@@ -90,7 +91,12 @@ def combine(function: Callable[..., Any], *terms: Term) -> Term:
     result = function(*(term.expression for term in terms))
     if result.is_Rational:
         return Term(result) if bits(result) <= _LONG_BITS else _rounded(result)
-    return Term(result, size)
+    # Like terms have been collected, which matters while a formula is short.
+    return Term(result, _leaves(result) if size <= _RECOUNTED else size)
+
+
+def _leaves(expression: Any) -> int:
+    return sum(map(_leaves, expression.args)) or 1
 
 
 def call(function: Callable[..., Any], *terms: Term) -> Term:
@@ -180,6 +186,7 @@ class Ratio:
         terms = [*fraction.numer.items(), *fraction.denom.items()]
         self.size = len(terms)
         self.degrees = [max(powers) for powers in zip(*(monomial for monomial, _ in terms), strict=True)]
+        self.is_number = not any(self.degrees)
         self.bits = max(int(coefficient).bit_length() for _, coefficient in terms)
 
     def _with(self, other: Ratio, operation: Callable[[Any, Any], Any]) -> Ratio:

@@ -85,10 +85,13 @@ def mermaid(graph: Graph) -> str:
 _MERMAID_SYNTAX = re.compile(
     r"[^\w .,/-]|(?<![^\W_])_|_(?![^\W_])|^[ -]|(?<=\d)\.(?!\d)|(?<=www)\.|(?<=direction) "
 )
+# Even when escaped, these are a line break, an icon, mathematics and Mermaid's own marks for escapes.
+_MERMAID_PAIRS = re.compile(r"\\(?=n)|:(?=fa-)|\$(?=\$)|\ufb02(?=\xb0)|\xb6(?=\xdf)")
 
 
 def _mermaid_text(text: str) -> str:
-    return _MERMAID_SYNTAX.sub(lambda found: f"#{ord(found[0])};", printable(text))
+    parted = _MERMAID_PAIRS.sub("\\g<0>\N{WORD JOINER}", printable(text))  # which is invisible
+    return _MERMAID_SYNTAX.sub(lambda found: f"#{ord(found[0])};", parted)
 
 
 def graphml(graph: Graph) -> str:

@@ -1,0 +1,168 @@
+"""Budgets against closed forms and a general optimiser, and the allocated model against its target."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import archrel
+from archrel.analysis.service import long_run_intensity
+from tests.random_models import random_model
+
+METHODS = ["equal", "usage", "cost"]
+
+
+def series(*laws, **more):
+    names = "abcdef"[: len(laws)]
+    return archrel.from_dict(
+        {
+            "time_unit": "h",
+            "modules": {
+                name: {"time": 2, "failure": law} if law else {"time": 2}
+                for name, law in zip(names, laws, strict=True)
+            },
+            "start": "a",
+            "transitions": dict(zip(names, [*names[1:], "END"], strict=True)),
+            **more,
+        }
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("seed", "lack"), [(0, "1e-2"), (1, "1e-7"), (2, "1e-18"), (3, "3e-3")])
+def test_the_written_model_just_meets_its_target(tmp_path, method, seed, lack):
+    model = archrel.from_dict(random_model(seed) | {"interfaces": {"m0 -> m1": float(lack) / 10}})
+    result = archrel.allocate(model, target=f"1 - {lack}", method=method)
+    archrel.save(result.model, tmp_path / "out.yaml")
+    run = archrel.analyze(archrel.load(tmp_path / "out.yaml")).discrete
+    assert float(lack) * (1 - 1e-9) < run.unreliability <= float(lack)
+    assert result.unreliability == pytest.approx(run.unreliability, rel=1e-13, abs=0)
+    assert not any("settle" in notice for notice in result.notices)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("seed", range(2))
+def test_the_written_model_just_meets_a_target_intensity(tmp_path, method, seed):
+    model = archrel.from_dict(random_model(seed) | {"interfaces": {"m0 -> m1": 1e-3, "m1 -> m2": 1e-3}})
+    result = archrel.allocate(model, intensity="0.048/d", method=method)
+    archrel.save(result.model, tmp_path / "out.yaml")
+    late = archrel.analyze(archrel.load(tmp_path / "out.yaml"), at=2000).continuous
+    assert late.intensity[0] == pytest.approx(0.002, rel=1e-6)
+    assert 0.002 * (1 - 1e-9) < result.intensity <= 0.002
+
+
+@pytest.mark.parametrize("target", [0.999, 0.4, 1e-30])
+def test_equal_budgets_in_series_are_the_root_of_the_target(tmp_path, target):
+    result = archrel.allocate(series({"probability": 0.1}, {"rate": 1e-9}, None), target=target)
+    assert [budget.reliability for budget in result.modules.values()] == pytest.approx(
+        [target ** (1 / 3)] * 3, rel=1e-10, abs=0
+    )
+    assert result.modules["b"].rate == pytest.approx(-math.log(target) / 3 / 2)
+    archrel.save(result.model, tmp_path / "out.yaml")
+    assert (
+        target
+        <= archrel.analyze(archrel.load(tmp_path / "out.yaml")).discrete.reliability
+        < target * (1 + 1e-9)
+    )
+
+
+def test_usage_budgets_give_each_module_the_same_expected_failures():
+    model = archrel.from_dict(random_model(4, rates=False) | {"interfaces": {}})
+    result, run = archrel.allocate(model, target=0.9, method="usage"), archrel.analyze(model).discrete
+    loads = [-math.log(result.modules[name].reliability) * use.visits for name, use in run.modules.items()]
+    assert loads == pytest.approx([loads[0]] * 4)
+
+
+@pytest.mark.parametrize(("seed", "target"), [(0, 0.9), (1, 0.6), (2, 0.97)])
+def test_least_cost_matches_a_general_optimiser(seed, target):
+    rng = np.random.default_rng(seed)
+    matrix, now, prices = rng.random((5, 5)), 10 ** rng.uniform(-2.5, -0.3, 5), rng.uniform(1, 9, 5)
+    matrix *= 0.85 / matrix.sum(1)[:, None]
+
+    def reliability(cuts):
+        r = 1 - now / 10**cuts
+        return np.linalg.solve(np.eye(5) - r[:, None] * matrix, r * 0.15)[0]
+
+    rule = {"type": "ineq", "fun": lambda cuts: reliability(cuts) - target}
+    best = minimize(prices.dot, np.ones(5), bounds=[(0, 9)] * 5, constraints=rule, method="SLSQP", tol=1e-12)
+    model = archrel.from_matrix(matrix, probability=now)
+    result = archrel.allocate(model, target=target, cost=dict(zip(model.modules, prices, strict=True)))
+    assert result.cost == pytest.approx(best.fun, rel=1e-7)
+    assert result.modules.columns["unreliability"] == pytest.approx(now / 10**best.x, rel=1e-4)
+
+
+def test_least_cost_leaves_a_good_enough_model_alone():
+    model = series({"probability": 0.01}, {"rate": 0.01})
+    result = archrel.allocate(model, target=0.9, method="cost")
+    assert (result.model, result.cost) == (model, 0)
+    assert "The model meets the target as it is." in result.notices
+
+
+def test_a_fixed_module_keeps_its_law():
+    model = series({"failures": 1, "visits": 10}, {"probability": 0.5})
+    result = archrel.allocate(model, target=0.81, fixed="a")
+    assert result.modules["b"].reliability == pytest.approx(0.9)
+    assert result.modules["a"].fixed
+    assert result.model.laws[0] == model.laws[0]
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_further_test_time_of_an_exponential_law(frozen):
+    """alpha beta exp(-beta t) falls to the budget at t = ln(alpha beta / budget) / beta."""
+    law = {"model": "goel-okumoto", "alpha": 50, "beta": 0.01, "age": 100, "frozen": frozen}
+    result = archrel.allocate(series(law, {"probability": 0.01}), target=0.99)
+    budget = -math.log(0.99) / 2 / 2
+    assert result.modules["a"].test_time == pytest.approx(math.log(0.5 / budget) / 0.01 - 100)
+    assert result.modules["b"].test_time is None
+
+
+def test_a_fixed_varying_law_makes_the_target_hierarchical():
+    model = series({"intensity": "0.01 * t"}, {"probability": 0.5})
+    result = archrel.allocate(model, target=0.9, fixed=["a"], method="cost")
+    assert result.modules["b"].reliability == pytest.approx(0.9 / math.exp(-0.02))
+    assert any("hierarchical" in notice for notice in result.notices)
+
+
+def test_a_model_without_end_takes_an_intensity():
+    model = archrel.from_matrix([[0, 1], [1, 0]], rate=1, time=[1, 3])
+    result = archrel.allocate(model, intensity=0.1, method="usage")
+    assert long_run_intensity(result.model).modules == pytest.approx([0.05, 0.05])
+    with pytest.raises(archrel.InputError, match="--intensity"):
+        archrel.allocate(model, target=0.9)
+
+
+def test_a_target_that_a_rare_module_cannot_miss():
+    model = archrel.from_matrix([[0, 0.001], [0, 0]], reliability=[1, 0.9])
+    result = archrel.allocate(model, target=0.9, fixed="0")
+    assert result.reliability == pytest.approx(0.999)
+    assert any("always fails" in notice for notice in result.notices)
+
+
+def test_an_unreachable_target_names_what_blocks_it():
+    model = series({"probability": 0.1}, {"probability": 0.3}, interfaces={"a -> b": 0.5})
+    with pytest.raises(
+        archrel.InputError, match=r"0\.45 .*interface 'a -> b' \(81\.8%\).*module 'a' \(18\.2%\)"
+    ):
+        archrel.allocate(model, target=0.5, fixed=["a"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({}, "exactly one"),
+        ({"target": 0.9, "intensity": 1}, "exactly one"),
+        ({"target": 1}, "between 0 and 1"),
+        ({"target": 99}, "not a probability"),
+        ({"intensity": "-1"}, "above 0"),
+        ({"intensity": "3 h"}, "a rate is needed"),
+        ({"target": 0.9, "method": "equl"}, "Did you mean 'equal'"),
+        ({"target": 0.9, "method": "equal", "cost": {"a": 2}}, "takes no costs"),
+        ({"target": 0.9, "cost": {"a": 0}}, "out of range"),
+        ({"target": 0.9, "cost": {"z": 1}}, "no module 'z'"),
+        ({"target": 0.9, "fixed": ["z"]}, "no module 'z'"),
+    ],
+)
+def test_bad_arguments(arguments, words):
+    with pytest.raises(archrel.InputError, match=words):
+        archrel.allocate(series({"probability": 0.1}), **arguments)

@@ -1,0 +1,164 @@
+"""Importances against finite differences, exact fractions over whole histories, and closed forms."""
+
+import copy
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import archrel
+from archrel.analysis import gains
+from tests.random_models import brute_force, random_model
+
+STEP = Fraction(1, 10**30)
+
+
+def with_probability(document, kind, name, probability):
+    changed = copy.deepcopy(document)
+    if kind == "modules":
+        changed["modules"][name]["failure"] = {"probability": probability}
+    else:
+        changed["interfaces"][name] = probability
+    return changed
+
+
+def parts(document):
+    for name, module in document["modules"].items():
+        yield "modules", name, Fraction(str(module["failure"]["probability"]))
+    for name, probability in document["interfaces"].items():
+        yield "interfaces", name, Fraction(str(probability))
+
+
+def shifted(document, transition, step):
+    """The model in which one entry is larger by `step`, and the rest of its row smaller in proportion."""
+    changed = copy.deepcopy(document)
+    key, _, target = transition.rpartition(" -> ")
+    row = changed["start"] if key == "START" else changed["transitions"][key]
+    p = Fraction(row[target])
+    for other in row:
+        row[other] = str(p + step if other == target else Fraction(row[other]) * (1 - p - step) / (1 - p))
+    return changed
+
+
+def reliability(document):
+    return archrel.analyze(archrel.from_dict(document)).discrete.reliability
+
+
+@pytest.mark.parametrize(("seed", "scale"), [(0, 1), (1, 1), (2, 19), (3, Fraction(1, 10**16))])
+def test_importances_match_differences_of_exact_fractions(seed, scale):
+    document = random_model(seed, modules=3, order=2, rates=False)
+    for kind, name, probability in list(parts(document)):
+        document = with_probability(document, kind, name, str(probability * scale))
+    result, base = archrel.rank(archrel.from_dict(document)), brute_force(document)["reliability"]
+
+    def change(changed):
+        return brute_force(changed)["reliability"] - base
+
+    for kind, name, probability in parts(document):
+        found = getattr(result, kind)[name]
+        slope = change(with_probability(document, kind, name, str(probability - STEP))) / STEP
+        assert found.birnbaum == pytest.approx(float(slope), rel=1e-10, abs=0)
+        gain = change(with_probability(document, kind, name, 0))
+        assert found.gain_if_perfect == pytest.approx(float(gain), rel=1e-10, abs=0)
+    assert len(result.transitions) > 6
+    for name, found in result.transitions.items():
+        slope = change(shifted(document, name, STEP)) / STEP
+        assert found.sensitivity == pytest.approx(float(slope), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gains_with_rates_and_times_by_history_match_the_what_if(seed):
+    model = archrel.from_dict(random_model(seed, order=4))
+    result, run = archrel.rank(model), archrel.analyze(model).discrete
+    for name, found in result.modules.items():
+        perfect = archrel.analyze(model, fail={name: 0}).discrete
+        assert found.gain_if_perfect == pytest.approx(run.unreliability - perfect.unreliability, abs=1e-14)
+        assert found.failure_share == pytest.approx(run.modules[name].failure_share)
+
+
+def test_one_inverse_gives_what_a_solve_for_each_part_gives(monkeypatch):
+    document = random_model(5, modules=30)
+    document["interfaces"] = {
+        f"m{a} -> {b}": 0.2 for a in range(30) for b in document["transitions"][f"m{a}"] if b != "END"
+    }
+    model = archrel.from_dict(document)
+    at_once = archrel.rank(model)
+    monkeypatch.setattr(gains, "DENSE_STATES", 0)
+    singly = archrel.rank(model)
+    for kind in ("modules", "interfaces"):
+        first, second = (getattr(r, kind).columns["gain_if_perfect"] for r in (at_once, singly))
+        assert np.count_nonzero(first) > 20
+        np.testing.assert_allclose(first, second, rtol=1e-11)
+
+
+def test_a_loop_that_is_left_mostly_by_failing_keeps_its_gain_exact():
+    """A row of 30 modules that each repeat: one passes with r e / (1 - r (1 - e)), and with 1 if perfect."""
+    leaving, r = 2.0**-45, 0.5
+    matrix = sparse.diags_array(
+        [np.r_[1 - leaving, np.zeros(29)], np.r_[leaving, np.ones(28)]], offsets=[0, 1]
+    )
+    result = archrel.rank(archrel.from_matrix(matrix, reliability=[r] + [0.99] * 29))
+    passing = r * leaving / (1 - r * (1 - leaving))
+    assert result.modules["0"].gain_if_perfect == pytest.approx((1 - passing) * 0.99**29, rel=1e-12)
+    assert result.modules["7"].gain_if_perfect == pytest.approx(passing * 0.99**28 * 0.01, rel=1e-12, abs=0)
+
+
+def test_a_large_chain_says_which_gains_are_bounds(monkeypatch):
+    rng = np.random.default_rng(0)
+    matrix = rng.random((40, 40))
+    model = archrel.from_matrix(0.9 * matrix / matrix.sum(1)[:, None], probability=rng.random(40) / 100)
+    truth = archrel.rank(model)
+    assert not any("first-order" in notice for notice in truth.notices)
+    monkeypatch.setattr(gains, "DENSE_STATES", 10)
+    monkeypatch.setattr(gains, "MOST_SOLVES", 5)
+    result = archrel.rank(model)
+    (notice,) = (notice for notice in result.notices if "first-order" in notice)
+    shortfall = 1 - result.modules.columns["gain_if_perfect"] / truth.modules.columns["gain_if_perfect"]
+    assert "exact for the 5 parts" in notice
+    assert np.count_nonzero(np.abs(shortfall) < 1e-12) == 5
+    assert abs(shortfall[truth.modules.columns["gain_if_perfect"].argmax()]) < 1e-12
+    assert -1e-12 < shortfall.min() < shortfall.max() < float(notice.split("at most ")[1].split("%")[0]) / 100
+
+
+def test_a_module_that_always_fails():
+    model = archrel.from_matrix([[0, 1], [0, 0]], reliability=[0, 0.9], names="ab")
+    result = archrel.rank(model).to_dict()
+    assert result["modules"]["a"] == {"birnbaum": 0.9, "gain_if_perfect": 0.9, "failure_share": 1}
+    assert result["modules"]["b"] == {"birnbaum": 0, "gain_if_perfect": 0, "failure_share": 0}
+
+
+def test_varying_laws_are_ranked_in_the_hierarchical_approximation():
+    document = random_model(1, rates=False)
+    document["modules"]["m0"]["failure"] = {"model": "goel-okumoto", "alpha": 0.3, "beta": 0.4}
+    result, step = archrel.rank(archrel.from_dict(document)), Fraction(1, 10**5)
+    assert result.method == "hierarchical"
+    probability = document["modules"]["m1"]["failure"]["probability"]
+    low, high, perfect = (
+        reliability(with_probability(document, "modules", "m1", p))
+        for p in (probability + 1e-5, probability - 1e-5, 0)
+    )
+    assert result.modules["m1"].birnbaum == pytest.approx((high - low) / 2e-5, rel=1e-7)
+    assert result.modules["m1"].gain_if_perfect == pytest.approx(perfect - result.reliability)
+    time = archrel.analyze(archrel.from_dict(document)).discrete.modules["m0"].time
+    hazard = 0.3 * -math.expm1(-0.4 * time)
+    assert result.modules["m0"].gain_if_perfect == pytest.approx(result.reliability * math.expm1(hazard))
+    for name, found in list(result.transitions.items())[:8]:
+        slope = (
+            reliability(shifted(document, name, step)) - reliability(shifted(document, name, -step))
+        ) / 2e-5
+        assert found.sensitivity == pytest.approx(slope, rel=1e-6)
+
+
+def test_without_end_parts_are_ranked_by_intensity():
+    """Occupancies are 1/4 and 3/4, so the intensity is 0.4/4 + 3 * 0.4/4."""
+    model = archrel.from_matrix([[0, 1], [1, 0]], rate=0.4, time=[1, 3], names="ab")
+    result = archrel.rank(model)
+    assert (result.reliability, result.intensity) == (None, pytest.approx(0.4))
+    assert result.to_dict()["modules"]["b"] == {
+        "birnbaum": None,
+        "gain_if_perfect": None,
+        "failure_share": pytest.approx(0.75),
+    }
+    assert str(result).startswith("Fix first: b")

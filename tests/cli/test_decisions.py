@@ -1,0 +1,125 @@
+"""rank, allocate, sweep, compare, formula and export as commands."""
+
+import csv
+import io
+
+import pytest
+
+import archrel
+
+MODEL = """
+parameters: {r: 0.9, p: 0.5}
+modules:
+  a: {reliability: r}
+  "=cmd": {reliability: 0.99}
+start: a
+transitions:
+  a: {"=cmd": p, END: 1 - p}
+  "=cmd": END
+"""
+
+
+@pytest.fixture
+def path(write):
+    return write(MODEL)
+
+
+def test_json_is_the_library_result(cli, path):
+    model = archrel.load(path, parameters={"p": "0.25"})
+    for arguments, result in [
+        (["rank"], archrel.rank(model)),
+        (
+            ["allocate", "--target", "99%", "--cost", "=cmd=3"],
+            archrel.allocate(model, target=0.99, cost={"=cmd": 3}),
+        ),
+        (["sweep", "r=0:1:3"], archrel.sweep(model, {"r": [0, 0.5, 1]})),
+        (["compare", path], archrel.compare(model, model)),
+        (["formula", "--symbols", "modules"], archrel.formula(model, symbols="modules")),
+        (["export", "--to", "dot"], archrel.export(model, to="dot")),
+    ]:
+        line = [arguments[0], path, *arguments[1:], "--set", "p=0.25"]
+        assert cli(*line, "--json").json == result.to_dict()
+        assert cli(*line).out == str(result).removesuffix("\n") + "\n"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [["rank"], ["allocate", "--target", "0.99"], ["sweep", "r=0.5:1:3", "p=0,1"], ["compare", "OTHER"]],
+)
+def test_a_page_has_its_chart(cli, path, write, tmp_path, arguments):
+    other = write(MODEL.replace("0.99", "0.9"), "other.yaml")
+    rest = [other if word == "OTHER" else word for word in arguments[1:]]
+    assert cli(arguments[0], path, *rest, "--report", tmp_path / "page.html").status == 0
+    assert "svg" in (tmp_path / "page.html").read_text()
+
+
+def test_the_allocated_file_passes_its_gate_and_keeps_the_rest(cli, path, tmp_path):
+    out = tmp_path / "budgets.yaml"
+    assert cli("allocate", path, "--target", "0.99", "--fixed", "=cmd", "-o", out).status == 0
+    assert cli("analyze", out, "--require", "0.99").status == 0
+    assert cli("analyze", out, "--require", "0.9900001").status == 1
+    assert "1 - p" in out.read_text()
+
+
+def test_no_command_writes_over_its_input(cli, path):
+    for line in (["allocate", "--target", "0.9"], ["sweep", "r=0,1"], ["export", "--to", "yaml"]):
+        assert cli(line[0], path, *line[1:], "-o", path).status == 2
+    assert path.read_text() == MODEL
+
+
+def test_sweep_as_csv(cli, path, tmp_path):
+    done = cli("sweep", path, "p=0:1:2", "--csv", "-o", tmp_path / "table.csv")
+    header, *rows = csv.reader(io.StringIO(done.out))
+    assert header == ["p", "reliability", "unreliability"]
+    assert [float(cell) for row in rows for cell in row] == pytest.approx([0, 0.9, 0.1, 1, 0.891, 0.109])
+    assert (tmp_path / "table.csv").read_text() == done.out
+
+
+def test_a_name_is_no_formula_in_csv(path):
+    model = archrel.load(path)
+    for result in (archrel.rank(model), archrel.allocate(model, target=0.9), archrel.formula(model)):
+        tables = result.tables()
+        assert "\n'=cmd," in tables.get("modules", tables.get("visits")).csv()
+
+
+@pytest.mark.parametrize(
+    ("flags", "status"),
+    [
+        ([], 0),
+        (["--max-increase", "0"], 1),
+        (["--max-increase", "38%"], 1),
+        (["--max-increase", "0.0405/0.1045"], 0),
+        (["--require", "0.855"], 0),
+        (["--require", "0.856", "--max-increase", "1"], 1),
+    ],
+)
+def test_compare_as_a_gate(cli, path, write, flags, status):
+    """The unreliability goes from 1 - 0.9 * 0.995 = 0.1045 to 1 - 0.9 * 0.95 = 0.145."""
+    worse = write(MODEL.replace("0.99", "0.9"), "worse.yaml")
+    assert cli("compare", path, worse, *flags).status == status
+    assert cli("compare", worse, path, *flags).status == 0
+
+
+def test_export_takes_an_availability_file(cli, models):
+    assert cli("export", models / "k-out-of-n.yaml", "--to", "dot").out.startswith("digraph")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["export"], "which format"),
+        (["export", "--to", "prizm"], "Did you mean 'prism'"),
+        (["export", "--to", "dot", "--continuous"], "Leave the flag out"),
+        (["export", "--to", "prism", "--continuous"], "needs the time"),
+        (["sweep", "r"], "NAME="),
+        (["sweep", "r=0,1", "--set", "r=1"], "swept too"),
+        (["sweep", "r=0,1", "--at", "1", "--at", "2"], "one time"),
+        (["sweep", "r=0,1", "--csv", "--json"], "Keep one"),
+        (["formula", "--symbols", "module"], "Did you mean 'modules'"),
+        (["allocate", "--target", "0.999", "--fixed", "a"], "out of reach"),
+    ],
+)
+def test_bad_input(cli, path, arguments, words):
+    done = cli(arguments[0], path, *arguments[1:])
+    assert (done.status, done.out) == (2, "")
+    assert words in done.err
