@@ -13,7 +13,7 @@ import numpy as np
 
 from archrel.arrays import Bools, Floats, Ints
 from archrel.model.flow import START_CODE, History
-from archrel.usage.grouping import groups, pair_keys
+from archrel.usage.grouping import groups, pair_keys, sums
 from archrel.usage.runs import SUCCEEDED, Runs
 
 NOTHING = -1  # follows the visit at which a run failed
@@ -44,7 +44,7 @@ class Steps:
     def successors(self, places: Ints, context: Ints, contexts: int) -> tuple[Ints, Ints, Floats]:
         """Each (context, next name) that occurs at these places, and how often, sorted by context."""
         pairs, pair = groups(pair_keys(context, self.following[places], self.width), contexts * self.width)
-        return pairs // self.width, pairs % self.width, np.bincount(pair, self.weight[places], len(pairs))
+        return pairs // self.width, pairs % self.width, sums(pair, self.weight[places], len(pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class ContextTree:
         parent, size = (keys // steps.width).astype(np.int32), len(keys)
         source, _, counts = steps.successors(places, context, size)
         shares = counts / np.bincount(source, counts, size)[source]
-        likelihood = np.bincount(source, counts * np.log(shares), size)
+        likelihood = sums(source, counts * np.log(shares), size)
         parameters = above[0].parameters[parent] if above else np.bincount(source).astype(np.int32) - 1
         example = np.empty(size, dtype=places.dtype)
         example[context] = places
@@ -123,7 +123,7 @@ class ContextTree:
             split = (np.bincount(parent, minlength=len(own)) > 0) & (below < own * (1 - TIE))
             splits.append(split)
             best, parent = np.where(split, below, own), level.parent.astype(np.int32, copy=False)
-        leaves, opened = [], np.ones(1, dtype=bool)
+        leaves, opened = list[Ints](), np.ones(1, dtype=bool)
         for level, split in zip(self.levels, reversed(splits), strict=True):
             inside = opened[level.parent]
             if not inside.any():

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from archrel.arrays import Bools, Ints
+from archrel.arrays import Bools, Floats, Ints
 
 Hashes: TypeAlias = NDArray[np.uint64]
 
@@ -61,6 +61,10 @@ def groups(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     place = np.empty(len(keys), dtype=np.int32)
     place[order] = np.cumsum(opens, dtype=np.int32) - 1
     return ordered[opens], place
+
+
+def sums(group: Ints, values: NDArray[Any], size: int) -> Floats:
+    return np.bincount(group, values, size).astype(float, copy=False)
 
 
 def pair_keys(first: Ints, second: Ints, width: int) -> Ints:

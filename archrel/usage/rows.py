@@ -36,7 +36,7 @@ def count_rows(steps: Steps, histories: Sequence[History], state: Ints, *, short
         for ending in _endings(history) if wanted else [history[-1:]]:
             if len(ending) == 1 or ending in wanted:
                 pooled[ending].update(row)
-    spare = {history for history in pooled if len(history) == 1}
+    spare: set[History] = {history for history in pooled if len(history) == 1}
     spare.update(ending for history in stops if (ending := _longest(history, pooled)))
 
     rows: Rows = {}

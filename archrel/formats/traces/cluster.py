@@ -12,13 +12,13 @@ from archrel.formats.traces.content import Harvest, read_job
 from archrel.formats.traces.findings import Findings
 from archrel.formats.traces.settings import Settings
 from archrel.formats.traces.shuffle import partitions, shelve
-from archrel.formats.traces.sources import JOB_BYTES, Job, Source, opened, plan_jobs
+from archrel.formats.traces.sources import Job, Source, opened, plan_jobs
 from archrel.formats.traces.spans import Spans
 from archrel.formats.traces.walk import assemble
 from archrel.usage.runs import Runs
 from archrel.work import connect, progress
 
-MAX_JOBS, MAX_PARTITIONS = 400, 256  # the shuffle has a task for each pair
+PARTITION_BYTES, MAX_PARTITIONS = 2**26, 1024
 WORKER_WAIT = 30  # seconds
 
 
@@ -26,7 +26,7 @@ def read_on_cluster(
     sources: Sequence[Source], settings: Settings, scheduler: str
 ) -> tuple[Harvest, list[tuple[Runs, Findings]]]:
     sources = [_with_content(source) for source in sources]
-    jobs = plan_jobs(sources, max(JOB_BYTES, sum(source.size for source in sources) // MAX_JOBS))
+    jobs = plan_jobs(sources)
     harvest, parts = Harvest(), []
     with connect(scheduler) as client:
         from dask import delayed
@@ -35,7 +35,12 @@ def read_on_cluster(
             client.wait_for_workers(1, timeout=WORKER_WAIT)
         except TimeoutError:
             raise InputError(f"the scheduler at {quote(scheduler)} has no workers. Start some.") from None
-        count = min(max(len(jobs) // 2, 2 * sum(client.nthreads().values())), MAX_PARTITIONS)
+        count = min(
+            max(
+                sum(source.work for source in sources) // PARTITION_BYTES, 2 * sum(client.nthreads().values())
+            ),
+            MAX_PARTITIONS,
+        )
         read = [
             delayed(_read)(delayed(job, traverse=False), delayed(settings, traverse=False), count)
             for job in jobs

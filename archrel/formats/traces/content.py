@@ -23,7 +23,7 @@ from archrel.formats.traces.table_layout import find_layout, known_names
 from archrel.formats.traces.text_runs import read_text_runs
 from archrel.usage.runs import Runs
 
-BATCH_SPANS = 2**13
+BATCH_SPANS = 2**11
 _PACKED = re.compile(r"(\.(gz|xz|bz2))+$", re.IGNORECASE)
 _RUNS_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".runs", ".dat", ".seq")
 _PROSE = re.compile(
@@ -74,7 +74,8 @@ class _JobReading:
 
     def flush(self) -> Iterator[Spans]:
         if self.waiting:
-            yield self.waiting.take(self.settings, self.findings)
+            yield self.waiting.to_spans(self.settings, self.findings)
+            self.waiting = SpanLists()
 
     def file(self, stream: Stream) -> Iterator[Spans]:
         try:
@@ -90,7 +91,7 @@ class _JobReading:
         if not (binary_table or stream.part):
             stream = _as_utf8(stream)
         if stream.part or (not binary_table and is_json(stream.head)):
-            for found in read_json(stream, self.findings):
+            for found in read_json(stream, self.settings.by_operation, self.findings):
                 self.waiting.extend(found, file_key(stream.name))
                 if len(self.waiting) >= BATCH_SPANS:
                     yield from self.flush()

@@ -6,9 +6,11 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from archrel.arrays import Ints
 from archrel.errors import InputError, quote
 from archrel.formats.traces import spans as columns
 from archrel.formats.traces.findings import Findings
@@ -23,6 +25,7 @@ _OTLP_ERRORS = {2, "2", "STATUS_CODE_ERROR", "ERROR", "Error", "error"}
 _DOUBTFUL_STATUS = re.compile(
     rb'status_code"(?!\s*,\s*"value"\s*:\s*\{\s*"\w+"\s*:\s*"?(?:[1-4]\d\d|\d\d?)["\s}])'
 )
+_NUMBERED_KINDS = bytes(map(kind_flag, range(256)))
 _CALENDAR_TIME = 10**17  # nanoseconds; beside such an end, a start of 0 is Protobuf's "not set"
 
 
@@ -33,47 +36,55 @@ class SpanLists:
     trace: list[str] = field(default_factory=list)
     id: list[str] = field(default_factory=list)
     parent: list[str] = field(default_factory=list)
-    service: list[str] = field(default_factory=list)
     operation: list[str] = field(default_factory=list)
     start: list[int] = field(default_factory=list)
     end: list[int] = field(default_factory=list)
-    kind: list[object] = field(default_factory=list)
+    kind: list[Any] = field(default_factory=list)
     error: list[bool] = field(default_factory=list)
+    # These three run over stretches of spans from one service.
+    service: list[str] = field(default_factory=list)
     file: list[int] = field(default_factory=list)
+    stretch: list[int] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.id)
 
     def extend(self, other: SpanLists, file: int) -> None:
-        other.file = [file] * len(other)
+        other.file = [file] * len(other.stretch)
         for name, values in vars(other).items():
-            getattr(self, name).extend(values)
+            if waiting := getattr(self, name):
+                waiting.extend(values)
+            else:
+                setattr(self, name, values)
 
-    def take(self, settings: Settings, findings: Findings) -> Spans:
-        """The spans so far, which are then forgotten here."""
-        size = len(self)
+    def to_spans(self, settings: Settings, findings: Findings) -> Spans:
+        size, stretch = len(self), np.array(self.stretch)
         rows = np.empty(size, SPAN)
         rows["trace"], rows["id"] = columns.id_keys(self.trace), columns.id_keys(self.id)
-        rows["parent"] = columns.parent_keys(self.parent, self.id)
+        rows["parent"] = columns.id_keys(self.parent)
         start, end = np.fromiter(self.start, np.int64, size), np.fromiter(self.end, np.int64, size)
         start[(start == 0) & ((end == 0) | (end > _CALENDAR_TIME))] = NO_TIME
         end[(end == 0) | (start == NO_TIME)] = NO_TIME
-        rows["start"], rows["end"], rows["file"] = start, end, np.fromiter(self.file, np.uint32, size)
-        kinds = {kind: kind_flag(kind) for kind in set(self.kind)}
-        flags = np.frombuffer(bytes(map(kinds.__getitem__, self.kind)), np.uint8)
-        rows["flags"] = (
-            flags | np.frombuffer(bytes(self.error), np.uint8) * ERROR | columns.root_words(rows["parent"])
-        )
+        rows["start"], rows["end"], rows["file"] = start, end, np.repeat(self.file, stretch)
+        errors = np.frombuffer(bytes(self.error), np.uint8) * ERROR
+        rows["flags"] = _kind_flags(self.kind) | errors
+        services, service = encode_names(self.service)
         operations = self.operation if settings.by_operation else None
         modules, rows["module"] = columns.module_codes(
-            *encode_names(self.service), operations, settings, findings
+            services, np.repeat(service, stretch), operations, settings, findings
         )
-        for values in vars(self).values():
-            values.clear()
         return Spans(modules, rows)
 
 
-def collect(documents: Sequence[Top]) -> tuple[SpanLists, int]:
+def _kind_flags(kinds: list[Any]) -> Ints:
+    try:
+        return np.frombuffer(bytes(kinds).translate(_NUMBERED_KINDS), np.uint8)
+    except (TypeError, ValueError):
+        flags = {kind: kind_flag(kind) for kind in set(kinds)}
+        return np.frombuffer(bytes(map(flags.__getitem__, kinds)), np.uint8)
+
+
+def collect(documents: Sequence[Top], by_operation: bool) -> tuple[SpanLists, int]:
     """The spans of these documents, and the number of documents or entries that are something else."""
     found, others = SpanLists(), 0
     resources: list[ResourceSpans] = []
@@ -94,11 +105,13 @@ def collect(documents: Sequence[Top]) -> tuple[SpanLists, int]:
             pending += inner
         else:
             others += 1
-    _add_otlp(found, resources)
+    if resources:
+        found.extend(_otlp(resources, by_operation), 0)
     return found, others
 
 
-def _add_otlp(found: SpanLists, resources: Iterable[ResourceSpans]) -> None:
+def _otlp(resources: Iterable[ResourceSpans], by_operation: bool) -> SpanLists:
+    found = SpanLists()
     spans: list[OtlpSpan] = []
     for group in resources:
         if group.other_spelling:
@@ -112,24 +125,28 @@ def _add_otlp(found: SpanLists, resources: Iterable[ResourceSpans]) -> None:
             if attribute.key == "service.name" and attribute.value:
                 service = str(attribute.value.string_value or attribute.value.int_value or "")
                 break
-        found.service += [service] * (len(spans) - before)
-    errors = [span.status is not None and span.status.code in _OTLP_ERRORS for span in spans]
+        if len(spans) > before:
+            found.service.append(service)
+            found.stretch.append(len(spans) - before)
+    found.error = [span.status is not None and span.status.code in _OTLP_ERRORS for span in spans]
+    attributes = [span.attributes for span in spans]
     for place in itertools.compress(
-        itertools.count(), map(_DOUBTFUL_STATUS.search, [s.attributes for s in spans])
+        itertools.count(), map(_DOUBTFUL_STATUS.search, attributes) if any(attributes) else ()
     ):
-        errors[place] = errors[place] or any(
+        found.error[place] = found.error[place] or any(
             is_server_error(a.value.int_value or a.value.string_value or a.value.double_value)
-            for a in ATTRIBUTES.decode(spans[place].attributes)
+            for a in ATTRIBUTES.decode(attributes[place])
             if a.key in _HTTP_STATUS and a.value
         )
-    found.error += errors
-    found.trace += [span.trace_id for span in spans]
-    found.id += [span.span_id for span in spans]
-    found.parent += [span.parent_span_id or "" for span in spans]
-    found.operation += [span.name or "" for span in spans]
-    found.kind += [span.kind for span in spans]
-    found.start += [span.start_time_unix_nano or 0 for span in spans]
-    found.end += [span.end_time_unix_nano or 0 for span in spans]
+    no_parent = columns.no_id(spans[0].span_id if spans else "")
+    found.trace = [span.trace_id for span in spans]
+    found.id = [span.span_id for span in spans]
+    found.parent = [span.parent_span_id or no_parent for span in spans]
+    found.operation = [span.name or "" for span in spans] if by_operation else []
+    found.kind = [span.kind or 0 for span in spans]
+    found.start = [span.start_time_unix_nano or 0 for span in spans]
+    found.end = [span.end_time_unix_nano or 0 for span in spans]
+    return found
 
 
 def _add_jaeger(found: SpanLists, trace: Document) -> None:
@@ -150,9 +167,10 @@ def _add_jaeger(found: SpanLists, trace: Document) -> None:
         process = span.process or processes.get(span.process_id or "")
         found.trace.append(trace_id)
         found.id.append(span.span_id)
-        found.parent.append(_jaeger_parent(span, trace_id))
+        found.parent.append(_jaeger_parent(span, trace_id) or columns.no_id(span.span_id))
         found.service.append((process and process.service_name) or "")
         found.operation.append(span.operation_name or "")
+        found.stretch.append(1)
         found.kind.append(kind)
         found.error.append(error)
         _add_times(found, span.start_time, span.duration)
@@ -185,9 +203,10 @@ def _add_zipkin(found: SpanLists, span: Document) -> None:
     tags = span.tags or {}
     found.trace.append(span.trace_id)
     found.id.append(span.id)
-    found.parent.append(span.parent_id or "")
+    found.parent.append(span.parent_id or columns.no_id(span.id))
     found.service.append((span.local_endpoint and span.local_endpoint.service_name) or "")
     found.operation.append(span.name or "")
+    found.stretch.append(1)
     found.kind.append(span.kind or ("server" if span.shared else None))
     # The tag's value is the error's message, so an empty one is an error too.
     flagged = ("error" in tags and str(tags["error"]).lower() != "false") or tags.get(

@@ -6,7 +6,7 @@ import numpy as np
 
 from archrel.arrays import Bools, Ints
 from archrel.formats.traces.findings import Findings, Odd
-from archrel.formats.traces.spans import CLIENT, ERROR, EVENT, NO_TIME, ROOT_WORD, SERVER, SPAN, Rows, plain
+from archrel.formats.traces.spans import CLIENT, ERROR, EVENT, NO_TIME, ROOT_WORDS, SERVER, SPAN, Rows, plain
 from archrel.usage.grouping import Hashes, changes, mix, stable_order
 
 NONE, MISSING = -1, -2  # in place of a parent: a root has none, and an orphan's is missing
@@ -18,8 +18,8 @@ def arrange(rows: Rows, findings: Findings) -> tuple[Rows, Ints, Ints]:
     file, opens = rows["file"], changes(trace)
     findings.add(Odd.SEVERAL_FILES, len(np.unique(trace[changes(file) & ~opens])))
     is_event = rows["flags"] & EVENT > 0
-    salt = mix(trace.astype(np.uint64) + np.uint64(1))
-    keys = mix(rows["id"]) ^ salt
+    salt = trace.astype(np.uint64)  # ids need only be unique within a trace
+    keys = mix(rows["id"]) + salt
     by_key = np.argsort(keys)
     shared = ~changes(keys[by_key])
     reused = np.zeros(len(rows), dtype=bool)
@@ -29,17 +29,16 @@ def arrange(rows: Rows, findings: Findings) -> tuple[Rows, Ints, Ints]:
         findings.add(Odd.REPEATED, np.count_nonzero(~kept))
         by_key = (np.cumsum(kept) - 1)[by_key[kept[by_key]]]
         rows = plain(rows)[kept].view(SPAN)
-        trace, salt, keys, reused, is_event = (
-            column[kept] for column in (trace, salt, keys, reused, is_event)
-        )
+        trace, salt, keys = trace[kept], salt[kept], keys[kept]
+        reused, is_event = reused[kept], is_event[kept]
 
-    named = rows["parent"]
-    wanted = mix(named) ^ salt
+    named = np.ascontiguousarray(rows["parent"])
+    wanted = mix(named) + salt
     asking = np.argsort(wanted)  # a search for sorted keys stays in the cache
     parent = np.empty(len(rows), dtype=np.int64)
     parent[asking] = by_key[np.minimum(np.searchsorted(keys[by_key], wanted[asking]), len(rows) - 1)]
     found = (keys[parent] == wanted) & ~is_event[parent]
-    parent[~found] = np.where(rows["flags"][~found] & ROOT_WORD, NONE, MISSING)
+    parent[~found] = np.where(np.isin(named[~found], ROOT_WORDS), NONE, MISSING)
     parent[(named == 0) | (named == rows["id"])] = NONE
     if (reused := reused & ~is_event).any():
         _share_out(rows, keys, np.flatnonzero(reused), parent, findings)
@@ -52,12 +51,13 @@ def _in_order(rows: Rows) -> tuple[Rows, Ints]:
     opens = changes(ids)  # the spans of a trace mostly come together, so there is less to sort
     distinct, stretch = np.unique(ids[opens], return_inverse=True)
     trace = stretch[np.cumsum(opens) - 1]
-    order = np.argsort(start, kind="stable")
+    order = np.argsort(start)
     order = order[stable_order(trace[order], len(distinct))]
     trace = trace[order]
     if (tied := ~(changes(trace) | changes(start[order]))).any():
         among = np.flatnonzero(tied | np.roll(tied, -1))
-        order[among] = order[among][np.lexsort((rows["end"][order[among]], np.cumsum(~tied[among])))]
+        written = order[among]
+        order[among] = written[np.lexsort((written, rows["end"][written], np.cumsum(~tied[among])))]
     return np.take(plain(rows), order).view(SPAN), trace
 
 

@@ -23,14 +23,15 @@ from archrel.formats.traces.content import Harvest, read_job
 from archrel.formats.traces.findings import Findings
 from archrel.formats.traces.settings import Settings
 from archrel.formats.traces.shuffle import Shelf, partitions, shelve
-from archrel.formats.traces.sources import JOB_BYTES, Job, Source, plan_jobs
+from archrel.formats.traces.sources import Job, Source, plan_jobs
 from archrel.usage.runs import Runs
 from archrel.work import Advance, progress
 
 MEMORY_SPANS = 2**20  # past this, spans go to temporary files
 PARTITION_SPANS = 2**16
+SLICE_SPANS = 500  # the least that is worth reading from a shelf at a time
 MAX_WORKERS = 8
-JOBS_FOR_A_HELPER = 3  # fewer are done before a helper has started
+JOBS_FOR_A_HELPER = 6  # fewer are done before a helper has started
 
 Done = tuple[Harvest, list[Shelf]]
 
@@ -42,7 +43,7 @@ def read_locally(
     try:
         with contextlib.ExitStack() as stack:
             folder = cache(lambda: stack.enter_context(tempfile.TemporaryDirectory(prefix="archrel-")))
-            for found, stored in _Decoding(plan_jobs(sources, JOB_BYTES), settings, folder).run():
+            for found, stored in _Decoding(plan_jobs(sources), settings, folder).run():
                 harvest.update(found)
                 shelves += stored
             return harvest, [] if harvest.faults or not shelves else _walk(shelves, settings)
@@ -66,7 +67,7 @@ def _walk(shelves: Sequence[Shelf], settings: Settings) -> list[tuple[Runs, Find
 
     # Every partition reads from every shelf, so with many shelves the partitions must be larger.
     ranges = partitions(
-        sum(int(shelf.bounds[-1]) for shelf in shelves) // max(PARTITION_SPANS, 1000 * len(shelves))
+        sum(int(shelf.bounds[-1]) for shelf in shelves) // max(PARTITION_SPANS, SLICE_SPANS * len(shelves))
     )
     parts = []
     with progress("Walking traces", len(ranges)) as advance, ThreadPoolExecutor(_workers()) as threads:
@@ -118,6 +119,7 @@ class _Decoding:
             "-c",
             f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as m; m.serve()",
         ]
+        quiet = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # starting its threads would only delay a helper
         helpers, threads = [], []
         try:
             for _ in range(count if sys.executable and not hasattr(sys, "frozen") else 0):
@@ -125,7 +127,9 @@ class _Decoding:
                 with contextlib.suppress(OSError):
                     pipe = subprocess.PIPE
                     helpers.append(
-                        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+                        subprocess.Popen(
+                            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=quiet
+                        )
                     )
                     threads.append(
                         threading.Thread(target=self._feed, args=(helpers[-1], folder), daemon=True)

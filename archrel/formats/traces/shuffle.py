@@ -39,12 +39,12 @@ class Shelf:
 
 
 def shelve(batches: Iterable[Spans]) -> Iterator[Shelf]:
-    waiting: list[Spans] = []
+    waiting, size = [], 0
     for batch in batches:
         waiting.append(batch)
-        if sum(len(spans.rows) for spans in waiting) >= SHELF_SPANS:
+        if (size := size + len(batch.rows)) >= SHELF_SPANS:
             yield _sorted(join(waiting))
-            waiting = []
+            waiting, size = [], 0
     if waiting:
         yield _sorted(join(waiting))
 

@@ -20,7 +20,7 @@ from archrel.formats.traces.findings import Findings, Odd
 
 STANDARD_INPUT = "standard input"
 HEAD_BYTES = 2**17
-JOB_BYTES = 2**24
+JOB_BYTES, MAX_JOBS = 2**23, 256  # larger input gets larger jobs, since every partition draws on every job
 MAX_WHOLE_BYTES = 2**31  # what must be in memory at once: one JSON document, or a packed workbook or zip
 MAX_EXPANSION, FREE_EXPANSION_BYTES = 300, 2**28
 MAX_NESTING = 4
@@ -48,6 +48,12 @@ class Source:
     data: bytes | None = None  # the content of a pipe, where another machine is to read it
     is_pipe: bool = False
 
+    @property
+    def work(self) -> int:
+        """A guess at the bytes to decode, by which the work is divided."""
+        packed = self.name.lower().endswith(("gz", ".xz", ".bz2", ".zip", ".parquet"))
+        return self.size * (10 if packed else 1) + _FILE_COST
+
 
 Job = list[Source]
 
@@ -55,7 +61,7 @@ Job = list[Source]
 def find_sources(paths: Sequence[StrPath], findings: Findings) -> list[Source]:
     sources: dict[object, Source] = {}
     faults = Faults()
-    for given in map(os.fspath, paths):
+    for given in [os.fspath(path) for path in paths]:
         if given == "-":
             sources["-"] = Source(STANDARD_INPUT, None, 0, True, is_pipe=True)
             continue
@@ -93,16 +99,16 @@ def _walk(folder: str, findings: Findings, faults: Faults) -> Iterator[str]:
         yield from (os.path.join(place, name) for name in sorted(files) if not name.startswith("."))
 
 
-def plan_jobs(sources: Sequence[Source], job_bytes: int) -> list[Job]:
+def plan_jobs(sources: Sequence[Source]) -> list[Job]:
     """Small files together, and large files of JSON lines in parts."""
     jobs: list[Job] = []
-    room = 0
+    room, job_bytes = 0, max(JOB_BYTES, sum(source.work for source in sources) // MAX_JOBS)
     for source in (part for whole in sources for part in _parts(whole, job_bytes)):
         if room <= 0:
             jobs.append([])
             room = job_bytes
         jobs[-1].append(source)
-        room -= source.size + _FILE_COST
+        room -= source.work
     return jobs
 
 
@@ -161,6 +167,7 @@ class Stream:
         if self.outer or self.source.is_pipe:
             return io.BytesIO(self.rest())
         self.raw.seek(0)
+        self.taken = self.source.size
         return self.raw
 
     def _fetch(self, size: int) -> bytes:
@@ -172,9 +179,7 @@ class Stream:
         if self.outer:
             top = self.top
             top.unpacked += len(data)
-            if top.unpacked > self.depth * max(
-                FREE_EXPANSION_BYTES, MAX_EXPANSION * max(top.taken, top.source.size)
-            ):
+            if top.unpacked > self.depth * max(FREE_EXPANSION_BYTES, MAX_EXPANSION * top.taken):
                 raise InputError(
                     f"it unpacks to over {MAX_EXPANSION} times its size. If that is right, unpack it first.",
                     top.name,

@@ -34,8 +34,15 @@ MAX_TIME = 2**62 - 1  # so that any two can be subtracted
 
 ERROR, CLIENT, SERVER = 1, 2, 4
 EVENT = 8  # a row of an event log: it has no parent, and does not merge with its neighbours
-ROOT_WORD = 16  # the parent is a word such as "root": no parent, unless a span has that id
 _KINDS = {"client": CLIENT, "3": CLIENT, "server": SERVER, "2": SERVER}
+
+_NO_IDS = {16: "0" * 16, 12: "A" * 11 + "="}
+_NONE = ("0", "-1", "-", "root", "null", "none", "nil", "NaN", "n/a", "na", "\\N", "undefined")
+# As a parent, such a word means none, unless a span has that id.
+ROOT_WORDS = np.array(
+    [text_hash(spelled) for word in _NONE for spelled in {word, word.lower(), word.upper(), word.title()}],
+    np.uint64,
+)
 
 # A shorter id is compared as text: in a table, "1e3" and "01E3" need not be one number.
 _HEX = re.compile(r"(?:0x)?([0-9a-f]{12,32})", re.IGNORECASE)
@@ -95,29 +102,30 @@ def module_codes(
 
 def id_keys(ids: Sequence[str]) -> Hashes:
     """64 bits for each id: the same in hex of either case, without leading zeros, and in base64."""
-    widths = set(map(len, ids))
-    if len(widths) == 1 and (keys := _uniform_keys(ids, widths.pop())) is not None:
+    if (keys := _uniform_keys(ids)) is not None:
         return keys
     distinct, codes = encode_names(ids)
     halves = np.array([divmod(_id_number(text), 2**64) for text in distinct], dtype=np.uint64).reshape(-1, 2)
     return (mix(halves[:, 0]) ^ halves[:, 1])[codes]
 
 
-def parent_keys(parents: Sequence[str], ids: Sequence[str]) -> Hashes:
-    """`id_keys`, with 0 for an empty id. Writing it as wide as the others keeps to the quick way."""
-    none = {16: "0" * 16, 12: "A" * 11 + "="}.get(len(ids[0]), "")
-    return id_keys([parent or none for parent in parents])
+def no_id(like: str) -> str:
+    """The id that stands for none, written as wide as this one so that a column keeps to the quick way."""
+    return _NO_IDS.get(len(like), "")
 
 
-def _uniform_keys(ids: Sequence[str], width: int) -> Hashes | None:
+def _uniform_keys(ids: Sequence[str]) -> Hashes | None:
+    """The quick way, for ids that are all full hex or all base64."""
+    count, width, text = len(ids), len(ids[0]), " ".join(ids) + " "
+    padding = {12: 1, 24: 2}.get(width, 0)
+    if len(text) != count * (width + 1) or text[width :: width + 1] != " " * count:
+        return None
     with contextlib.suppress(ValueError):
-        text = "".join(ids)
-        padding = {12: 1, 24: 2}.get(width)
         if width in (16, 32):
-            data = np.frombuffer(binascii.a2b_hex(text), np.uint8).reshape(len(ids), -1)
-        elif padding and all(text[width - back :: width] == "=" * len(ids) for back in range(1, padding + 1)):
-            decoded = binascii.a2b_base64(text.replace("=", "A"), strict_mode=True)
-            data = np.frombuffer(decoded, np.uint8).reshape(len(ids), -1)[:, :-padding].copy()
+            data = np.frombuffer(bytes.fromhex(text), np.uint8).reshape(count, width // 2)
+        elif padding and text.count("=" * padding + " ") == count:
+            decoded = binascii.a2b_base64("".join(ids).replace("=", "A"), strict_mode=True)
+            data = np.frombuffer(decoded, np.uint8).reshape(count, -1)[:, :-padding].copy()
         else:
             return None
         words = data.view(">u8").astype(np.uint64)
@@ -132,10 +140,3 @@ def _id_number(written: str) -> int:
     if _BASE64.fullmatch(text):
         return int.from_bytes(binascii.a2b_base64(text.replace("-", "+").replace("_", "/")))
     return text_hash(text) if text else 0
-
-
-def root_words(parents: Hashes) -> Ints:
-    """ROOT_WORD for the parents that are a way of writing none."""
-    words = ["0", "-1", "-", "0.0", "root", "null", "none", "nil", "nan", "n/a", "na", "\\n", "undefined"]
-    spelled = [spelling for word in words for spelling in (word, word.upper(), word.title())]
-    return np.isin(parents, id_keys([*spelled, "NaN"])).astype(np.uint8) * np.uint8(ROOT_WORD)

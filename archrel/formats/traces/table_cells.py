@@ -73,8 +73,7 @@ class TableReading:
             ids, services = self._required("span"), self._texts(layout.column["service"]).to_list()
             rows["trace"], rows["id"] = columns.id_keys(traces), columns.id_keys(ids)
             parents = self._texts(layout.column["parent"]).str.strip_suffix(".0")  # pandas: numbers with gaps
-            rows["parent"] = columns.parent_keys(parents.to_list(), ids)
-            flags |= columns.root_words(rows["parent"])
+            rows["parent"] = columns.id_keys(parents.replace("", columns.no_id(ids[0])).to_list())
             if "kind" in layout.column:
                 kinds, kind = self._coded(layout.column["kind"])
                 flags |= np.array([columns.kind_flag(name) for name in kinds], dtype=np.uint8)[kind]

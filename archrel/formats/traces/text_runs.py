@@ -27,7 +27,7 @@ _OUTCOME_WORD = re.compile(r" (!failed|!unreached)$")
 _LITERAL = "\0"  # marks a name that was quoted, and so is no keyword; decoded text holds none
 
 
-def line_blocks(stream: Stream, size: int = BLOCK_BYTES, *, quoted: bool = False) -> Iterator[bytes]:
+def line_blocks(stream: Stream, size: int, *, quoted: bool = False) -> Iterator[bytes]:
     """Whole lines, a block at a time. With `quoted`, a block does not end inside quotes."""
     pending, quotes = bytearray(), 0
     while chunk := stream.read(size):
@@ -51,7 +51,7 @@ def line_blocks(stream: Stream, size: int = BLOCK_BYTES, *, quoted: bool = False
 
 def read_text_runs(stream: Stream, settings: Settings, findings: Findings) -> Iterator[Runs]:
     faults, line, count, failed = Faults(stream.name), 1, 0, 0
-    for block in line_blocks(stream):
+    for block in line_blocks(stream, BLOCK_BYTES):
         notices: list[str] = []
         try:
             text = decode(block, stream.name, notices).replace("\ufeff", "")
