@@ -79,7 +79,9 @@ class Resolvent:
         self, chain: Generator, added: Floats | float = 0.0, *, like: Resolvent | None = None
     ) -> None:
         self._chain, self._exits = chain, chain.exits + added
-        self._run: Absorbing = Absorbing(chain.moves, self._exits + chain.ends, like=like and like._run)
+        self._run: Absorbing = Absorbing(
+            chain.moves, self._exits + chain.ends, like=like._run if like else None
+        )
 
     def visits(self, start: Floats) -> Floats:
         """The expected time in each state, for `start` >= 0."""

@@ -107,7 +107,7 @@ class March:
             while done % part or (part * whole > self._wish and part * whole > 16 * math.ulp(self.time)):
                 part /= 2
             self._steps += 1
-            if self._steps > _MAX_STEPS:
+            if self._steps > (_MAX_STEPS / 5 if self.care.area else _MAX_STEPS):
                 raise AccuracyError(f"the intensities change too often to follow beyond time {self.time:g}")
             width = part * whole
             sweeps = self._step(width, expected, forced=width <= max(16 * math.ulp(self.time), 1e-290))
@@ -127,8 +127,13 @@ class March:
         width = end - self.time
         if width <= self._wish < math.inf and self.loss:
             return self.loss
-        profile = Profile(self.system.hazards.laws, self.time, width, self.system.scale)
-        return self.loss + float(self._sweep(profile, width, 1).result[-2])
+        system = self.system
+        profile = Profile(system.hazards.laws, self.time, width, system.scale)
+        strong, total = (
+            part[system.hazards.group] for part in (_strong(profile.total, profile), profile.total)
+        )
+        shape = system.solver(width, strong).visits(self.shape / width)
+        return self.loss + float(shape @ (width * system.exits + total))
 
     def _step(self, width: float, expected: float, *, forced: bool) -> int:
         """Take one step and return the number of sweeps it took, or return 0 if it is too long."""

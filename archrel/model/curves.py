@@ -9,14 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from archrel.arrays import Floats
+from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError, InputError, quote
 from archrel.expressions import Bound
+from archrel.expressions.bound import operate
 from archrel.model.families import FAMILIES
 from archrel.model.forms import LogCurve
 
 _TOLERANCE = 1e-11
 _MAX_PANELS = 200_000
+_FINEST = 1e-13  # the relative width down to which a turn in a formula is closed in on
 _FLOOR = 1e-150  # of an interval from 0, the part below this fraction is extrapolated
 # Lobatto's rule takes in a panel's ends, so a step close to one cannot hide from it.
 _LEGENDRE = np.polynomial.Legendre.basis(11)
@@ -135,9 +137,14 @@ class FormulaCurve:
         for _ in range(60):
             spans = np.tile(spans / 2, (2, 1))
             starts = np.stack([starts, starts * np.exp(spans[0])])
-            fine = _panels(self.intensity, starts, spans)
+            t = starts[..., None] * np.exp(spans[..., None] * _NODES)
+            values = self.intensity(t) * t
+            fine = values @ _WEIGHTS * spans
             sums = fine.sum(axis=0)
-            rough = np.abs(sums - coarse) > _TOLERANCE * np.maximum(sums, (total + sums.sum()) / 1000)
+            # t itself is rounded, and on a steep flank no refinement can undo that.
+            allowed = 4e-16 * np.abs(values[0, :, 0] - values[1, :, -1])
+            allowed += _TOLERANCE * np.maximum(sums, (total + sums.sum()) / 1000)
+            rough = (np.abs(sums - coarse) > allowed) | (self._turns(t) & (spans[0] > _FINEST))
             total += sums[~rough].sum()
             if not rough.any():
                 return float(total)
@@ -146,8 +153,33 @@ class FormulaCurve:
                 break
         raise AccuracyError(
             f"the integral of the intensity {quote(self.text)} does not settle near t = {starts[0]:g}. "
-            "Look for a pole there, or for a difference of nearly equal terms."
+            "Look for a pole there, a difference of nearly equal terms, or very many steps."
         )
+
+    def _turns(self, t: Floats) -> Bools:
+        """The pairs of panels in which a sum changes sign, a comparison flips or a rounded value steps.
+
+        A peak or a window, however narrow, is built round such a point, as exp(-(t - 900) ** 2) is.
+        """
+        turns = np.zeros(t.shape[1], dtype=bool)
+        stack: list[Floats | float] = []
+        for step in self.bound.program:
+            if not isinstance(step, tuple):
+                stack.append(t if isinstance(step, str) else step)
+                continue
+            operator, arguments = step[0], stack[-step[1] :]
+            with np.errstate(all="ignore"):
+                stack[-step[1] :] = [value := operate(operator, arguments)]
+            if operator in ("+", "-", "log"):
+                watched = [value > 0]
+            elif operator in ("min", "max"):
+                watched = [value == argument for argument in arguments]
+            else:
+                watched = [value] if operator in ("floor", "ceil") or value.dtype == bool else []
+            for sides in watched:
+                if np.ndim(sides) and (changed := sides != sides[:1, :, :1]).any():
+                    turns |= changed.any(axis=(0, 2))
+        return turns
 
     def _head(self, end: float) -> float:
         """The integral from 0 to a tiny `end`, over which the intensity is a power of t."""
