@@ -49,6 +49,8 @@ def save(model: Architecture, path: StrPath) -> None:
     """
     if isinstance(model.source, _Document):
         document = model.source.plain(Path(path).parent)
+        if model.unit_assumed and model.source.laws:  # changed laws are written as bare numbers
+            document = {"archrel": FORMAT_VERSION, "time_unit": model.time_unit} | document
     else:
         document = explicit_document(model)
     write_text(path, dump_yaml(document))
