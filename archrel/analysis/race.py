@@ -38,11 +38,11 @@ def spans(model: Architecture, horizon: float | None) -> Floats:
     return usage(model).time if horizon is None else np.full(len(model.modules), horizon)
 
 
-def mean_rates(model: Architecture, horizon: float | None) -> Floats:
-    """Each module's intensity, averaged over its span where it varies."""
+def mean_rates(model: Architecture, horizon: float | None, share: float = 1.0) -> Floats:
+    """Each module's intensity. One that varies is averaged over this opening `share` of its span."""
     rates = model.laws.rate.copy()
     if model.laws.varying:
-        span = spans(model, horizon)
+        span = share * spans(model, horizon)
         for module in np.intersect1d(list(model.laws.varying), model.chain.module).tolist():
             if span[module] > 0:
                 rates[module] = model.laws.varying[module].cumulative(0.0, span[module]) / span[module]

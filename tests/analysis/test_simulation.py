@@ -153,6 +153,7 @@ def test_batches_are_not_copies_of_each_other():
         (loop({}, again=1 - 1e-10), {}, "nearly endless.*archrel analyze"),
         (loop({"reliability": 0.5}, again=1 - 1e-10), {"scenarios": 1}, "nearly endless"),
         (loop({"time": "1 ms", "failure": {"rate": "1e-9/h"}}), {"at": "1 y"}, "earlier time"),
+        (loop({"time": 1e-7, "failure": {"intensity": "t^9"}}), {"at": 100}, "earlier time"),
         (loop({}), {"runs": 1e11}, "--runs.*at most"),
         (loop({}), {"runs": 0}, "whole number"),
         (loop({}), {"runs": "2.5"}, "whole number"),

@@ -71,7 +71,7 @@ def test_odd_names_survive_the_file(cli, tmp_path, shift):
         "{",
         "a,b",
         "404",
-        "б\u2028д",
+        "ж\u2028д",
         "x\x1b[0m",
         "END.",
         "[1]",

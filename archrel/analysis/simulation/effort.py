@@ -56,7 +56,9 @@ def too_long(problem: str, horizon: float | None) -> InputError:
 
 def _lengths(model: Architecture, runs: int, horizon: float | None) -> tuple[float, float]:
     """Roughly, the visits of an average run and of the longest."""
-    one = race(model, mean_rates(model, horizon), horizon)
+    # A law that rises steeply has a large mean, yet lets runs go on for long before it bites.
+    rates = np.min([mean_rates(model, horizon, share) for share in (1, 1e-2, 1e-5)], axis=0)
+    one = race(model, rates, horizon)
     ending = max(one.failure + one.safety, 1e-300)  # with restarts, most runs only lead to the next
     # Each restart takes a step too, even where the run is empty.
     mean = (float(one.visits.sum()) + 1) / ending

@@ -157,8 +157,8 @@ class End:
     def spreads(self) -> Floats:
         """To first order, each input's standard deviation in the score, given its own added observation."""
         seen, row_of = self.evidence.estimate, self.evidence.row_of
-        visits = seen.failures + seen.successes
-        parts = self.slopes.parts * np.sqrt((seen.failures + 1) * (seen.successes + 1) / (visits + 2) ** 3)
+        total = seen.failures + seen.successes + 2
+        parts = self.slopes.parts * np.sqrt((seen.failures + 1) * ((seen.successes + 1) / total)) / total
         squares, totals = self.slopes.steps**2, np.bincount(row_of, seen.counts)
         largest = np.zeros(len(totals))
         np.maximum.at(largest, row_of, squares)

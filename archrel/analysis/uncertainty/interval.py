@@ -26,7 +26,7 @@ _NO_EVIDENCE = (
     "'transition_counts' or 'traces'."
 )
 _NO_BEARING = (
-    "There is no interval, since none of the model's evidence bears on the figures asked for. "
+    "There is no interval, since none of the model's evidence bears noticeably on the figures asked for. "
     "Give laws as {failures: 3, visits: 10000} or {data: FILE}."
 )
 
