@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
+from archrel.arrays import Floats, Ints
 from archrel.errors import InputError, listing, quote, suggest
 from archrel.formats import cells
 from archrel.formats.tables import Table, header_key, header_note
 from archrel.growth.data import find_data_unit
 
 ROLES = ("time", "gap", "count", "cumulative", "length", "date")
+MAX_GROUPS = 1000
 
 _EVENTS = "(?:failures|faults|defects|bugs|errors|incidents|crashes)"
 _EVENT = "(?:failure|fault|defect|bug|error|incident|crash)"
@@ -147,3 +153,50 @@ def _no_columns(table: Table) -> InputError:
         table.file,
         table.header_row or table.row_numbers[0],
     )
+
+
+def is_even(times: Floats) -> bool:
+    steps = np.diff(times)
+    return len(steps) < 2 or bool(np.ptp(steps) <= 1e-6 * np.abs(steps).max())
+
+
+def check_rows_are_failures(
+    table: Table, used: Collection[int | None], times: Floats, notices: list[str]
+) -> None:
+    """Times without counts are failures' times, unless the counts are there under a name that we do not know."""
+    for column in (column for column in range(len(table.header)) if column not in used):
+        values = [cells.read_number(row[column]) for row in table.rows[:100]]
+        if None in values or values == list(range(1, len(values) + 1)):
+            continue
+        name = quote(table.header[column])
+        if (
+            len(np.unique(times)) > 2
+            and is_even(np.unique(times))
+            and np.ptp(np.unique(times, return_counts=True)[1]) == 0
+        ):
+            message = "the times are evenly spaced, but it is ambiguous which column counts the failures."
+            raise InputError(f"{message} Name it, as in --column count={name}.", table.file, table.header_row)
+        notices.append(
+            f"{table.file}: each row is one failure. If {name} counts them, add --column count={name}."
+        )
+        return
+
+
+def find_groups(table: Table, column: int | None, notices: list[str]) -> dict[str, Ints]:
+    """The rows of each value in a column, in any letter case, under its most usual spelling."""
+    if column is None:
+        return {"": np.arange(len(table.rows))}
+    labels = [label or "(empty)" for label in table.texts(column)]
+    members: dict[str, list[int]] = {}
+    for row, label in enumerate(labels):
+        members.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip(". "), []).append(row)
+    if len(members) > MAX_GROUPS:
+        message = f"--by: the column has {len(members):,} values, over the limit of {MAX_GROUPS:,}."
+        raise InputError(f"{message} Choose one such as a severity or a module.", table.file)
+    groups: dict[str, Ints] = {}
+    for rows in members.values():
+        spellings = [label for label, _ in Counter(labels[row] for row in rows).most_common()]
+        groups[spellings[0]] = np.array(rows)
+        if len(spellings) > 1:
+            notices.append(f"{table.file}: {listing(spellings)} are taken as one group.")
+    return groups

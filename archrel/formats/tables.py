@@ -262,7 +262,11 @@ def _delimiter(text: str, known: Known) -> str:
             return 0, min(2, min((_filled(row) for _, row in top), default=0))
         return score
 
-    best = max("\t;|,", key=merit)
+    def width(delimiter: str) -> int:
+        place = headers[delimiter][0]
+        return 0 if place is None else len(tops[delimiter][place][1])
+
+    best = max("\t;|,", key=lambda delimiter: (merit(delimiter), width(delimiter)))
     place = headers[" "][0]
     widths = {_filled(row) for _, row in tops[" "][place or 0 :]}
     spaced = merit(best)[1] <= 1 and len(widths) == 1 and merit(" ") > merit(best)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,8 +14,10 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from archrel.errors import InputError, quote, suggest
 from archrel.formats.cells import Cell
 
-MAX_UNPACKED = 2**30
+MAX_UNPACKED = 512 * 2**20
 MAX_CELLS = 20_000_000
+
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^<>/]*>')
 
 
 class Workbook:
@@ -23,9 +26,7 @@ class Workbook:
         self._read: dict[str, list[tuple[int, list[Cell]]]] = {}
         with self._guarded():
             if data.startswith(b"PK"):
-                with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                    if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED:
-                        raise InputError("the workbook unpacks to over 1 GiB. Save the sheet as CSV.", file)
+                _check_size(data, file)
             self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = [sheet for sheet in self._book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         self.names = [sheet.name for sheet in sheets]
@@ -63,6 +64,25 @@ class Workbook:
                 "and save it again as xlsx or CSV.",
                 self.file,
             ) from None
+
+
+def _check_size(data: bytes, file: str) -> None:
+    """The library holds a sheet as a full rectangle, so one stray cell far away would exhaust the memory."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED:
+            raise InputError(
+                f"the workbook unpacks to over {MAX_UNPACKED >> 20} MiB. Save the sheet as CSV.", file
+            )
+        for name in (name for name in archive.namelist() if "worksheets/" in name):
+            columns, rows = set(), 0
+            for cell in _FILLED_CELL.finditer(archive.read(name)):
+                columns.add(cell[1])
+                rows = max(rows, int(cell[2]))
+            last = max(columns, key=lambda letters: (len(letters), letters), default=b"")
+            width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(last)))
+            if width * rows > MAX_CELLS:
+                message = f"a sheet reaches to {last.decode()}{rows}, over the limit of {MAX_CELLS:,} cells."
+                raise InputError(f"{message} Clear any stray cell, or save the sheet as CSV.", file)
 
 
 def _cell(value: object) -> Cell:

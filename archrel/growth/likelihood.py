@@ -21,7 +21,7 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.growth.data import FailureData
 from archrel.model import forms
-from archrel.model.families import FAMILIES
+from archrel.model.families import FAMILIES, Family
 
 DEPTH, BEND = 0, 1
 SHALLOWEST = 1e-13  # stands in for depth 0
@@ -80,8 +80,8 @@ class Space:
     """The box of coordinates of one family. A coordinate that the family lacks has equal bounds."""
 
     def __init__(self, name: str, s: float | None = None) -> None:
-        self.name, self.family = name, FAMILIES[name]
-        self.form = form = self.family.form
+        self.name = name
+        form = self.form
         self.given = float(s) if name == "generalized" and s is not None else self.family.fixed.get("s")
         self.closed = self.given is None and any(rule.closed for rule in self.family.parameters.values())
         bends = (0.0 if self.closed else math.log(_MIN_SHAPE), math.log(MAX_SHAPE))
@@ -92,6 +92,15 @@ class Space:
         self.low = np.array([0.0, bends[0]])
         self.high = np.array([0.0 if form is forms.POWER else _DEEPEST, bends[1]])
         self.free = np.flatnonzero(self.high > self.low)
+
+    # Looked up and not kept, so that a fit can be pickled for a cluster.
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    @property
+    def form(self) -> forms.Form:
+        return FAMILIES[self.name].form
 
     def within(self, high: Floats) -> Space:
         """This space with lower upper bounds."""

@@ -18,7 +18,7 @@ from archrel.model.forms import LogCurve
 
 _TOLERANCE = 1e-11
 _MAX_PANELS = 200_000
-_FINEST = 1e-13  # the relative width down to which a turn in a formula is closed in on
+_FINEST = 1e-11  # the relative width down to which a turn in a formula is closed in on
 _FLOOR = 1e-150  # of an interval from 0, the part below this fraction is extrapolated
 # Lobatto's rule takes in a panel's ends, so a step close to one cannot hide from it.
 _LEGENDRE = np.polynomial.Legendre.basis(11)
