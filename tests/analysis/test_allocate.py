@@ -67,6 +67,13 @@ def test_equal_budgets_in_series_are_the_root_of_the_target(tmp_path, target):
     )
 
 
+def test_a_rate_is_written_readably_into_a_file_that_names_no_unit(tmp_path):
+    modules = {"a": {"time": "2 ms", "failure": {"rate": "1/s"}}}
+    model = archrel.from_dict({"modules": modules, "start": "a", "transitions": {"a": "END"}})
+    archrel.save(archrel.allocate(model, target=0.9999).model, tmp_path / "out.yaml")
+    assert archrel.analyze(archrel.load(tmp_path / "out.yaml")).discrete.unreliability == pytest.approx(1e-4)
+
+
 def test_usage_budgets_give_each_module_the_same_expected_failures():
     model = archrel.from_dict(random_model(4, rates=False) | {"interfaces": {}})
     result, run = archrel.allocate(model, target=0.9, method="usage"), archrel.analyze(model).discrete

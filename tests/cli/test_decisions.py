@@ -123,3 +123,36 @@ def test_bad_input(cli, path, arguments, words):
     done = cli(arguments[0], path, *arguments[1:])
     assert (done.status, done.out) == (2, "")
     assert words in done.err
+
+
+DERIVED = {
+    "traces": "traces: {path: runs.txt, order: 2}",
+    "scenarios": """
+profile: {use_cases: {weights: {read: w, write: 1}}}
+scenarios:
+  read: {counts: {START -> web: 1, web -> END: 1}}
+  write: {counts: {START -> web: 1, web -> db: 2, db -> web: 2, web -> END: 1}}
+""",
+}
+
+
+@pytest.mark.parametrize("flow", DERIVED)
+def test_a_flow_from_traces_or_scenarios(cli, write, tmp_path, flow):
+    write("web db web\nweb\nweb db db web db web\n", "runs.txt")
+    modules = "modules: {web: {reliability: r}, db: {reliability: 0.9}}"
+    path, out = (
+        write(f"parameters: {{r: 0.99, w: 3}}\n{modules}\n{DERIVED[flow]}"),
+        tmp_path / "sub" / "out.yaml",
+    )
+    out.parent.mkdir()
+    now, perfect = cli("sweep", path, "r=0.99,1", "--json").json["reliability"]
+    assert cli("rank", path, "--json").json["modules"]["web"]["gain_if_perfect"] == pytest.approx(
+        perfect - now
+    )
+    closed = archrel.formula(archrel.load(path))
+    assert (list(closed.symbols), float(closed.sympy.subs("r", 1))) == (["r"], pytest.approx(perfect))
+    assert cli("allocate", path, "--target", "0.999", "-o", out).status == 0
+    assert f"{flow}:" in out.read_text()
+    assert cli("compare", path, out, "--json").json["change"] == pytest.approx(0.999 - now)
+    assert cli("export", path, "-o", tmp_path / "plain.yaml").status == 0
+    assert cli("compare", path, tmp_path / "plain.yaml", "--json").json["change"] == 0

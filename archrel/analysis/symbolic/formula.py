@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy
 
-from archrel.analysis.discrete import ACCURACY, hazards, headline, is_exact, usage
+from archrel.analysis.discrete import ACCURACY, Outcome, exact, hazards, hierarchical, is_exact, usage
 from archrel.analysis.symbolic.elimination import Eliminated
 from archrel.analysis.symbolic.inputs import Inputs, Rows
 from archrel.analysis.symbolic.notation import (
@@ -92,7 +92,9 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
             f"the formula would hold more than {MAX_SIZE:,} symbols and numbers, or take too long to find. "
             "Keep fewer symbols with --keep, merge modules, or use 'archrel sweep'."
         ) from None
-    value = _checked(model, reliability, values)
+    value = _checked(
+        reliability, values, exact(model) if is_exact(inputs.model) else hierarchical(model, usage(model))
+    )
     used = set().union(reliability.free_symbols, *(term.free_symbols for term in visits.values()))
     names = {
         symbol: latex_name(symbol.name, module=symbols == "modules") for symbol in values if symbol in used
@@ -289,9 +291,9 @@ def _cumulative(name: str, law: Intensity, time: Term) -> Term:
     return alpha * (early - Term(late, time.size + 3))
 
 
-def _checked(model: Architecture, reliability: Any, values: Values) -> Any:
+def _checked(reliability: Any, values: Values, run: Outcome) -> Any:
     """The formula's value at present, which must be the solver's."""
-    value, run = evaluate(reliability, values), headline(model)
+    value = evaluate(reliability, values)
     pairs = ((value, run.reliability), (1 - value, run.unreliability))
     if not (
         value.is_real and all(math.isclose(a, b, rel_tol=100 * ACCURACY, abs_tol=1e-45) for a, b in pairs)
