@@ -23,6 +23,7 @@ MAX_ROUNDS = 100_000
 
 _BATCH_STATES, _BATCH_VALUES = 2**15, 2**24
 _PAUSE, _LONGEST_PAUSE = 12, 768  # rounds between two leaps
+_FAR = 4  # a variable that has moved less shows no trend
 _WINDOWS = (8192, 2048, 512, 128, 32, 12, 6)  # lengths of path in which to look for a period
 
 
@@ -64,6 +65,7 @@ class _Search:
         self.system, variables = system, len(system.state)
         self.numbering = Numbering(variables)
         self.parents = np.zeros(1, dtype=np.int32)  # the state from which each was first reached
+        self.leaps = 0
         self.most = min(MAX_STATES, MAX_VALUES // variables)
         outcomes = max(1, sum(len(event.outcomes) for event in system.events))
         self.batch = max(64, min(_BATCH_STATES, _BATCH_VALUES // (variables * outcomes)))
@@ -83,7 +85,11 @@ class _Search:
                         f"{MAX_ROUNDS:,} events in a row, in no regular pattern, on the way to a state"
                     )
                 if len(parts) == next_leap and done < self.numbering.count:
-                    pause = _PAUSE if self._leap() > _PAUSE else min(2 * pause, _LONGEST_PAUSE)
+                    pause = (
+                        _PAUSE
+                        if self._leap(self._outrider(done)) > _PAUSE
+                        else min(2 * pause, _LONGEST_PAUSE)
+                    )
                     next_leap += pause
         up, source, target, event, rate = map(np.concatenate, zip(*parts, strict=True))
         fired = np.bincount(event, minlength=len(self.system.events)) > 0
@@ -112,15 +118,23 @@ class _Search:
             self.parents = np.resize(self.parents, 2 * count)
         self.parents[count - len(parents) : count] = parents
 
-    def _leap(self) -> int:
-        """Follow the pattern of the path to the newest state for as long as it holds. Gives the states gained.
+    def _outrider(self, first: int) -> int:
+        """The state of the frontier that is furthest from the start in one variable. The variables take turns."""
+        states = self.numbering.states
+        newest = max(first, len(states) - self.batch)
+        distance = np.abs(states[newest:] - states[0])
+        furthest = distance.max(axis=0)
+        far = np.flatnonzero(furthest >= min(_FAR, furthest.max()))
+        self.leaps += 1
+        return newest + int(distance[:, far[self.leaps % len(far)]].argmax())
+
+    def _leap(self, last: int) -> int:
+        """Follow the pattern of the path to a state for as long as it holds. Gives the states gained.
 
         In a long, thin space a frontier is a state or two, and a round for each would take minutes. Here
         the path is continued by guesswork, many steps at once, and a step counts only if an event makes it.
         """
-        before, last = self.numbering.count, self.numbering.count - 1
-        steps = self._period(last)
-        length = 256
+        before, steps, length = self.numbering.count, self._period(last), 256
         while steps is not None:
             ahead = np.tile(steps, (max(1, min(length, self.batch) // len(steps)), 1))
             path = np.cumsum(np.vstack([self.numbering.states[last], ahead]), axis=0, dtype=np.int64)

@@ -1,0 +1,149 @@
+"""The long-run unavailability of a workstation cluster, from its rules: generate the states, then solve.
+
+The figures are those of the cluster in the Quantitative Verification Benchmark Set (CC-BY 4.0): two groups
+of n workstations, each behind a switch, a backbone between them, and one repairer.
+"""
+
+import json
+from functools import partial
+
+import numpy as np
+
+import archrel
+from archrel.availability.outages import long_run_availability
+from archrel.availability.states import generate
+from archrel.formats.export.system import export_system
+from benchmarks.harness import Case
+
+# Each part's number when all work, the mean hours to a failure of one, and to its repair.
+PARTS = {
+    "left": ("n", 500, 0.5),
+    "right": ("n", 500, 0.5),
+    "left_switch": (1, 4000, 4),
+    "right_switch": (1, 4000, 4),
+    "backbone": (1, 5000, 8),
+}
+
+
+def cluster(n):
+    events = {}
+    for job, (part, (full, life, repair)) in enumerate(PARTS.items(), 1):
+        events |= {
+            f"{part} fails": {
+                "when": f"{part} > 0",
+                "rate": f"{part} / {life}",
+                "then": {part: f"{part} - 1"},
+            },
+            f"{part} noticed": {"when": f"job == 0 and {part} < {full}", "rate": 10, "then": {"job": job}},
+            f"{part} repaired": {
+                "when": f"job == {job}",
+                "rate": 1 / repair,
+                "then": {part: f"{part} + 1", "job": 0},
+            },
+        }
+    return {
+        "time_unit": "h",
+        "parameters": {"n": n},
+        "state": {part: full for part, (full, _, _) in PARTS.items()} | {"job": 0},
+        "events": events,
+        "up": "left >= n and left_switch == 1 or right >= n and right_switch == 1"
+        " or left + right >= n and left_switch + right_switch + backbone == 3",
+    }
+
+
+def written(n, folder):
+    path = folder / f"cluster-{n}.yaml"
+    path.write_text(json.dumps(cluster(n)))
+    return path
+
+
+def write_prism(n, folder):
+    (folder / "cluster.prism").write_text(export_system(archrel.load_system(written(n, folder)), "prism")[0])
+
+
+def ours(n, folder):
+    path = written(n, folder)
+    return lambda: [long_run_availability(archrel.load_system(path))[1]]
+
+
+def ours_in_full(n, folder):
+    """Also the outage frequency and the causes, which Storm is not asked for."""
+    path = written(n, folder)
+
+    def timed():
+        result = archrel.analyze_availability(archrel.load_system(path))
+        return [result.unavailability, result.mttf]
+
+    return timed
+
+
+def storm(questions, folder):
+    import stormpy
+
+    def timed():
+        program = stormpy.parse_prism_program(str(folder / "cluster.prism"), prism_compatibility=True)
+        properties = stormpy.parse_properties(questions, program)
+        model = stormpy.build_model(program)
+        return [stormpy.model_checking(model, asked).get_value(model.initial_states[0]) for asked in properties]
+
+    return timed
+
+
+def by_sparse_lu(n, folder):
+    """A third opinion, to say who is right: SuperLU on the balance equations, with the start's weight 1."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import splu
+
+    space = generate(archrel.load_system(written(n, folder)))
+
+    def timed():
+        balance = (diags_array(space.rates.sum(axis=1)) - space.rates)[1:, 1:].T.tocsc()
+        factors = splu(balance, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        weights = np.append(1, factors.solve(space.rates[[0], 1:].toarray()[0]))
+        return [weights[~space.up].sum() / weights.sum()]
+
+    return timed
+
+
+LONG_RUN, MTTF = 'S=? [ !"up" ]', 'T=? [ F !"up" ]'
+
+CASES = [
+    *(
+        Case(
+            f"Cluster availability, n = {n}, {work}",
+            partial(side, n),
+            partial(storm, questions),
+            "Storm",
+            target=1,
+            tolerance=1e-3,
+            prepare=partial(write_prism, n),
+            repeats=1 if n > 100 else 3,
+            slow=n > 100,
+        )
+        for n in (40, 128)
+        for work, side, questions in (
+            ("generate and solve", ours, LONG_RUN),
+            ("with the MTTF", ours_in_full, f"{LONG_RUN}; {MTTF}"),
+        )
+    ),
+    Case(
+        "Cluster availability, n = 40, accuracy",
+        partial(ours, 40),
+        partial(by_sparse_lu, 40),
+        "SuperLU, solve only",
+        target=1,
+        tolerance=1e-9,
+        repeats=1,
+        slow=True,
+    ),
+    Case(
+        "Cluster availability, growth from n = 40 to 128 (ten times the states)",
+        partial(ours, 128),
+        partial(ours, 40),
+        "ourselves at a tenth",
+        target=1 / 12,
+        tolerance=None,
+        repeats=2,
+        slow=True,
+    ),
+]
