@@ -20,7 +20,7 @@ from archrel.formats.yaml_tree import Node
 from archrel.model.architecture import Names
 from archrel.model.draft import Draft
 from archrel.model.flow import ARROW, START
-from archrel.usage.expected import Expected, expect
+from archrel.usage.expected import NEGLIGIBLE_SHARE, Expected, expect
 from archrel.usage.profile import use_case_probabilities
 
 _JUMP = (
@@ -137,16 +137,15 @@ def _shares(
         if len(written) > 1:
             reader.notices.append(f"There is no profile, so the runs are shared equally by {listing(whole)}.")
         return dict.fromkeys(whole, 1 / len(whole))
-    idle = [name for name in whole if name not in stated]
     if unknown := [name for name in stated if name not in written]:
         for name in unknown:
             hint = suggest(name, written)
             remedy = hint if hint.endswith("?") else "Add it under 'scenarios'."
             reader.report(top["profile"], "profile", f"the use case {quote(name)} has no scenario. {remedy}")
         reader.faults.check()
-    if idle:
-        reader.notices.append(f"The profile leaves out {listing(idle)}: taken never to run.")
-    return stated
+    if idle := [name for name in whole if stated.get(name, 0) <= NEGLIGIBLE_SHARE]:
+        reader.notices.append(f"The profile gives no weight to {listing(idle)}: taken never to run.")
+    return {name: share for name, share in stated.items() if share > NEGLIGIBLE_SHARE}
 
 
 def _check_structure(reader: Reader, node: Node, resolver: Resolver) -> None:
@@ -217,11 +216,9 @@ def _mean_times(run: Expected) -> dict[str, float]:
 def _pool(cases: Mapping[str, tuple[float, Expected]], times: _Times) -> Draft:
     """Counts are pooled before rows are normalised, so that the visits are the mean of the use cases'."""
     pooled = Expected()
-    means: dict[str, float] = {}
     for share, run in cases.values():
         pooled.add(run, share)
-        means |= _mean_times(run)  # stands only for a module that no likely use case times
-    means |= _mean_times(pooled)
+    means = _mean_times(pooled)
 
     def draft_of(run: Expected) -> Draft:
         rows = dict(run.rows)

@@ -9,7 +9,14 @@ from dataclasses import dataclass
 from archrel.errors import InputError
 from archrel.formats import yaml_edit
 from archrel.formats.files import StrPath, write_text
-from archrel.formats.profile_reader import block_fields, blocks, read_pairs, read_ratio, read_top
+from archrel.formats.profile_reader import (
+    block_fields,
+    blocks,
+    check_actors,
+    read_pairs,
+    read_ratio,
+    read_top,
+)
 from archrel.formats.reader import Overrides, Reader
 from archrel.formats.yaml_tree import Node
 from archrel.usage.ahp import open_pairs
@@ -64,6 +71,8 @@ def _gaps(reader: Reader, parts: dict[str, Node], scenarios: list[str]) -> Itera
                 yield Gap(keys, unjudged)
         if name == ACTORS:
             actors = names
+    if actors:
+        check_actors(reader, parts.get(USE_CASES, Node({})), actors)
     for actor in actors:
         if actor not in written:
             yield Gap(("profile", USE_CASES, actor), offered=scenarios)

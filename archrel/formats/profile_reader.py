@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 from archrel.errors import listing, quote, suggest
@@ -63,14 +63,18 @@ def read_profile(reader: Reader, node: Node) -> dict[str, Comparison]:
                 comparisons[name] = _comparison(reader, block, ".".join(path))
         if ACTORS in comparisons:
             actors, written = comparisons[ACTORS].weights, reader.mapping(parts[USE_CASES], "")
-            for name, block in written.items():
-                if name not in actors:
-                    message = f"{quote(name)} is not among the actors. {suggest(name, actors)}"
-                    reader.report(block, "profile.use_cases", message)
+            check_actors(reader, parts[USE_CASES], actors)
             if missing := [actor for actor in actors if actor not in written]:
                 message = f"the use cases of {listing(missing)} are missing. Add a block for each actor."
                 reader.report(parts[USE_CASES], "profile.use_cases", message)
     return comparisons
+
+
+def check_actors(reader: Reader, use_cases: Node, actors: Collection[str]) -> None:
+    for name, block in reader.mapping(use_cases, "profile.use_cases").items():
+        if name not in actors:
+            message = f"{quote(name)} is not among the actors. {suggest(name, actors)}"
+            reader.report(block, "profile.use_cases", message)
 
 
 def blocks(reader: Reader, parts: dict[str, Node]) -> Iterator[tuple[str, Node, tuple[str, ...]]]:

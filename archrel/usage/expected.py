@@ -23,6 +23,7 @@ from archrel.usage.interaction import Choice, Loop, Message, Place, Steps
 MAX_WORK = 2_000_000  # states times steps: a few seconds
 MAX_LOOP_STATES = 1000
 MAX_VISITS = 1e12
+NEGLIGIBLE_SHARE = 1e-100  # of a scenario, whose counts could underflow when pooled
 
 _UNROLLED = 64  # passes, of nested loops together, that are simply run one by one
 _ENDLESS = 2**70  # as good as no bound, even for the largest probability below 1
@@ -52,8 +53,6 @@ class Expected:
 
     def add(self, other: Expected, share: float) -> None:
         """Pool the counts of another scenario, which has this share of the runs."""
-        if share < 1e-100:
-            return
         for history, row in other.rows.items():
             for following, weight in row.items():
                 self.count(history, following, share * weight)
@@ -147,6 +146,7 @@ class _Walk:
     def _pass(
         self, loop: Loop, spread: Spread, tally: Expected | None, repeats: int
     ) -> tuple[Spread, Spread]:
+        self._spend(10)
         done, left = self.through(loop.body, _scaled(spread, loop.enter), tally, repeats)
         return done, _merge(left, _scaled(spread, loop.skip))
 

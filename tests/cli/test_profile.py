@@ -98,6 +98,13 @@ def test_a_block_that_an_alias_shares_is_refused_before_any_question(ask, write)
     assert "how many" not in done.err
 
 
+def test_a_misspelt_actor_is_refused_before_any_question(ask, write):
+    text = "profile: {actors: {names: [clerk]}, use_cases: {Clerk: {names: [a, b]}}}"
+    done = ask(path := write(text), "a", "2")
+    assert (done.status, path.read_text()) == (2, text)
+    assert "Did you mean 'clerk'" in done.err
+
+
 def test_a_damaged_file_loses_nothing(ask, write):
     for layout in LAYOUTS:
         for data in damaged(layout.encode(), 15):

@@ -111,7 +111,8 @@ def test_a_ref_runs_in_place_and_its_break_ends_only_itself(write):
     ("old", "new", "words"),
     [
         ("profile: {use_cases: {weights: {drawn: share, counted: 1}}}\n", "", "shared equally"),
-        (", counted: 1}", "}", "leaves out 'counted'"),
+        (", counted: 1}", "}", "no weight to 'counted'"),
+        ("counted: 1}", "counted: 0}", "no weight to 'counted'"),
         ("a: 1, a -> c: 1, c -> END: 1", "a: 9, a -> c: 9, c -> END: 9", "divided by that"),
         ("a -> c: 1", "a -> c: 2", "not left as often"),
     ],

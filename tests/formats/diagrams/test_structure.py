@@ -19,6 +19,7 @@ def notices(write):
     "text",
     [
         "web --> db : reads; pay -[hidden]- web",
+        "web }o--|| db; entity pay",
         "[db] <.. [Web]; [pay] -left-> [db]",
         'class web {; -- pay --; {abstract} run(); }; class pay; web "1" *-"1..*" db',
         'component "Web" as w; database "DB" as d; w -down-> d; [pay]',
