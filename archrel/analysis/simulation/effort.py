@@ -15,28 +15,36 @@ from archrel.model.laws import Laws
 MAX_VISITS = 1e9  # in all runs together
 MAX_KEPT = 2e7  # visits that are written out
 MAX_STEPS = 1_000_000  # visits in one run
-CLUSTER_FACTOR = 100
+_CLUSTER_FACTOR = 100
 _STEP_COST = 1000  # visits that could be walked in the time that one step costs, however few runs take it
 
 
 def check_effort(
-    model: Architecture, runs: int, batch: int, horizon: float | None, most: float, *, failing: bool = True
+    model: Architecture,
+    runs: int,
+    batch: int,
+    horizon: float | None,
+    *,
+    cluster: bool,
+    keep: bool = False,
+    failing: bool = True,
 ) -> None:
-    """Refuse a simulation of more than `most` visits, or with runs that go on and on."""
-    if not model.chain.size:
-        mean = longest = 1.0
-    else:
+    """Refuse a simulation that is too much to walk or to keep, or whose runs go on and on."""
+    mean = longest = 1.0
+    if model.chain.size:
         mean, longest = _lengths(model if failing else _unfailing(model), runs, horizon)
     if longest > MAX_STEPS:
-        raise too_long(
-            f"the longest run would take about {longest:.0e} visits, and the limit is {MAX_STEPS:,}", horizon
-        )
-    each = mean + _STEP_COST * longest / batch
+        problem = f"the longest run would take about {longest:.0e} visits, and the limit is {MAX_STEPS:,}"
+        raise too_long(problem, horizon)
+    limits = [(mean + _STEP_COST * longest / batch, MAX_VISITS * (_CLUSTER_FACTOR if cluster else 1), "walk")]
+    if keep:
+        limits.append((mean, MAX_KEPT, "keep"))
+    each, most, verb = max(limits, key=lambda limit: limit[0] / limit[1])
     if runs * each > most:
         fitting = float(f"{0.9 * most / each:.1e}")
         raise InputError(
-            f"{'--runs' if failing else '--scenarios'}: {runs:,} runs of about {mean:,.0f} visits each are "
-            f"over the limit of {most:,.0f} visits. "
+            f"{'--runs' if failing else '--scenarios'}: {runs:,} runs cost about {runs * each:.2g} visits, and the "
+            f"most that a simulation will {verb} is {most:.0e}. "
             f"Ask for at most {fitting:,.0f}{'' if horizon is None else ', or for an earlier time'}."
             + (" 'archrel analyze' solves the model without walking it." if failing else "")
         )

@@ -38,7 +38,9 @@ class Scenarios(Result):
 
 def from_profile(model: Architecture, count: int, seed: int, scheduler: str | None) -> Scenarios:
     notices, walker = review(model), Walker(model, failing=False)
-    effort.check_effort(model, count, walker.batch, None, effort.MAX_KEPT, failing=False)
+    effort.check_effort(
+        model, count, walker.batch, None, cluster=scheduler is not None, keep=True, failing=False
+    )
     walk = partial(walker.walk, seed=seed, horizon=None, keep=True)
     paths = paths_of(model, map_tasks(walk, walker.batches(count), "Drawing scenarios", scheduler))
     return Scenarios("profile", seed, paths.named(), tuple(notices), model, paths)

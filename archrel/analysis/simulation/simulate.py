@@ -11,7 +11,7 @@ import numpy as np
 
 from archrel.analysis.sampling import read_level, read_seed, read_whole
 from archrel.analysis.service import check_times
-from archrel.analysis.simulation import effort
+from archrel.analysis.simulation.effort import check_effort
 from archrel.analysis.simulation.paths import Paths, paths_of
 from archrel.analysis.simulation.scenarios import Scenarios, covering, from_profile
 from archrel.analysis.simulation.walk import Walked, Walker
@@ -26,6 +26,7 @@ from archrel.work import map_tasks
 
 RUNS = 100_000
 _MAX_RUNS = 10**12
+_MAX_SCENARIOS = 10**6
 _MAX_LEVEL = 0.999999999
 _TASKS = 200  # at most, each with some of the batches
 
@@ -143,7 +144,7 @@ def simulate(
         _need_end(model, "so a scenario would never finish. Add a step to END.")
         if scenarios is None:
             return covering(model, scheduler)
-        return from_profile(model, read_whole(scenarios, "--scenarios", 1, _MAX_RUNS), seed, scheduler)
+        return from_profile(model, read_whole(scenarios, "--scenarios", 1, _MAX_SCENARIOS), seed, scheduler)
     count = RUNS if runs is None else read_whole(runs, "--runs", 1, _MAX_RUNS)
     level = 0.95 if interval is None else read_level(interval, _MAX_LEVEL)
     return _estimate(with_failures(model, fail), count, times, level, keep, seed, scheduler)
@@ -163,17 +164,17 @@ def _estimate(
     model: Architecture, runs: int, times: Floats, level: float, keep: bool, seed: int, scheduler: str | None
 ) -> Simulation:
     notices, walker = review(model), Walker(model)
-    most = effort.MAX_VISITS * (1 if scheduler is None else effort.CLUSTER_FACTOR)
+    check = partial(check_effort, model, runs, walker.batch, cluster=scheduler is not None)
     if keep:
         _need_end(model, "so it has no runs to write. Add a step to END.")
     if len(times):
         check_times(model, model.chain, restart=model.on_end == "restart")
-        effort.check_effort(model, runs, walker.batch, float(times.max()), most)
+        check(float(times.max()))
     else:
         _need_end(model, "so there is no reliability of one run. Ask for R(t) with --at or --horizon.")
     if single := model.chain.has_end:
         try:
-            effort.check_effort(model, runs, walker.batch, None, effort.MAX_KEPT if keep else most)
+            check(None, keep=keep)
         except InputError:
             if keep or not len(times):
                 raise
