@@ -8,23 +8,22 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from archrel.arrays import Floats, Ints, Sparse
+from archrel.arrays import Floats, Sparse
 from archrel.errors import AccuracyError
-from archrel.markov.graph import only, reachable, rows_of
+from archrel.markov.graph import reachable
 from archrel.markov.linear.banded import Banded, band_width
 from archrel.markov.linear.censoring import Eliminated, Regenerated
 from archrel.markov.linear.dense import MOST_DENSE, SMALL, Dense
 from archrel.markov.linear.jumps import Jumps, Method, Renumbered, Unsuited, jump_chain
-from archrel.markov.linear.refinement import Refined
-from archrel.markov.linear.rough import Factors, Krylov, breadth_first_places
+from archrel.markov.linear.refinement import Refined, Rough
+from archrel.markov.linear.rough import Factors, Krylov
+from archrel.markov.linear.structure import Shape, centres, shape_of
 from archrel.markov.linear.sweeps import Sweeps
 
 _QUICKLY_INVERTED = 1500
 _MOST_REGENERATIONS = 6
-_MOST_TRAPS = 100
-_RARE = 1e-7
+_WIDEST_FRONT, _MOST_FILL = 5000, 1e9  # for LU, where iteration has failed
 
 
 class OutOfRange(AccuracyError):
@@ -123,49 +122,31 @@ def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
     yield sweeps
     with suppress(Unsuited):
         yield Eliminated(chain, partial(_Solver, depth=depth))
-    place = breadth_first_places(chain)
-    if width := band_width(chain, place):
-        yield Renumbered(chain, np.argsort(place), partial(Banded, width=width))
+    shape = shape_of(chain.moves)
+    if width := band_width(chain, shape.place):
+        yield Renumbered(chain, np.argsort(shape.place), partial(Banded, width=width))
     if chain.size <= _QUICKLY_INVERTED:
         yield Dense(chain.moves.toarray(), chain.exits)
     with suppress(Unsuited):
-        yield from _refined_methods(chain, place, depth)
+        yield from _refined_methods(chain, shape, depth)
     with suppress(Unsuited):
         yield Eliminated(chain, None)
 
 
-def _refined_methods(chain: Jumps, place: Ints, depth: int) -> Iterator[Method]:
+def _refined_methods(chain: Jumps, shape: Shape, depth: int) -> Iterator[Method]:
     regenerated = partial(Regenerated, chain, rest=partial(_Solver, depth=depth + 1))
-    # The front of a breadth-first search cuts the graph, and LU fills in a dense block of that size.
-    front = float(np.quantile(np.abs(place[chain.sources] - place[chain.moves.indices]), 0.9))
-    lingering = None
-    if front**2 > 6 * chain.size:
-        krylov = Krylov(chain, place)
-        if depth < _MOST_REGENERATIONS and len(centres := _centres(chain, krylov)):
-            yield regenerated(centres)
-        yield Refined(chain, krylov)
+    ones = np.ones(chain.size)
+    rough: Rough | None = None
+    if not shape.narrow:
+        rough = Krylov(chain, shape.place)
+        if depth < _MOST_REGENERATIONS and len(kept := centres(chain, *rough.lingering())):
+            yield regenerated(kept)
+        yield Refined(chain, rough)
         if chain.size <= MOST_DENSE:
             return
-        lingering = krylov.correct(np.ones(chain.size), True, np.ones(chain.size))
-    if front < 5000 and front * chain.size < 2e9:
-        factors = Factors(chain.moves)
-        yield Refined(chain, factors)
-        lingering = factors.guess(np.ones(chain.size), True)
-    if depth < _MOST_REGENERATIONS and lingering is not None:
-        yield regenerated(np.abs(lingering).argmax(keepdims=True))
-
-
-def _centres(chain: Jumps, krylov: Krylov) -> Ints:
-    """The most visited state of each set that is left only rarely, if the sets are few."""
-    lingering = krylov.lingering()
-    usual = only(chain.moves, chain.moves.data > _RARE)
-    count, label = connected_components(usual, connection="strong")
-    source = label[rows_of(usual)]
-    trap = np.ones(count, dtype=bool)
-    trap[source[source != label[usual.indices]]] = trap[label[chain.exits > _RARE]] = False
-    if 0 < trap.sum() <= min(_MOST_TRAPS, chain.size / 1000):
-        return np.array([np.where(label == k, lingering, -1).argmax() for k in np.flatnonzero(trap)])
-    # Otherwise one state, if the sweeps pass through it far more often than runs end.
-    passes = lingering * krylov.between_groups
-    centre = passes.argmax(keepdims=True)
-    return centre[passes[centre] > 1e4 * (lingering @ chain.exits)]
+    if rough is None or (shape.front < _WIDEST_FRONT and shape.front * chain.size < _MOST_FILL):
+        rough = Factors(chain.moves)
+        yield Refined(chain, rough)
+    if depth < _MOST_REGENERATIONS:
+        # However wrong in size, a solve of a nearly singular chain peaks where the runs linger.
+        yield regenerated(np.abs(rough.correct(ones, True, ones)).argmax(keepdims=True))

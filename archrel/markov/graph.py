@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from archrel.arrays import Bools, Ints, Sparse
 
@@ -33,15 +33,23 @@ def among(moves: Sparse, states: Ints) -> Sparse:
     return csr_array((rows.data, number.take(rows.indices), rows.indptr), shape=(len(states), len(states)))
 
 
+def closed_classes(moves: Sparse) -> tuple[Ints, Bools]:
+    """The strong component of each state, and for each component whether no move leaves it."""
+    moves = _edges(moves)
+    count, label = connected_components(moves, connection="strong")
+    closed = np.ones(count, dtype=bool)
+    if count > 1:
+        source = label[rows_of(moves)]
+        closed[source[source != label[moves.indices]]] = False
+    return label, closed
+
+
 def reachable(moves: Sparse, sources: Bools) -> Bools:
     """The states that some source leads to, sources included. With `moves.T`, those that lead to one."""
     found = np.array(sources, dtype=bool)
     if found.all() or not found.any():
         return found
-    graph = csr_array(moves)
-    if not graph.data.all():
-        graph = graph.copy()
-        graph.eliminate_zeros()
+    graph = _edges(moves)
     size, first = len(found), np.flatnonzero(found)
     root = int(first[0])
     if len(first) > 1:  # one search serves all, from an added state that leads to each
@@ -50,3 +58,8 @@ def reachable(moves: Sparse, sources: Bools) -> Bools:
         graph, root = csr_array((np.ones(len(indices)), indices, indptr), shape=(size + 1, size + 1)), size
     found[breadth_first_order(graph, root, return_predecessors=False)[1:]] = True
     return found
+
+
+def _edges(moves: Sparse) -> Sparse:
+    graph = csr_array(moves)
+    return graph if graph.data.all() else only(graph, graph.data != 0)

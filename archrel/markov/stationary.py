@@ -7,11 +7,10 @@ chosen state, the anchor. Those times solve an absorbing chain, so p Q = 0 is ne
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.markov.absorbing import Absorbing, OutOfRange
-from archrel.markov.graph import only, reachable, rows_of
+from archrel.markov.graph import among, closed_classes, only, reachable
 from archrel.markov.linear.jumps import off_diagonal
 
 _LEAK = 1e-9
@@ -20,14 +19,11 @@ _LEAK = 1e-9
 def long_run(rates: Sparse, start: Floats) -> Floats:
     """The limit of p(t), to 1e-9 of each component, where p(0) = `start`. The diagonal is ignored."""
     rates, start = off_diagonal(rates), np.asarray(start, dtype=np.float64)
-    count, label = connected_components(rates, connection="strong")
-    if count == 1:
+    label, is_closed = closed_classes(rates)
+    if len(is_closed) == 1:
         return _within_classes(rates, label, start) * float(start.sum())
-    source = label[rows_of(rates)]
-    left = np.zeros(count, dtype=bool)
-    left[source[source != label[rates.indices]]] = True
     reached = reachable(rates, start > 0)
-    closed = reached & ~left[label]
+    closed = reached & is_closed[label]
     limit = np.zeros(len(start))
     if not closed.any():
         return limit
@@ -38,14 +34,17 @@ def long_run(rates: Sparse, start: Floats) -> Floats:
         if label.any()
         else start.sum(keepdims=True)
     )
-    limit[closed] = _within_classes(rates[closed][:, closed], label, start[closed]) * chance[label]
+    limit[closed] = (
+        _within_classes(among(rates, np.flatnonzero(closed)), label, start[closed]) * chance[label]
+    )
     return limit
 
 
 def _arrivals(rates: Sparse, start: Floats, passing: Bools) -> Floats:
     """For each state that is not `passing`, the chance that it is the first such to be entered."""
     rows = rates[passing]
-    return start + Absorbing(rows[:, passing], rows @ ~passing).visits(start[passing]) @ rows
+    entered: Floats = Absorbing(rows[:, passing], rows @ ~passing).visits(start[passing]) @ rows
+    return start + entered
 
 
 def _within_classes(rates: Sparse, label: Ints, likely: Floats) -> Floats:

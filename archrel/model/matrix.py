@@ -60,7 +60,7 @@ def from_matrix(
 def _with_end(matrix: Any, notices: list[str]) -> Sparse:
     """The matrix with a last column for END."""
     try:
-        given = matrix if issparse(matrix) else np.asarray(matrix)
+        given: Any = matrix if issparse(matrix) else np.asarray(matrix)
         if given.ndim != 2 or given.shape[0] != given.shape[1] or not 0 < given.shape[0] <= MAX_STATES:
             raise InputError(
                 f"the matrix has shape {given.shape}. Give a square one of 1 to {MAX_STATES:,} rows."

@@ -14,8 +14,8 @@ import numpy as np
 from archrel.arrays import Floats, Ints
 from archrel.markov.linear.jumps import EPSILON, TOLERANCE, Jumps, Unsuited
 
-FLOOR = 1e-290  # of the largest given number: smaller components are accurate only relative to this
-_LIFT = 2.0**200  # keeps the residuals of such components clear of underflow
+_LIFT = 2.0**200  # the answer is scaled up, so that the residuals of its least components do not underflow
+_FLOOR = 1e-255  # added to each scaled component; scaled back, it is below every normal number
 _NEAR, _SETTLED = 1e-4, 1e-13  # relative sizes of a correction
 _MOST_ROUNDS = 40
 _PATIENCE = 4
@@ -66,20 +66,20 @@ class Refined:
         self._chain, self._rough = chain, rough
 
     def solve(self, given: Floats, forward: bool) -> Floats:
-        chain, given, floor = self._chain, given * _LIFT, FLOOR * _LIFT
+        chain, given = self._chain, given * _LIFT
         found = np.abs(self._rough.guess(given, forward))
         left, slack = residual(chain, given, found, forward)
         progress, proof = _Progress(), None
         while True:
-            change = self._rough.correct(left, forward, found + floor)
-            size = np.max(np.abs(change) / (found + floor))
+            change = self._rough.correct(left, forward, found + _FLOOR)
+            size = np.max(np.abs(change) / (found + _FLOOR))
             if size < _NEAR:
                 found += change
                 # This is the residual of the unrounded sum: the last bits of `found` do not count against it.
                 left, more = residual(chain, left, change, forward)
                 slack += more
-                witness, image = proof = proof or self._witness(found + floor, forward)
-                if np.all(np.max((np.abs(left) + slack) / image) * witness <= TOLERANCE * (found + floor)):
+                witness, image = proof = proof or self._witness(found + _FLOOR, forward)
+                if np.all(np.max((np.abs(left) + slack) / image) * witness <= TOLERANCE * (found + _FLOOR)):
                     return np.maximum(found, 0) / _LIFT
             else:
                 found = np.where(found + change > 0, found + change, found / 16)

@@ -1,0 +1,92 @@
+"""What a chain's graph says about how to solve it. Only speed depends on these answers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from archrel.arrays import Bools, Floats, Ints, Sparse
+from archrel.markov.graph import closed_classes, only, rows_of
+from archrel.markov.linear.jumps import Jumps
+
+_HUB_MOVES = 200
+_LARGEST_GROUP = 256
+_GROUP_FILL = 100_000_000  # moves times the size of a group
+_RARE = 1e-7
+_MOST_TRAPS = 100
+
+
+class Shape(NamedTuple):
+    """The states in an order that keeps moves short (Cuthill and McKee), leaving a few hubs aside."""
+
+    place: Ints  # of each state
+    front: int  # the longest move: this many states cut the graph, and LU fills them in densely
+
+    @property
+    def narrow(self) -> bool:
+        """No wider than a plane, so that LU is cheap."""
+        return self.front**2 <= 8 * len(self.place)
+
+
+def hubs(moves: Sparse) -> Bools:
+    size = moves.shape[0]
+    degree = np.diff(moves.indptr) + np.bincount(moves.indices, minlength=size)
+    return np.asarray(degree > _HUB_MOVES + 20 * moves.nnz / size)
+
+
+def shape_of(moves: Sparse) -> Shape:
+    hub = hubs(moves)
+    if 0 < hub.sum() ** 2 <= len(hub):
+        moves = only(moves, ~(hub[rows_of(moves)] | hub[moves.indices]))
+    place = np.argsort(reverse_cuthill_mckee(moves)[::-1]).astype(np.int32)
+    return Shape(place, int(np.abs(place[rows_of(moves)] - place[moves.indices]).max(initial=0)))
+
+
+def skeleton(moves: Sparse) -> Bools | None:
+    """The usual moves, if it is only rare ones that make the graph wide."""
+    for least in (1e-8, 1e-3):
+        usual = moves.data > least
+        if not usual.all() and shape_of(only(moves, usual)).narrow:
+            return np.asarray(usual)
+    return None
+
+
+def sweep_order(chain: Jumps, place: Ints) -> tuple[Ints, Ints]:
+    """The states by strong component and then `place`, and the group of each in that order.
+
+    A group is a small set of states that swap much faster than they leave, or a small component.
+    """
+    moves, seen = chain.moves, 0
+    for least in [*10.0 ** -np.arange(1, 13), 0]:
+        usual = moves.data > least
+        if usual.sum() == seen:
+            continue
+        seen, label = usual.sum(), connected_components(only(moves, usual), connection="strong")[1]
+        sizes, source = np.bincount(label), label[chain.sources]
+        small = sizes <= min(_LARGEST_GROUP, max(4, _GROUP_FILL // moves.nnz))
+        if not small.any():
+            break
+        # A group's factors grow with its size, so a larger one must be left more rarely to pay.
+        leaving = np.bincount(source, moves.data * (source != label[moves.indices]), len(sizes))
+        small &= (leaving * sizes < 1) | (least == 0)
+        first = np.full(len(sizes), chain.size)
+        np.minimum.at(first, label, place)
+        place = np.where(small[label], first[label], place)
+    # SciPy numbers components against the direction of the moves.
+    order = np.lexsort((place, -connected_components(moves, connection="strong")[1]))
+    return order, np.cumsum(np.diff(place[order], prepend=-1) != 0)
+
+
+def centres(chain: Jumps, visits: Floats, passes: Floats) -> Ints:
+    """The states to which runs return so often that an iteration would crawl. There may be none.
+
+    `visits` is a rough spread of long runs, and `passes` the part of it that costs an iteration a sweep.
+    """
+    label, trap = closed_classes(only(chain.moves, chain.moves.data > _RARE))
+    trap[label[chain.exits > _RARE]] = False
+    if 0 < trap.sum() <= min(_MOST_TRAPS, chain.size / 1000):  # each costs a solve
+        return np.array([np.where(label == k, visits, -1).argmax() for k in np.flatnonzero(trap)])
+    centre = passes.argmax(keepdims=True)
+    return np.asarray(centre[passes[centre] > 1e4 * (visits @ chain.exits)])
