@@ -187,6 +187,8 @@ class March:
         loss_error = abs(float(error[-2])) + 1e-14 * abs(float(table[0][-2]))
         survival, allowed = math.exp(-self.loss), self._allowed(loss, expected)
         area, area_error = survival * float(best[-1]), survival * abs(float(error[-1]))
+        # For the area, by contrast, it always matters when a hazard strikes.
+        area_error += survival * width * min(float(share @ profile.misplaced[group]), 1.0)
         excess = max(
             float((np.abs(error[:-2]) / (share + floor)).max()) / care.tolerance,
             loss_error / allowed,

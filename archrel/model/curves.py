@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from archrel.arrays import Bools, Floats
+from archrel.arrays import Floats
 from archrel.errors import AccuracyError, InputError, quote
 from archrel.expressions import Bound
-from archrel.expressions.bound import operate
 from archrel.model.families import FAMILIES
 from archrel.model.forms import LogCurve
+from archrel.model.formula_shape import cancels_at_zero, turns, without_cancellation
 
 _TOLERANCE = 1e-11
 _MAX_PANELS = 200_000
@@ -106,9 +107,14 @@ class FormulaCurve:
     text: str = field(compare=False)
     bound: Bound
 
+    @cached_property
+    def _cancels(self) -> bool:
+        return cancels_at_zero(self.bound)
+
     def intensity(self, t: ArrayLike) -> Floats:
         t = np.asarray(t, dtype=float)
-        values = np.broadcast_to(self.bound({"t": t}), t.shape)
+        values = without_cancellation(self.bound, t) if self._cancels else self.bound({"t": t})
+        values = np.broadcast_to(values, t.shape)
         bad = ~(values >= 0) | (np.isinf(values) & (t > 0))
         if bad.any():
             raise InputError(
@@ -144,7 +150,8 @@ class FormulaCurve:
             # t itself is rounded, and on a steep flank no refinement can undo that.
             allowed = 4e-16 * np.abs(values[0, :, 0] - values[1, :, -1])
             allowed += _TOLERANCE * np.maximum(sums, (total + sums.sum()) / 1000)
-            rough = (np.abs(sums - coarse) > allowed) | (self._turns(t) & (spans[0] > _FINEST))
+            rough = np.abs(sums - coarse) > allowed
+            rough |= turns(self.bound, np.hstack(t)) & (spans[0] > _FINEST)
             total += sums[~rough].sum()
             if not rough.any():
                 return float(total)
@@ -155,31 +162,6 @@ class FormulaCurve:
             f"the integral of the intensity {quote(self.text)} does not settle near t = {starts[0]:g}. "
             "Look for a pole there, a difference of nearly equal terms, or very many steps."
         )
-
-    def _turns(self, t: Floats) -> Bools:
-        """The pairs of panels in which a sum changes sign, a comparison flips or a rounded value steps.
-
-        A peak or a window, however narrow, is built round such a point, as exp(-(t - 900) ** 2) is.
-        """
-        turns = np.zeros(t.shape[1], dtype=bool)
-        stack: list[Floats | float] = []
-        for step in self.bound.program:
-            if not isinstance(step, tuple):
-                stack.append(t if isinstance(step, str) else step)
-                continue
-            operator, arguments = step[0], stack[-step[1] :]
-            with np.errstate(all="ignore"):
-                stack[-step[1] :] = [value := operate(operator, arguments)]
-            if operator in ("+", "-", "log"):
-                watched = [value > 0]
-            elif operator in ("min", "max"):
-                watched = [value == argument for argument in arguments]
-            else:
-                watched = [value] if operator in ("floor", "ceil") or value.dtype == bool else []
-            for sides in watched:
-                if np.ndim(sides) and (changed := sides != sides[:1, :, :1]).any():
-                    turns |= changed.any(axis=(0, 2))
-        return turns
 
     def _head(self, end: float) -> float:
         """The integral from 0 to a tiny `end`, over which the intensity is a power of t."""

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
 import archrel
+from archrel.analysis.continuous import reliability_at
 from archrel.analysis.service import long_run_intensity
 from archrel.errors import InputError
 from archrel.markov import instants
@@ -181,6 +182,22 @@ def test_late_narrow_peak_in_a_stiff_model(intensity, area):
     assert_allclose(found.unreliability, [0, -math.expm1(-area / 4)], rtol=1e-6)
     assert_allclose(found.hierarchical_reliability, [1, math.exp(-area / 4)], rtol=1e-9)
     assert found.mttf is None
+
+
+@pytest.mark.parametrize(
+    ("intensity", "slope"),
+    [
+        ("1 - exp(-t / 50)", 1 / 50),
+        ("3 * exp(-t) - 3 * exp(-5 * t)", 12),
+        ("log(1 + t)", 1),
+        ("1 - 1 / (1 + t) ** 2", 2),
+        ("sqrt(4 + t) - 2", 1 / 4),
+        ("2 ** t - 1", math.log(2)),
+    ],
+)
+def test_formulas_that_cancel_near_zero(intensity, slope):
+    """Each is slope * t at first."""
+    assert_allclose(reliability_at(alone(intensity), np.array([1e-14]))[1], slope * 1e-28 / 2, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

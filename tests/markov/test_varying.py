@@ -119,7 +119,7 @@ def test_a_brief_first_state_with_an_infinite_hazard():
 def test_the_rare_state_that_outlives_the_rest():
     chain = Generator.of(csr_array([[0, 1e9, 1e-30], [1e9, 0, 0], [0, 0, 0]]), np.zeros(3))
     loss = survival_loss(
-        chain, np.eye(3)[0], np.array([5, 30.0]), Hazards([Power(2, 1)], np.array([0, 0, -1]))
+        chain, np.eye(3)[0], np.array([5, 11.0]), Hazards([Power(2, 1)], np.array([0, 0, -1]))
     )
     assert_allclose(np.exp(-loss), [math.exp(-25), 0.25e-30 * math.sqrt(math.pi)], rtol=1e-6)
 
@@ -128,6 +128,12 @@ def test_a_hazard_on_a_state_long_left_does_nothing():
     chain = Generator.of(csr_array([[0, 1e6], [0, 0]]), np.zeros(2))
     hazards = Hazards([Steps(np.array([0, 7.0]), np.array([0, 1.0]))], np.array([0, -1]))
     assert survival_loss(chain, np.eye(2)[0], np.array([10.0]), hazards).tolist() == [0]
+
+
+def test_mean_life_in_a_state_that_is_never_left():
+    hazards = Hazards([Steps(np.array([0, 2.7]), np.array([0.01, 0.5]))], np.zeros(1, dtype=int))
+    life = mean_life(Generator.of(csr_array((1, 1)), np.zeros(1)), np.ones(1), hazards)
+    assert_allclose(life, -100 * math.expm1(-0.027) + 2 * math.exp(-0.027), rtol=3e-7)
 
 
 def test_too_many_steps_are_refused(monkeypatch):
