@@ -23,8 +23,11 @@ _NOISE = 1e-10  # of a result, as a share of its average over the time before
 _DEEPEST_FALL = 1e-4  # of the surviving mass in one projection, so that the noise stays small beside it
 _SHIFTS_IN_HORIZON = 20
 _WINDOW = 256  # the ratio of the last time to the first that one shift serves
+_NARROW = 4  # that ratio where the wide one has failed
 _SIZES = (8, 12, 16, 22, 30, 40, 52, 66, 82, 100, 125, 150)
+_ENOUGH = 52
 _SQUARINGS = 16
+_STENCIL = 8
 _MAX_RESTARTS = 300
 _FEW_JUMPS = 500
 
@@ -41,18 +44,18 @@ def project(process: Process, start: Floats, times: Floats) -> tuple[Floats, Flo
     solver = _Solver(process)
     now, stride, pending = 0.0, math.inf, np.arange(len(times))
     for _ in range(_MAX_RESTARTS):
-        while len(pending):
-            spans = times[pending] - now
-            window = spans <= spans[0] * _WINDOW
-            if spans[0] > 8 * stride:
-                break
-            seen, gathered, good = _attempt(process, solver, start, spans[window])
-            done = pending[window][good]
+        window = _WINDOW
+        while len(pending) and (spans := times[pending] - now)[0] <= 8 * stride:
+            spans = spans[spans <= spans[0] * window]
+            seen, gathered, good = _attempt(process, solver, start, spans)
+            done = pending[: len(spans)][good]
             values[done] = seen[good]
             integrals[done] += gathered[good]
             pending = np.setdiff1d(pending, done)
-            if not good[0]:
-                break
+            if not good.any():
+                if spans[-1] <= _NARROW * spans[0]:
+                    break
+                window = _NARROW
         if not len(pending):
             return values, integrals
         # Too far for one projection: carry the whole distribution a part of the way.
@@ -94,17 +97,18 @@ def _attempt(process: Process, solver: _Solver, start: Floats, times: Floats) ->
     solver.prepare(float(times[-1]))
     mass = float(start.sum())
     space = _Space(process, solver, start / mass)
-    ends = np.unique([0, len(times) - 1])  # the hardest times; the others are checked when these pass
     smaller = 0
     for size in _SIZES:
         space.grow(size)
-        if smaller or space.exhausted:
-            last = space.exhausted or size == _SIZES[-1]
-            if last or space.check(times[ends], smaller)[2].all():
-                values, integrals, good = space.check(times, smaller)
-                if last or good.all():
-                    break
+        if space.exhausted or size == _SIZES[-1]:
+            break
+        if smaller:
+            early, late = space.check(times[[0, -1]], smaller)[2]
+            # Early times that hold out are better served by a shorter shift than by a larger space.
+            if late and (early or (size >= _ENOUGH and times[-1] > _NARROW * times[0])):
+                break
         smaller = size
+    values, integrals, good = space.check(times, smaller)
     return mass * values, mass * integrals, good & space.resolves(times)
 
 
@@ -181,24 +185,42 @@ class _Space:
 
 
 def _exponential(matrix: Floats, times: Floats, squarings: int) -> tuple[Floats, Floats]:
-    """exp(A t) H^-1 e1 and its integral for each t, where H is `matrix` and A = I - H^-1.
+    """exp(A t) H^-1 e1 and its integral, a row for each t, where H is `matrix` and A = I - H^-1.
+
+    Both are found on a fine grid, through the binary digits of a point's number, and interpolated.
+    """
+    span = times[-1] / 2**squarings
+    step, first_end, first_stay = _short_step(matrix, span)
+    places = times / span
+    steps = places.astype(int) - _STENCIL // 2  # after the first
+    ends, stays = np.tile(first_end, (len(times), 1)), np.tile(first_stay, (len(times), 1))
+    power, stay = step, first_stay
+    for digit in range(squarings):
+        if (due := (steps >> digit) % 2 == 1).any():
+            ends[due], stays[due] = ends[due] @ power, stay + stays[due] @ power
+        power, stay = power @ power, stay + stay @ power
+    nodes = np.arange(_STENCIL)
+    offsets = (places - steps - 1)[:, None] - nodes
+    at_times, until_times = np.zeros_like(ends), np.zeros_like(stays)
+    for node in nodes:
+        others = nodes != node
+        weights = (offsets[:, others] / (node - nodes[others])).prod(axis=1, keepdims=True)
+        at_times += weights * ends
+        until_times += weights * stays
+        ends, stays = ends @ step, first_stay + stays @ step
+    return at_times, until_times
+
+
+def _short_step(matrix: Floats, span: float) -> tuple[Floats, Floats, Floats]:
+    """exp(A span) transposed, exp(A span) H^-1 e1, and the integral of the latter over the span.
 
     H is singular to rounding, so it is never inverted: each factor of the Pade approximant is a
     solve with a combination of H and I, and H^-1 cancels against the factor that has no zero.
     """
-    size = len(matrix)
-    spans = times / 2**squarings
-    slope = spans[:, None, None] * (matrix - np.eye(size))
-    step = np.broadcast_to(np.eye(size, dtype=complex), slope.shape)
-    stays = np.zeros((len(times), size, 1), dtype=complex)
+    step = np.eye(len(matrix), dtype=complex)
+    slope, stay = span * (matrix - step), np.zeros(len(matrix), dtype=complex)
     for pole, zero in zip(_POLES, [*_ZEROS, math.inf], strict=True):
         solved = np.linalg.solve(matrix - slope / pole, step)
-        stays += (1 / pole - 1 / zero) * solved[:, :, :1]
+        stay += (1 / pole - 1 / zero) * solved[:, 0]
         step = (matrix - slope / zero) @ solved
-    power, ends = np.ascontiguousarray(step.real), solved.real[:, :, :1]
-    integrals = spans[:, None, None] * stays.real
-    for _ in range(squarings):
-        integrals = integrals + power @ integrals
-        ends = power @ ends
-        power = power @ power
-    return ends[:, :, 0], integrals[:, :, 0]
+    return step.real.T.copy(), solved.real[:, 0], span * stay.real

@@ -66,7 +66,7 @@ def terms_needed(jumps: float) -> float:
 
 
 def uniformise(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
-    """The observed sums and the integrals, by p(t) = sum of Poisson(j; pace t) start jump^j.
+    """The results at increasing times, by p(t) = sum of Poisson(j; pace t) start jump^j.
 
     It stops once the Poisson tail bounds the remainder of every result, relative to that result.
     """
@@ -78,27 +78,30 @@ def uniformise(process: Process, start: Floats, times: Floats) -> tuple[Floats, 
     integrals = np.zeros((len(times), integrate.shape[1]))
     top_value, top_integral = largest(observe), largest(integrate)
     block, current = np.empty((_BLOCK, len(start))), start
-    counts = np.arange(_BLOCK)
-    while True:
+    counts, first = np.arange(_BLOCK), 0  # the times before `first` are finished
+    while first < len(times):
         for row in block:
             row[:] = current
             current = process.jump(current)
-        beyond = pdtrc(counts, means)
-        chances = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
-        if chances.any():
-            values += _weigh(chances, block, observe)
-        integrals += _weigh(beyond / process.chain.pace, block, integrate)
-        mass = float(current.sum())
+        mass, jumps = float(current.sum()), means[first:]
         if not math.isfinite(mass):
-            raise AccuracyError("the state probabilities overflowed")
-        rest = beyond[:, -1:] * mass
-        if rest.max() < TINY or (
-            beyond[:, -1].max() < _TRUNCATION
-            and (rest * times[:, None] * top_integral <= _TRUNCATION * integrals).all()
-            and ((rest - process.negligible * mass) * top_value <= _TRUNCATION * values).all()
-        ):
-            return values, integrals
+            raise AccuracyError("the state probabilities overflowed.")
+        beyond = pdtrc(counts, jumps)
+        chances = np.exp(xlogy(counts, jumps) - jumps - gammaln(counts + 1))
+        if chances.any():
+            values[first:] += _weigh(chances, block, observe)
+        integrals[first:] += _weigh(beyond / process.chain.pace, block, integrate)
+        for tail in beyond[:, -1].tolist():
+            rest = tail * mass
+            if rest > TINY and (
+                tail > _TRUNCATION
+                or (rest * times[first] * top_integral > _TRUNCATION * integrals[first]).any()
+                or ((rest - process.negligible * mass) * top_value > _TRUNCATION * values[first]).any()
+            ):
+                break
+            first += 1
         counts = counts + _BLOCK
+    return values, integrals
 
 
 def _weigh(weights: Floats, block: Floats, columns: Sparse) -> Floats:

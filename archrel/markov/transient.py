@@ -105,10 +105,14 @@ def _solve(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floa
     series, cost = uniformise, by_jumps + 0.02  # its special functions take time to import
     if size <= _MAX_DENSE and by_squares < cost:
         series, cost = square, by_squares
-    if cost <= max(_QUICK, product * (1000 + size / 50)):
+    affordable = max(_QUICK, product * (1000 + size / 50))
+    if cost <= affordable:
         return series(process, start, times)
+    # Each range of times needs a projection of its own, whereas one series serves all the early ones.
+    early = int(np.searchsorted(times, 3 * affordable / product / process.chain.pace))
     try:
-        return project(process, start, times)
+        parts = uniformise(process, start, times[:early]), project(process, start, times[early:])
+        return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
     except AccuracyError:
         if cost > _PATIENCE:
             raise

@@ -113,8 +113,9 @@ class FormulaCurve:
 
     def intensity(self, t: ArrayLike) -> Floats:
         t = np.asarray(t, dtype=float)
-        values = without_cancellation(self.bound, t) if self._cancels else self.bound({"t": t})
-        values = np.broadcast_to(values, t.shape)
+        values = self._values(t)
+        if (undefined := np.isnan(values) & (t == 0)).any():  # as 0 / 0 is: take the limit
+            values = np.where(undefined, self._values(np.array(_FLOOR)), values)
         bad = ~(values >= 0) | (np.isinf(values) & (t > 0))
         if bad.any():
             raise InputError(
@@ -128,6 +129,10 @@ class FormulaCurve:
         start, width = np.broadcast_arrays(np.asarray(start, dtype=float), np.asarray(width, dtype=float))
         totals = [self._integral(a, w) if w else 0.0 for a, w in zip(start.flat, width.flat, strict=True)]
         return np.reshape(totals, start.shape)
+
+    def _values(self, t: Floats) -> Floats:
+        values = without_cancellation(self.bound, t) if self._cancels else self.bound({"t": t})
+        return np.broadcast_to(values, t.shape)
 
     def _integral(self, start: float, width: float) -> float:
         head = 0.0
@@ -153,8 +158,10 @@ class FormulaCurve:
             rough = np.abs(sums - coarse) > allowed
             rough |= turns(self.bound, np.hstack(t)) & (spans[0] > _FINEST)
             total += sums[~rough].sum()
-            if not rough.any():
-                return float(total)
+            # Where ever more panels disagree a little, that is rounding noise, which averages out.
+            noise = np.linalg.norm((sums - coarse)[rough]) if rough.sum() > _MAX_PANELS / 10 else np.inf
+            if not rough.any() or noise < 10 * _TOLERANCE * (total + sums[rough].sum()):
+                return float(total + sums[rough].sum())
             starts, spans, coarse = starts[:, rough].ravel(), spans[:, rough].ravel(), fine[:, rough].ravel()
             if len(starts) > _MAX_PANELS:
                 break

@@ -84,7 +84,7 @@ def _combine(operator: str, terms: list[_Term]) -> _Term:
     value = np.asarray(operate(operator, [term.value for term in terms]), dtype=float)
     origin = np.float64(operate(operator, [term.origin for term in terms]))
     first, last = terms[0], terms[-1]
-    change = plain = value - origin
+    change = value - origin
     if operator in ("+", "-", "neg"):
         change = operate(operator, [term.change for term in terms])
     elif operator == "*" and len(terms) == 2:
@@ -99,8 +99,8 @@ def _combine(operator: str, terms: list[_Term]) -> _Term:
             change = origin * np.expm1(change / 2)
         elif operator == "^":
             change = origin * np.expm1(last.value * change + last.change * np.log(first.origin))
-    change = np.where(np.isfinite(change) & (np.abs(plain) < abs(origin) / 2), change, plain)
     if operator in _CANCELLING:
         near = np.abs(first.change) + np.abs(last.change) < abs(first.origin) / 100
-        value = np.where(near, origin + change, value)
-    return _Term(value, origin, change)
+        value = np.where(near & np.isfinite(change), origin + change, value)
+    plain = value - origin
+    return _Term(value, origin, np.where(np.isfinite(change) & (abs(plain) < abs(origin) / 2), change, plain))
