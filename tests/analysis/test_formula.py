@@ -87,6 +87,10 @@ def test_a_retry_loop_has_its_closed_form():
     assert sympy.cancel(sympy.sympify(result.visits["a"].expression) - 1 / (1 - p)) == 0
 
 
+def test_a_small_power_stays_exact():
+    assert archrel.formula(single({"reliability": "(p / 3)^2"}, p=1)).expression == "p**2/9"
+
+
 def test_a_step_that_is_closed_at_present_is_in_the_formula(models):
     model = archrel.load(models / "checkout.yaml", parameters={"hit": 1, "buy": 0})
     agrees(model, {"hit": 0.3, "buy": 0.6}, keep=["hit", "buy"])
@@ -103,6 +107,13 @@ def test_functions_and_comparisons():
     model = single({"failure": {"probability": law}}, "10%", x=0.3)
     for x in (0.05, 0.15, 0.77):
         agrees(model, {"x": x})
+
+
+@pytest.mark.parametrize("step", ["X * X / 2", "min(0.5, max(0.1, X * 1.1))", "(X > 0.2 or X < 0) / 4"])
+def test_a_long_chain_of_definitions_does_not_blow_up(step):
+    chain = {f"a{k + 1}": step.replace("X", f"a{k}") for k in range(7)}
+    model = single({"failure": {"probability": "a7"}}, 0.5, a0=0.3, **chain)
+    assert archrel.formula(model).reliability == pytest.approx(archrel.analyze(model).discrete.reliability)
 
 
 def test_a_parameter_that_acts_out_of_sight_stays_a_number():

@@ -236,11 +236,9 @@ def _fits(terms: Collection[Term]) -> bool:
 
 
 def _as_term(ratio: Ratio, values: Values) -> Term:
-    above, below = ratio.polynomials()
     if ratio.bits > LONG_BITS and max(ratio.degrees) <= _MOST_ROUNDED_DEGREE:
-        scale = max(map(abs, ratio.fraction.denom.values()))
-        return Term(shortened((above / scale) / (below / scale), values), ratio.size)
-    return Term(sympy.factor_terms(above) / sympy.factor_terms(below), ratio.size)
+        return Term(shortened(ratio.expression(scaled=True), values), ratio.size)
+    return Term(ratio.expression(scaled=False), ratio.size)
 
 
 def _product(inputs: Inputs, free: Rows, visits: dict[int, Term]) -> Term:

@@ -15,7 +15,7 @@ import sympy
 
 from archrel.analysis.discrete import with_data
 from archrel.analysis.symbolic.elimination import SINK, SOURCE
-from archrel.analysis.symbolic.terms import ONE, ZERO, Term, call, combine, decay
+from archrel.analysis.symbolic.terms import JUMPS, ONE, ZERO, Term, call, combine, decay
 from archrel.errors import InputError, quote
 from archrel.expressions import Expression
 from archrel.expressions.syntax import Step
@@ -38,24 +38,27 @@ _ARITHMETIC: dict[str, Callable[..., Term]] = {
     "exp": lambda term: call(sympy.exp, term),
     "log": lambda term: call(sympy.log, term),
 }
-_EXACT = {"abs": sympy.Abs, "floor": sympy.floor, "ceil": sympy.ceiling, "min": sympy.Min, "max": sympy.Max}
-_TESTS: dict[str, Callable[..., Any]] = {
-    "<": sympy.Lt,
-    "<=": sympy.Le,
-    ">": sympy.Gt,
-    ">=": sympy.Ge,
-    "==": sympy.Eq,
-    "!=": sympy.Ne,
-    "and": lambda a, b: sympy.Ne(a, 0) & sympy.Ne(b, 0),
-    "or": lambda a, b: sympy.Ne(a, 0) | sympy.Ne(b, 0),
-    "not": lambda a: sympy.Eq(a, 0),
+# Truth is 1 or 0. It is not written as Piecewise, whose conditions SymPy multiplies out when they nest.
+_STEPS: dict[str, Callable[..., Any]] = {
+    "abs": sympy.Abs,
+    "floor": sympy.floor,
+    "ceil": sympy.ceiling,
+    "min": lambda *parts: sympy.Min(*parts, evaluate=all(part.is_Rational for part in parts)),
+    "max": lambda *parts: sympy.Max(*parts, evaluate=all(part.is_Rational for part in parts)),
+    "<": lambda a, b: sympy.Heaviside(b - a, 0),
+    "<=": lambda a, b: sympy.Heaviside(b - a, 1),
+    ">": lambda a, b: sympy.Heaviside(a - b, 0),
+    ">=": lambda a, b: sympy.Heaviside(a - b, 1),
+    "==": sympy.KroneckerDelta,
+    "!=": lambda a, b: 1 - sympy.KroneckerDelta(a, b),
+    "and": lambda a, b: 1 - sympy.KroneckerDelta(a * b, 0),
+    "or": lambda a, b: 1 - sympy.KroneckerDelta(a, 0) * sympy.KroneckerDelta(b, 0),
+    "not": lambda a: sympy.KroneckerDelta(a, 0),
 }
 
 
 def _apply(name: str, terms: list[Term]) -> Term:
-    if name in _TESTS:
-        return combine(lambda *parts: sympy.Piecewise((1, _TESTS[name](*parts)), (0, True)), *terms)
-    return combine(_EXACT[name], *terms) if name in _EXACT else _ARITHMETIC[name](*terms)
+    return combine(_STEPS[name], *terms) if name in _STEPS else _ARITHMETIC[name](*terms)
 
 
 class Inputs:
@@ -203,7 +206,7 @@ def _surviving(law: PerVisit) -> Term:
 def _is_one(total: Term) -> bool:
     """Whether a sum such as p * q + p * (1 - q) + 1 - p is 1, tried at two values that are nothing special."""
     symbols = sorted(total.expression.free_symbols, key=str)
-    if total.expression.has(sympy.Piecewise, *_EXACT.values()):
+    if total.expression.has(*JUMPS, sympy.Abs, sympy.Min, sympy.Max):
         return False
     for seed in (1, 2):
         values = {s: sympy.Float(1, 60) / (seed + sympy.prime(k + 2) ** 0.5) for k, s in enumerate(symbols)}

@@ -12,13 +12,14 @@ import sympy
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from archrel.analysis.symbolic.terms import bits
+from archrel.analysis.symbolic.terms import JUMPS, bits
 from archrel.errors import printable
 
 LONG_BITS = 64  # a fraction with longer integers reads better as a decimal
 
 _TAKEN = frozenset([*keyword.kwlist, *dir(builtins), *dir(sympy)])
 _PRECISION = 120
+_MOST_EXACT_POWER = 100
 _DEEPEST, _WIDEST = 120, 800
 _LATEX_ESCAPES = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -67,9 +68,14 @@ def as_latex(expression: Any, names: Mapping[Any, str]) -> str:
 
 
 def evaluate(expression: Any, values: Mapping[Any, Any]) -> Any:
-    """To many digits, in one pass. Steps such as floor see the exact values, since they may sit on an edge."""
-    steps = expression.atoms(sympy.floor, sympy.ceiling, sympy.Piecewise)
-    known = {step: step.xreplace(values) for step in steps}
+    """To many digits, in one pass. Jumps such as floor see the exact values, since they may sit on an edge."""
+    known = {
+        jump: jump.xreplace(values)
+        for jump in expression.atoms(*JUMPS)
+        if all(
+            power.exp.is_Integer and abs(power.exp) <= _MOST_EXACT_POWER for power in jump.atoms(sympy.Pow)
+        )
+    }
     known |= {symbol: sympy.Float(value, _PRECISION) for symbol, value in values.items()}
     # A decimal counts as SymPy will read it back from its text.
     known |= {x: sympy.Float(sympy.Float(str(x)), _PRECISION) for x in expression.atoms(sympy.Float)}

@@ -18,6 +18,7 @@ import sympy
 from sympy.polys.polyerrors import HeuristicGCDFailed
 
 MAX_SIZE = 20_000  # symbols and numbers in one formula
+JUMPS = (sympy.floor, sympy.ceiling, sympy.Heaviside, sympy.KroneckerDelta)
 
 _RECOUNTED = 40
 _DIGITS = 60  # kept of a number that is too long to keep exact
@@ -72,10 +73,15 @@ class Term:
 
     def __pow__(self, other: Term) -> Term:
         if self.is_number and other.is_number:
+            if other.expression.is_Integer and bits(self.expression) * abs(other.expression) <= _LONG_BITS:
+                return Term(self.expression**other.expression)
             return _rounded(sympy.Float(self.expression, 2 * _DIGITS) ** other.expression)
         # Left alone, SymPy would raise a coefficient to the power exactly, or factor it to take a root.
-        simple = self.expression.is_Symbol or other.expression in (0, 1, 2) or self.expression == 1
-        return combine(lambda base, exponent: sympy.Pow(base, exponent, evaluate=simple), self, other)
+        factor, rest = self.expression.as_coeff_Mul(rational=True)
+        if other.is_number and abs(factor) not in (0, 1):
+            power = Term(sympy.sign(factor) * rest, self.size) ** other
+            return _nonzero(Term(abs(factor)) ** other) * power
+        return combine(sympy.Pow, self, other)
 
     def complement(self) -> Term:
         return ONE - self
@@ -91,8 +97,18 @@ def combine(function: Callable[..., Any], *terms: Term) -> Term:
     result = function(*(term.expression for term in terms))
     if result.is_Rational:
         return Term(result) if bits(result) <= _LONG_BITS else _rounded(result)
+    factor, rest = result.as_coeff_Mul(rational=True)
+    if bits(factor) > _LONG_BITS:
+        result = _nonzero(_rounded(factor)).expression * rest
     # Like terms have been collected, which matters while a formula is short.
     return Term(result, _leaves(result) if size <= _RECOUNTED else size)
+
+
+def _nonzero(coefficient: Term) -> Term:
+    """A coefficient cannot be dropped for being tiny, since what it multiplies may be huge."""
+    if coefficient.expression == 0:
+        raise TooLarge
+    return coefficient
 
 
 def _leaves(expression: Any) -> int:
@@ -208,12 +224,16 @@ class Ratio:
     def complement(self) -> Ratio:
         return self.ratios.of(ONE)._with(self, operator.sub)
 
-    def polynomials(self) -> tuple[Any, Any]:
-        """The numerator and the denominator as expressions, the latter opening with a positive term."""
+    def expression(self, *, scaled: bool) -> Any:
+        """With whole coefficients and common factors drawn out, or `scaled` so that the largest below is 1."""
         if self.size * sum(map(bool, self.degrees)) > MAX_SIZE:
             raise TooLarge
-        generators = list(self.ratios.generators) or [sympy.Integer(1)]
-        sign = 1 if self.fraction.denom[min(self.fraction.denom)] > 0 else -1
-        return (sign * self.fraction.numer).as_expr(*generators), (sign * self.fraction.denom).as_expr(
-            *generators
-        )
+        denominator = self.fraction.denom
+        sign = 1 if denominator[min(denominator)] > 0 else -1  # so that it opens with a positive term
+        above, below = ((sign * part).as_expr() for part in (self.fraction.numer, denominator))
+        if scaled:
+            largest = max(map(abs, denominator.values()))
+            quotient = (above / largest) / (below / largest)
+        else:
+            quotient = sympy.factor_terms(above) / sympy.factor_terms(below)
+        return quotient.xreplace(dict(zip(self.ratios.field.symbols, self.ratios.generators, strict=False)))
