@@ -37,26 +37,34 @@ def changes(values: NDArray[Any]) -> Bools:
 
 def stable_order(keys: Ints, bound: int) -> Ints:
     """`argsort(keys, kind="stable")` for keys from 0 to below `bound`."""
+    return _sort(keys.astype(np.int64), bound)[1].astype(np.intp, copy=False)
+
+
+def _sort(keys: Ints, bound: int) -> tuple[Ints, Ints]:
+    """The keys in order and the place that each came from. It works in the array of `keys`."""
     bits = len(keys).bit_length()
-    if bound.bit_length() + bits > 63:
-        return np.argsort(keys, kind="stable")
+    if bound.bit_length() + bits > 63 or bits > 31:
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
     # Sorting values is several times faster than sorting places, so each key carries its place.
-    packed = keys.astype(np.int64)
-    packed <<= bits
-    packed |= np.arange(len(keys), dtype=np.uint32)
-    packed.sort()
-    packed &= (1 << bits) - 1
-    return packed
+    keys <<= bits
+    keys |= np.arange(len(keys), dtype=np.int32)
+    keys.sort()
+    places = keys.astype(np.int32) & ((1 << bits) - 1)
+    keys >>= bits
+    return keys, places
 
 
 def groups(keys: Ints, bound: int) -> tuple[Ints, Ints]:
-    """The distinct keys in order, and each key's place among them."""
+    """The distinct keys in order, and each key's place among them. It uses up `keys`, from `pair_keys`."""
     if bound <= 2 * len(keys) + 1024:
         seen = np.zeros(bound, dtype=bool)
         seen[keys] = True
-        return np.flatnonzero(seen), (np.cumsum(seen, dtype=np.int32) - 1)[keys]
-    order = stable_order(keys, bound)
-    ordered = keys[order]
+        distinct = np.flatnonzero(seen)
+        number = np.empty(bound, dtype=np.int32)
+        number[distinct] = np.arange(len(distinct), dtype=np.int32)
+        return distinct, number[keys]
+    ordered, order = _sort(keys, bound)
     opens = changes(ordered)
     place = np.empty(len(keys), dtype=np.int32)
     place[order] = np.cumsum(opens, dtype=np.int32) - 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
+from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,7 @@ def read_on_cluster(
     harvest, parts = Harvest(), []
     with connect(scheduler) as client:
         from dask import delayed
+        from distributed import KilledWorker
 
         try:
             client.wait_for_workers(1, timeout=WORKER_WAIT)
@@ -53,11 +55,24 @@ def read_on_cluster(
         futures = client.compute([*(pick(done, 0) for done in read), *walked])
         with progress("Reading traces", len(futures)) as advance:
             for future in futures:
-                if isinstance(answer := future.result(), Harvest):
+                try:
+                    answer = future.result()
+                except (KilledWorker, CancelledError, OSError, ImportError) as error:
+                    raise InputError(
+                        f"the cluster could not finish ({quote(error, 200)}). Check that the scheduler is up, and "
+                        "that the workers have this version of archrel and memory to spare."
+                    ) from None
+                if isinstance(answer, Harvest):
                     harvest.update(answer)
                 elif answer:
                     parts.append(answer)
                 advance(1)
+    harvest.faults = [
+        replace(fault, message="a worker finds no such file. Put it where all workers have it, at this path.")
+        if fault.message.startswith("no such file")
+        else fault
+        for fault in harvest.faults
+    ]
     return harvest, parts
 
 

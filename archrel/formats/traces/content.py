@@ -23,12 +23,13 @@ from archrel.formats.traces.table_layout import find_layout, known_names
 from archrel.formats.traces.text_runs import read_text_runs
 from archrel.usage.runs import Runs
 
-BATCH_SPANS = 2**11
+BATCH_SPANS = 2**10
 _PACKED = re.compile(r"(\.(gz|xz|bz2))+$", re.IGNORECASE)
 _RUNS_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".runs", ".dat", ".seq")
 _PROSE = re.compile(
     r"^(readme|licen[sc]e|notice|copying|changelog|makefile)\b|\.(md|rst|ya?ml|html?|py|sh|toml)$", re.I
 )
+_TIMESTAMP = re.compile(rb"\d{4}-\d\d-\d\d|\d:\d\d:\d\d|\d/\d\d?/\d{4}|\b1\d{9}")
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _FORMATS = "Give OTLP, Jaeger or Zipkin JSON, a table in CSV or Parquet, or text with one run a line."
 
@@ -116,9 +117,13 @@ class _JobReading:
 
     def _text(self, stream: Stream) -> None:
         harvest, path = self.harvest, PurePath(_PACKED.sub("", stream.name))
-        prose = _PROSE.search(path.name) or stream.head.lstrip().startswith((b"<", b"{", b"%PDF"))
+        prose = _PROSE.search(path.name) or stream.head.lstrip().startswith((b"<", b"{", b"[", b"%PDF"))
         if prose or not (stream.named or path.suffix.lower() in _RUNS_SUFFIXES):
             raise NotTracesError(f"this does not look like traces or runs. {_FORMATS}", stream.name)
+        lines = [line for line in stream.head[:8192].splitlines() if line.strip()]
+        if 2 * sum(bool(_TIMESTAMP.search(line)) for line in lines) > len(lines):
+            remedy = "For an event log, add a header line such as 'case,activity,timestamp'."
+            raise NotTracesError(f"its lines hold times, so they are not runs. {remedy}", stream.name)
         if stream.named:
             harvest.runs += read_text_runs(stream, self.settings, self.findings)
             return
@@ -142,7 +147,7 @@ def _as_utf8(stream: Stream) -> Stream:
         stream = Stream(io.BytesIO(text.encode()), stream.name, stream.source, stream)
     if not stream.head.strip() and len(stream.head) < 4096:
         raise NotTracesError(f"it is empty. {_FORMATS}", stream.name)
-    if _CONTROL.search(stream.head[:512]) and not is_json(stream.head):
+    if len(_CONTROL.findall(stream.head[:512])) > 1 and not is_json(stream.head):
         raise NotTracesError(f"this is not text (OTLP in Protobuf is not read). {_FORMATS}", stream.name)
     return stream
 

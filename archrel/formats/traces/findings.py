@@ -55,6 +55,10 @@ class Odd(Enum):
         "Modules named like pods",
         f"each is a module of its own. To merge them, add --rename '{POD_RULE}=\\1'",
     )
+    ALIKE = (
+        "Names that differ only in case, width or marks around them",
+        "kept apart. To merge them, use --rename",
+    )
     SPACED = "Names with a space inside, in lines split by commas or arrows", "each is one module"
     MARKERS = (
         "Lines that open with START or close with END",

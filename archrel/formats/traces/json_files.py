@@ -17,10 +17,11 @@ from archrel.formats.traces.json_schema import DOCUMENTS
 from archrel.formats.traces.json_spans import SpanLists, collect
 from archrel.formats.traces.sources import JSON_BOUNDARY, MAX_WHOLE_BYTES, NotTracesError, Stream
 
-BLOCK_BYTES = 2**20  # small enough for the decoded objects to stay in the processor's cache
+BLOCK_BYTES = 2**18  # small enough for the decoded objects to stay in the processor's cache
 _DECODING = (msgspec.MsgspecError, InputError, UnicodeError, RecursionError)
 _ABOUT_SPANS = re.compile(rb'"(?:span_?I[dD]|span_id|traceI[dD]|resource_spans|resourceSpans|batches)"')
 _BYTE = re.compile(r" ?\(byte (\d+)\)")
+_COMMENT = re.compile(r"^[ \t]*(?:```|//|#).*", re.MULTILINE)
 _REMEDY = "Give OTLP, Jaeger or Zipkin v2 JSON."
 
 
@@ -34,9 +35,10 @@ def read_json(stream: Stream, by_operation: bool, findings: Findings) -> Iterato
         before = stream.lines_before()
         raise InputError([replace(f, line=f.line and f.line + before) for f in error.faults]) from None
     if not reading.spans and not stream.part:
-        if reading.cut_off:
+        if not reading.cut_off:
+            raise NotTracesError(f"this JSON holds no spans. {_REMEDY}", stream.name)
+        if stream.named:  # in a folder it is the file that a collector has just begun
             raise InputError("the JSON is cut off. Export or copy it again.", stream.name, reading.cut_off)
-        raise NotTracesError(f"this JSON holds no spans. {_REMEDY}", stream.name)
     findings.add(Odd.OTHER_LINES, reading.others)
     findings.add(Odd.CUT_OFF, bool(reading.cut_off), [stream.name])
 
@@ -119,7 +121,9 @@ class _Reading:
         if notices:
             self.findings.remarks.add(f"{self.name} is not UTF-8, and was read as Windows-1252.")
         # The marks of files that were joined, and the record separator of JSON sequences.
-        return text.replace("\ufeff", "").replace("\x1e", "").encode()
+        text, comments = _COMMENT.subn("", text.replace("\ufeff", "").replace("\x1e", ""))
+        self.others += comments
+        return text.encode()
 
     def _explain(self, piece: bytes, error: Exception, line: int, is_last: bool) -> None:
         text, opens = str(error), piece.lstrip()[:1] in (b"{", b"[")

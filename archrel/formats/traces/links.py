@@ -16,7 +16,7 @@ def arrange(rows: Rows, findings: Findings) -> tuple[Rows, Ints, Ints]:
     """The spans by trace and time, without repeats; the number of each one's trace; and its parent."""
     rows, trace = _in_order(rows)
     file, opens = rows["file"], changes(trace)
-    findings.add(Odd.SEVERAL_FILES, len(np.unique(trace[changes(file) & ~opens])))
+    findings.add(Odd.SEVERAL_FILES, changes(trace[changes(file) & ~opens]).sum())
     is_event = rows["flags"] & EVENT > 0
     salt = trace.astype(np.uint64)  # ids need only be unique within a trace
     keys = mix(rows["id"]) + salt

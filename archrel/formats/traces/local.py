@@ -28,7 +28,7 @@ from archrel.usage.runs import Runs
 from archrel.work import Advance, progress
 
 MEMORY_SPANS = 2**20  # past this, spans go to temporary files
-PARTITION_SPANS = 2**16
+PARTITION_SPANS = 50_000
 SLICE_SPANS = 500  # the least that is worth reading from a shelf at a time
 MAX_WORKERS = 8
 JOBS_FOR_A_HELPER = 6  # fewer are done before a helper has started

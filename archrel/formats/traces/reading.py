@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
@@ -61,7 +63,19 @@ def read_runs(
             )
     if any_error:
         findings.remarks.add("Every error was taken to fail its run, also where the root span succeeded.")
-    return replace(merge(parts), notices=tuple(findings.notices()))
+    runs = merge(parts)
+    alike = _alike(runs.modules)
+    findings.add(Odd.ALIKE, len(alike), alike[:3])
+    return replace(runs, notices=tuple(findings.notices()))
+
+
+def _alike(names: Iterable[str]) -> list[str]:
+    """The names that may be one name typed in several ways, each beside its like."""
+    spellings = defaultdict(list)
+    for name in names:
+        if key := unicodedata.normalize("NFKC", name).casefold().strip(" .*_`'\""):
+            spellings[key].append(name)
+    return [name for group in spellings.values() if len(group) > 1 for name in group]
 
 
 def _text_runs(harvest: Harvest, findings: Findings, beside_spans: bool) -> list[Runs]:

@@ -22,13 +22,13 @@ STANDARD_INPUT = "standard input"
 HEAD_BYTES = 2**17
 JOB_BYTES, MAX_JOBS = 2**23, 256  # larger input gets larger jobs, since every partition draws on every job
 MAX_WHOLE_BYTES = 2**31  # what must be in memory at once: one JSON document, or a packed workbook or zip
-MAX_EXPANSION, FREE_EXPANSION_BYTES = 300, 2**28
+MAX_EXPANSION, FREE_EXPANSION_BYTES = 300, 2**26
 MAX_NESTING = 4
 _FILE_COST = 2**13  # opening a file takes about as long as decoding this many bytes
 
 # Inside a JSON document no value follows another without a comma, so this lies between documents.
 JSON_BOUNDARY = re.compile(rb"[}\]][ \t\r]*\n\s{0,99}(?=[{\[])")
-_JSON_OPENING = re.compile(rb'\A\s*(?:\[\s*)*(?:\{\s*(?:"|\}|\Z)|\]\s*\Z)|^\[?\{"', re.MULTILINE)
+_JSON_OPENING = re.compile(rb'\A\s*(?:\[\s*)*(?:\{\s*(?:"|\}|\Z)|\]\s*\Z)|^(?:\[\s*)?\{\s*"', re.MULTILINE)
 
 
 class NotTracesError(InputError):

@@ -40,6 +40,7 @@ _FINE = {
 _ISO = r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d(?:\.\d{1,9})?) ?(?:Z|UTC)?([-+]\d\d:?\d\d)?$"
 # Times since 1970 show their unit by their size: these are all in 1973.
 _CALENDAR = (("ns", 1e17), ("us", 1e14), ("ms", 1e11), ("s", 1e8))
+_SERIAL_DAYS = (30_000, 60_000)  # 1982 to 2064, as spreadsheets count
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,9 +176,11 @@ class TableReading:
         if role not in self.units and (numbers != 0).any():
             size = float(np.median(numbers.filter(numbers != 0).abs().to_numpy()))
             unit = next((unit for unit, least in _CALENDAR if size >= least), None) or self.units.get("start")
-            self.units[role] = unit or "s"
+            days = numbers.is_between(*_SERIAL_DAYS).all()
+            self.units[role] = unit or ("d" if days and not self.layout.has_spans else "s")
             if not unit:
-                self._remark(role, "names no unit, so its numbers were taken as seconds")
+                taken = "seconds" if self.units[role] == "s" else "a spreadsheet's dates, in days"
+                self._remark(role, f"names no unit, so its numbers were taken as {taken}")
         return self._nanoseconds(role, numbers, self.units.get(role, "s"))
 
     def _durations(self) -> Ints:

@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import lzma
+import re
 import sys
 import tarfile
 import zipfile
@@ -69,6 +70,7 @@ FORMS = {
     "logs between": lambda: f"starting up\n{LOGS}\n" + otlp(SPANS).replace("\n", f"\n{LOGS}\n\n"),
     "hex and base64": lambda: otlp(SPANS[:30]) + otlp(SPANS[30:], coded=True),
     "jaeger": lambda: jaeger(SPANS),
+    "fenced": lambda: f"```json\n// exported\n{jaeger(SPANS)}\n```",
     "bare jaeger": lambda: "\n".join(map(json.dumps, json.loads(jaeger(SPANS))["data"])),
     "zipkin": lambda: zipkin(SPANS),
     "zipkin lines": lambda: "\n".join(map(json.dumps, json.loads(zipkin(SPANS)))),
@@ -147,9 +149,12 @@ def test_http_status_of_500_and_up_fails_a_root(read, key, status, failed):
         EVENTS.replace("2024-03-13 09:03:00", "2024-03-13T11:03:00.000+02:00"),
         EVENTS.replace("2024-03-13", "13/03/2024"),
         EVENTS + EVENTS.splitlines()[0],
+        re.sub(
+            r"2024-03-13 (..):(..):00", lambda at: str(45364 + int(at[1]) / 24 + int(at[2]) / 1440), EVENTS
+        ),
         parquet(EVENTS, try_parse_dates=True),
     ],
-    ids=["plain", "xes", "zone", "day first", "header again", "parquet"],
+    ids=["plain", "xes", "zone", "day first", "header again", "serial days", "parquet"],
 )
 def test_events_are_put_in_order_and_last_until_the_next(read, content):
     runs = read(content)
@@ -218,6 +223,12 @@ def test_text(read, text, expected):
     )
 
 
+def test_names_typed_in_several_ways_are_kept_apart_with_a_notice(read):
+    runs = read("Pay ship\npay. ship\n")
+    assert len(runs.modules) == 3
+    assert any("2 ('Pay', 'pay.')" in notice for notice in runs.notices)
+
+
 def test_text_in_many_blocks(read, monkeypatch):
     monkeypatch.setattr(text_runs, "BLOCK_BYTES", 64)
     assert paths(read("one two three\n" * 100)) == {(("one", "two", "three"), 0): 100}
@@ -283,6 +294,8 @@ def test_damaged_lines_in_the_middle_are_all_located(read, monkeypatch):
         ),
         (lambda: '{"data": []}', "no spans"),
         (lambda: "", "empty"),
+        (lambda: EVENTS.split("\n", 1)[1], "add a header"),
+        (lambda: '[["a", "b"], ["a"]]', "does not look like"),
     ],
 )
 def test_refusals_name_the_cause(read, content, words):
