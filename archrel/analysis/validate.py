@@ -92,8 +92,8 @@ def validate(
         )
     else:
         notices += _model_notices(model, tested)
-    # Both the held-out runs and those that were learned from are samples.
-    spread = math.sqrt(1 + len(tested) / len(training)) if training else 1.0
+    # The runs that a model was counted from are a sample too.
+    spread = math.sqrt(1 + len(tested) / model.flow.start.sum()) if _counts_runs(model) else 1.0
     names = [*tested.modules, *sorted(set(model.modules) - set(tested.modules))]
     observed, noise = _observe(tested, len(names))
     asked = np.sort(np.argsort(-observed[2 : 2 + len(tested.modules)], kind="stable")[:MAX_WHAT_IFS])
@@ -201,6 +201,11 @@ def _compare(observed: Floats, predicted: Floats, simple: Floats, noise: Floats)
     }
 
 
+def _counts_runs(model: Architecture) -> bool:
+    """Whether the start weights are a number of runs, and not just `start: web`."""
+    return bool(model.flow.counted and model.flow.start.sum() > 1)
+
+
 def _model_notices(model: Architecture, runs: Runs) -> list[str]:
     notices = review(model)
     if not model.chain.has_end:
@@ -210,7 +215,7 @@ def _model_notices(model: Architecture, runs: Runs) -> list[str]:
             f"the runs name {listing(runs.modules, 3)}, but the model names {listing(model.modules, 3)}. "
             "Read the runs with the --by and --rename that the model was learned with."
         )
-    if model.flow.counted and model.flow.start.sum() == len(runs):
+    if _counts_runs(model) and model.flow.start.sum() == len(runs):
         notices.append(
             f"The model counts {len(runs):,} runs, as many as these. If it was learned from them, "
             "the agreement is flattering: use other runs, or --holdout 0.3."

@@ -17,12 +17,14 @@ def view(result: Validation) -> Document:
     kept, lost, what_ifs = result.reliability, result.unreliability, result.what_ifs
     errors = np.nan_to_num(np.abs(what_ifs.columns["error"]))
     worst = np.argsort(-errors.round(9), kind="stable")[:_BARS]
+    spread = what_ifs.columns["standard_error"][worst[0]]
+    noise = "" if np.isnan(spread) else f", noise {_size(spread)}"
     learned = f", learned from {result.training_runs:,} others" if result.training_runs else ""
     blocks: list[Block] = [
         Headline(
             "Worst what-if error",
             _size(result.worst_error),
-            f"{what_ifs.names[worst[0]]}; first order {_size(result.worst_first_order_error)}",
+            f"{what_ifs.names[worst[0]]}{noise}; first order {_size(result.worst_first_order_error)}",
         ),
         Headline(
             "Reliability of one run",
