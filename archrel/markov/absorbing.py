@@ -21,7 +21,7 @@ from archrel.markov.linear.rough import Factors, Krylov
 from archrel.markov.linear.structure import Shape, centres, shape_of
 from archrel.markov.linear.sweeps import Sweeps
 
-_QUICKLY_INVERTED = 1500
+_QUICKLY_ELIMINATED = 2500
 _MOST_REGENERATIONS = 6
 _WIDEST_FRONT, _MOST_FILL = 5000, 1e9  # for LU, where iteration has failed
 
@@ -125,10 +125,9 @@ def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
     shape = shape_of(chain.moves)
     if width := band_width(chain, shape.place):
         yield Renumbered(chain, np.argsort(shape.place), partial(Banded, width=width))
-    if chain.size <= _QUICKLY_INVERTED:
-        yield Dense(chain.moves.toarray(), chain.exits)
-    with suppress(Unsuited):
-        yield from _refined_methods(chain, shape, depth)
+    if chain.size > _QUICKLY_ELIMINATED:
+        with suppress(Unsuited):
+            yield from _refined_methods(chain, shape, depth)
     with suppress(Unsuited):
         yield Eliminated(chain, None)
 

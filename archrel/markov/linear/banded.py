@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from archrel.arrays import Floats, Ints
 from archrel.markov.linear.dense import inverses
-from archrel.markov.linear.jumps import Jumps
+from archrel.markov.linear.jumps import Jumps, some_moves
 
 _WIDEST = 200
 _NARROWEST = 4  # smaller blocks cost more in calls than they save in arithmetic
@@ -38,8 +38,8 @@ class _Ring(NamedTuple):
 def band_width(chain: Jumps, place: Ints | None = None) -> int | None:
     """The longest move round the ring, with state i at `place[i]`; None if that is too long to pay."""
     limit, width = min(_WIDEST, _MOST_CELLS // chain.size, chain.size // 4), _NARROWEST
-    for part in (slice(None, None, 97), slice(None)):  # a sample rules most chains out
-        source, target = chain.sources[part], chain.moves.indices[part]
+    for sample in (True, False):  # a sample rules most chains out
+        source, target = some_moves(chain.moves) if sample else (chain.sources, chain.moves.indices)
         length = np.abs(source - target if place is None else place[source] - place[target])
         width = int(np.minimum(length, chain.size - length, out=length).max(initial=width))
         if width > limit:

@@ -63,6 +63,12 @@ class Renumbered:
         return found
 
 
+def some_moves(moves: Sparse) -> tuple[Ints, Ints]:
+    """The sources and targets of about one move in a hundred."""
+    entries = np.arange(0, moves.nnz, 97, dtype=moves.indptr.dtype)
+    return np.searchsorted(moves.indptr, entries, side="right") - 1, moves.indices[entries]
+
+
 def per_entry(matrix: Sparse, of_row: Floats) -> Floats:
     return np.repeat(of_row, np.diff(matrix.indptr))
 

@@ -12,6 +12,7 @@ from archrel.markov.graph import closed_classes, only, rows_of
 from archrel.markov.linear.jumps import Jumps
 
 _HUB_MOVES = 200
+_HUB_FILL = 50_000_000  # hubs times states
 _LARGEST_GROUP = 256
 _GROUP_FILL = 100_000_000  # moves times the size of a group
 _RARE = 1e-7
@@ -26,8 +27,8 @@ class Shape(NamedTuple):
 
     @property
     def narrow(self) -> bool:
-        """No wider than a plane, so that LU is cheap."""
-        return self.front**2 <= 8 * len(self.place)
+        """No wider than a plane, or small, so that LU is cheap."""
+        return self.front**2 <= max(8 * len(self.place), 400**2)
 
 
 def hubs(moves: Sparse) -> Bools:
@@ -38,9 +39,11 @@ def hubs(moves: Sparse) -> Bools:
 
 def shape_of(moves: Sparse) -> Shape:
     hub = hubs(moves)
-    if 0 < hub.sum() ** 2 <= len(hub):
+    if hub.any():  # SciPy's ordering would also take quadratic time on them
         moves = only(moves, ~(hub[rows_of(moves)] | hub[moves.indices]))
     place = np.argsort(reverse_cuthill_mckee(moves)[::-1]).astype(np.int32)
+    if hub.sum() > min(np.sqrt(len(hub)), _HUB_FILL / len(hub)):
+        return Shape(place, len(place))
     return Shape(place, int(np.abs(place[rows_of(moves)] - place[moves.indices]).max(initial=0)))
 
 

@@ -10,14 +10,15 @@ two apart since they alternate on a bipartite graph. Only non-negative numbers a
 from __future__ import annotations
 
 import copy
+import threading
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from archrel.arrays import Floats, Ints
-from archrel.markov.graph import same_pattern
-from archrel.markov.linear.jumps import EPSILON, TOLERANCE, Jumps, Unsuited
+from archrel.markov.graph import rows_of, same_pattern
+from archrel.markov.linear.jumps import EPSILON, TOLERANCE, Jumps, Unsuited, some_moves
 
 _MOST_SWEEPS = 600
 _CACHED_STATES = 2**16  # their values fit in a core's cache
@@ -42,12 +43,16 @@ class _Layout(NamedTuple):
 class Sweeps:
     def __init__(self, chain: Jumps, like: Sweeps | None = None) -> None:
         self._chain = chain
-        self._layouts = like._layouts if like and same_pattern(chain.moves, like._chain.moves) else {}
+        self._layouts: dict[bool, _Layout] = {}
+        self._laying_out = threading.Lock()  # solvers that share layouts may run side by side
+        if like and same_pattern(chain.moves, like._chain.moves):
+            self._layouts, self._laying_out = like._layouts, like._laying_out
         self._updates: dict[bool, list[tuple[slice, coo_array]]] = {}
 
     def _prepare(self, forward: bool) -> None:
-        if forward not in self._layouts:
-            self._layouts[forward] = _lay_out(self._chain, forward)
+        with self._laying_out:
+            if forward not in self._layouts:
+                self._layouts[forward] = _lay_out(self._chain, forward)
         self._updates[forward] = []
         for states, entries, pattern in self._layouts[forward].strips:
             matrix = copy.copy(pattern)
@@ -94,10 +99,10 @@ class Sweeps:
 
 
 def _lay_out(chain: Jumps, forward: bool) -> _Layout:
-    size, sources, targets = chain.size, chain.sources, chain.moves.indices
+    size, sources, targets = chain.size, rows_of(chain.moves), chain.moves.indices
     receivers, givers = (targets, sources) if forward else (sources, targets)
     # A strip as long as a typical move loses little against updating one state at a time.
-    typical = np.abs(sources[::97] - targets[::97]).sum() / max(1, len(targets[::97]))
+    typical = np.abs(np.subtract(*some_moves(chain.moves))).mean() if len(targets) else 0
     length = int(min(max(typical, size / 512, 512), max(size / 10, 4096), _CACHED_STATES))
     count = max(1, round(size / length))
     length = -(-size // count)
@@ -111,8 +116,9 @@ def _lay_out(chain: Jumps, forward: bool) -> _Layout:
     strips, terms = [], 0
     for first, entries in zip(range(0, size, length), np.split(order, ends), strict=False):
         stop, local = min(first + length, size), receivers.take(entries) - first
-        pattern = coo_array((np.empty(len(local)), (local, givers.take(entries))), (stop - first, size))
-        strips.append(_Strip(slice(first, stop), entries, pattern))
+        blank = np.broadcast_to(0.0, len(local))
+        pattern = coo_array((blank, (local, givers.take(entries))), (stop - first, size))
+        strips.append(_Strip(slice(first, stop), entries.astype(targets.dtype), pattern))
         terms = max(terms, int(np.bincount(local).max(initial=0)))
     terms += int(np.diff(chain.moves.indptr).max()) + 2  # a row's scaling was rounded too
     # In a sweep an increment passes up to one update a strip, whose roundings are independent.
