@@ -19,7 +19,7 @@ from archrel.units import SECONDS, find_unit
 WEEK = "week"  # test logs count in weeks, which models do not
 UNIT_SECONDS = {unit: float(seconds) for unit, seconds in SECONDS.items()} | {WEEK: 7 * 86400.0}
 LARGEST = 1e100
-MAX_FAILURES = 1e12
+MAX_FAILURES = 1e8  # past this, rounding in the likelihood blurs the intervals
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from archrel.growth.likelihood import BEND, DEPTH, Sample
 Interval = tuple[float, float]  # an end is inf where the data sets none, and NaN where it was not found
 
 _STEP = 1e-5
+_APPROACH = np.geomspace(1e-7, 0.5, 16)
 _RADII = np.array([0.25, 0.5, 0.75, 0.95, 1.4, 2.0])
 
 
@@ -45,12 +46,17 @@ class _Region:
         root = np.zeros((3, 3))
         root[:2, :2], root[2, 2] = spread(fit), 1 / math.sqrt(fit.data.failures)
         self.scale = deviates * np.sqrt((root**2).sum(axis=1))[self.free]
-        self.limit = self._limit()
+        face, height = self._best_without_depth()
+        self.limit = [face] if height > fit.height - self.drop else []
 
         angles = np.linspace(0, 2 * math.pi, 16, endpoint=False)
         ring = np.stack([np.cos(angles), np.sin(angles)], axis=1) @ root[:2, :2].T * deviates
         around = fit.point + (_RADII[:, None, None] * ring).reshape(-1, 2)
-        points = np.vstack([fit.point, around, grid(fit.space, fit.space.high).reshape(-1, 2), *self.limit])
+        # A contour that all but touches depth 0 puts an end very far out.
+        towards = face + _APPROACH[:, None] * (fit.point - face)
+        points = np.vstack(
+            [fit.point, around, towards, grid(fit.space, fit.space.high).reshape(-1, 2), *self.limit]
+        )
         points = np.unique(np.clip(points, fit.space.low, fit.space.high), axis=0)
         heights = fit.space.profile(rough, points) - fit.space.profile(rough, fit.point[None])
         inside = heights > -self.drop
@@ -89,16 +95,15 @@ class _Region:
         flat = key == "beta" and self.limit and value * self.fit.data.end < 1e-8
         return 0.0 if flat or (shape and abs(value) < 1e-9) else value
 
-    def _limit(self) -> list[Floats]:
-        """The best curve that never levels off, if the data allows it."""
+    def _best_without_depth(self) -> tuple[Floats, float]:
+        """The best curve that never levels off, and its height."""
         if DEPTH not in self.space.free:
-            return []
+            return self.fit.point, -math.inf
         high, surface = self.space.high * [0, 1], partial(self.space.profile, self.fit.sample)
         starts = grid(self.space, high).reshape(-1, 2)
-        point, height = climb(
+        return climb(
             surface, starts[np.argmax(surface(starts))], self.space.low, high, noise(self.fit.sample)
         )
-        return [point] if height > self.fit.height - self.drop else []
 
     def _slack(self, rows: Floats) -> Floats:
         """1 at the maximum and 0 on the contour."""
@@ -115,6 +120,8 @@ class _Region:
         size = size if 1e-6 < size < math.inf else 1.0
         for damping in (1.0, 0.2, 0.03):
             scale = self.scale * damping
+            if DEPTH in self.free and not self.limit:
+                scale[0] = min(scale[0], start[DEPTH])
             least, most = ((bound - start)[self.free] / scale for bound in (self.low, self.high))
 
             def rows(x: Floats, start: Floats = start, scale: Floats = scale) -> Floats:

@@ -58,7 +58,8 @@ def test_intervals_cover_the_simulated_truth(curve, kind):
 
 if __name__ == "__main__":
     for curve, kind in TRUTHS:
-        shares, fitted = coverage(curve, kind, int(sys.argv[1]), 0.95)
+        slow = curve.family in ("complexity-index", "weibull", "inflection-s")
+        shares, fitted = coverage(curve, kind, 200 if slow else 500, 0.95)
         figures = ", ".join(f"{key} {share:.1%}" for key, share in shares.items())
         sys.stdout.write(
             f"{curve.family}, {kind}, {curve.mean(END):.0f} failures, {fitted} sets: {figures}\n"

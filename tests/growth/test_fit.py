@@ -215,7 +215,9 @@ def test_draws_agree_in_both_forms_and_follow_the_unit(name, frozen, width):
     fit = one(NTDS, name)
     evidence = pickle.loads(pickle.dumps(Evidence(fit.estimate, 24.0)))
     curves = evidence.draw(200, np.random.default_rng(3))
-    each = [curve.intensity(6000) * width if frozen else curve.cumulative(6000, width) for curve in curves]
+    each = [
+        float(curve.intensity(6000) * width if frozen else curve.cumulative(6000, width)) for curve in curves
+    ]
     assert evidence.draw_cumulative(200, np.random.default_rng(3), 6000, frozen, width) == pytest.approx(each)
     assert np.mean([curve.mean(6000) for curve in curves]) == pytest.approx(26.5, abs=1.2)  # Gamma(n + 1/2)
 
@@ -237,3 +239,12 @@ def test_draws_agree_in_both_forms_and_follow_the_unit(name, frozen, width):
 def test_bad_options_are_named(options, words):
     with pytest.raises(InputError, match=words):
         fit_growth(NTDS, **options)
+
+
+@pytest.mark.parametrize("margin", [1e-2, 1e-4])
+def test_an_end_is_found_where_the_contour_all_but_holds_a_constant_rate(margin):
+    constant = 26 * math.log(26 / 250) - 26
+    level = stats.chi2.cdf(2 * (one(NTDS, "goel-okumoto").log_likelihood - constant - margin), 1)
+    beta = one(NTDS, "goel-okumoto", interval=float(level)).intervals["beta"][0]
+    height = log_likelihood(NTDS, "goel-okumoto", (26 / -math.expm1(-250 * beta), beta, 0))
+    assert height - constant == pytest.approx(margin, rel=0.02)
