@@ -15,11 +15,14 @@ from archrel.markov.absorbing import OutOfRange
 from archrel.markov.generator import Resolvent
 from archrel.markov.hazards import Hazard, Hazards
 from archrel.markov.instants import Timed
+from archrel.markov.series import NEGLIGIBLE
 from archrel.markov.transient import follow
 from archrel.markov.varying import FOREVER, exposure, mean_life, survival_loss
 from archrel.model.architecture import Architecture
 from archrel.model.chain import Chain
 from archrel.results import Curves
+
+_FAINT = 1e-15  # an error in an occupancy that passes in a large stiff model
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,9 @@ def _without_failures(
         (weights, columns, np.arange(0, len(weights) + 1, 2)), shape=(len(modules), count + 1)
     )
     gain = csr_array(free.gain[:, None])
-    course = follow(free.chain, free.start, times, observe=observe, integrate=gain)
+    floors = np.append(np.full(count, _FAINT), NEGLIGIBLE)
+    floors[list(model.laws.varying)] = NEGLIGIBLE  # these are factors of lambda
+    course = follow(free.chain, free.start, times, observe=observe, integrate=gain, negligible=floors)
     occupancy, intensity = np.minimum(course.observed[:, :-1], 1.0), course.observed[:, -1].copy()
     for module, law in model.laws.varying.items():
         # A module that is not entered yet adds nothing at time 0, even if its law is infinite there.

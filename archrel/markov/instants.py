@@ -11,7 +11,7 @@ from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.markov.absorbing import Absorbing
 from archrel.markov.generator import Generator, without_diagonal
 
-_FILL = 2_000_000  # moves that may be added, beyond three times those there are
+_FILL = 100_000  # moves that may be added, beyond as many as there are
 _MAX_ROUNDS = 300
 _BRIEF = 1e-11  # the share of any stay that is spent in the instant states that have to be kept
 
@@ -46,7 +46,7 @@ def pass_through(timed: Timed, instant: Bools, *, shortest: float) -> Timed:
         [np.column_stack([chain.exits, chain.ends, timed.gain]), [timed.lost, timed.ended, timed.gained]]
     )
     instant, states = np.append(instant, False), np.append(timed.states, -1)
-    room = 4 * moves.nnz + _FILL
+    room = 2 * moves.nnz + _FILL
     for _ in range(_MAX_ROUNDS):
         chosen = _independent(moves, instant, room - moves.nnz)
         if not chosen.any():

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, eye_array
 from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError
 from archrel.markov.generator import Resolvent
-from archrel.markov.series import TINY, Process, largest, uniformise
+from archrel.markov.series import NEGLIGIBLE, TINY, Process, largest, uniformise
 
 _AGREEMENT = 2e-8  # relative, between two projections of different sizes
 _NOISE = 1e-10  # of a result, as a share of its average over the time before
@@ -36,12 +36,14 @@ _ZEROS = np.roots([1 / 3024, 1 / 126, 1 / 12, 4 / 9, 1])
 _POLES = np.roots([-1 / 15120, 5 / 3024, -5 / 252, 5 / 36, -5 / 9, 1])
 
 
-def project(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
-    """The observed sums and the integrals at increasing, positive times."""
+def project(
+    process: Process, start: Floats, times: Floats, solves: float = math.inf
+) -> tuple[Floats, Floats]:
+    """The observed sums and the integrals at increasing, positive times, in at most so many `solves`."""
     values = np.zeros((len(times), process.observe.shape[1]))
     integrals = np.zeros((len(times), process.integrate.shape[1]))
-    whole = replace(process, observe=csr_array(eye_array(len(start))), negligible=1e-30)
-    solver = _Solver(process)
+    whole = replace(process, observe=csr_array(eye_array(len(start))), negligible=NEGLIGIBLE)
+    solver = _Solver(process, solves)
     now, stride, pending = 0.0, math.inf, np.arange(len(times))
     for _ in range(_MAX_RESTARTS):
         window = _WINDOW
@@ -72,8 +74,8 @@ def project(process: Process, start: Floats, times: Floats) -> tuple[Floats, Flo
 class _Solver:
     """Multiplies by M, and keeps a factorisation for as long as its shift suits."""
 
-    def __init__(self, process: Process) -> None:
-        self._process = process
+    def __init__(self, process: Process, solves: float) -> None:
+        self._process, self._left = process, solves
         self._factors: Resolvent | None = None
         self.shift = math.inf
 
@@ -84,6 +86,9 @@ class _Solver:
 
     def __call__(self, row: Floats) -> Floats:
         assert self._factors is not None
+        self._left -= 1
+        if self._left < 0:
+            raise AccuracyError("the state probabilities converge too slowly.")
         result = self._factors.visits(np.maximum(row, 0))
         if row.min() < 0:
             result = result - self._factors.visits(np.maximum(-row, 0))
@@ -164,7 +169,7 @@ class _Space:
             passes = noise + process.negligible * np.abs(mass)[:, None] * largest(process.observe)
             good = (np.abs(values - other[0]) <= _AGREEMENT * values + passes).all(axis=1)
             good &= (np.abs(integrals - other[1]) <= _AGREEMENT * integrals + TINY).all(axis=1)
-            values[values <= noise] = 0
+            values[values <= noise + 2 * np.abs(values - other[0])] = 0
         return values, np.maximum(integrals, 0), good
 
     def resolves(self, times: Floats) -> Bools:

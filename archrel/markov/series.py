@@ -13,6 +13,7 @@ from archrel.errors import AccuracyError
 from archrel.markov.generator import Generator
 
 TINY = 1e-300
+NEGLIGIBLE = 1e-30  # a share of the surviving mass that an observed sum may always lack
 _TRUNCATION = 1e-9  # relative, of a Poisson series
 _BLOCK = 16  # jumps between two looks at the remainder
 _SLOT = 1 / 8  # the most jumps expected in the span that squaring starts from
@@ -26,7 +27,7 @@ class Process:
     chain: Generator
     observe: Sparse  # wanted at each time
     integrate: Sparse  # wanted as integrals from 0
-    negligible: float  # an error in `observe` that passes, as a share of the surviving mass
+    negligible: Floats | float  # a share of the surviving mass by which projection may miss an observed sum
 
     @cached_property
     def _jump(self) -> tuple[Sparse, Floats, Floats, Ints]:
@@ -96,7 +97,7 @@ def uniformise(process: Process, start: Floats, times: Floats) -> tuple[Floats, 
             if rest > TINY and (
                 tail > _TRUNCATION
                 or (rest * times[first] * top_integral > _TRUNCATION * integrals[first]).any()
-                or ((rest - process.negligible * mass) * top_value > _TRUNCATION * values[first]).any()
+                or ((rest - NEGLIGIBLE * mass) * top_value > _TRUNCATION * values[first]).any()
             ):
                 break
             first += 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,19 @@ from archrel.arrays import Floats, Sparse
 from archrel.errors import AccuracyError
 from archrel.markov.generator import Generator
 from archrel.markov.projection import project
-from archrel.markov.series import TINY, Process, square, squarings_needed, terms_needed, uniformise
+from archrel.markov.series import (
+    NEGLIGIBLE,
+    TINY,
+    Process,
+    square,
+    squarings_needed,
+    terms_needed,
+    uniformise,
+)
 
 _MAX_DENSE = 3000  # states
 _QUICK = 0.3  # seconds, by the rough costs below, for which a series is always preferred
+_PRODUCTS_IN_SOLVE = 150
 _PATIENCE = 120.0  # seconds that a series may take when projection has failed
 
 
@@ -36,7 +46,7 @@ def evolve(
     *,
     observe: Sparse | None = None,
     integrate: Sparse | None = None,
-    negligible: float = 1e-30,
+    negligible: Floats | float = NEGLIGIBLE,
 ) -> Evolution:
     """`follow` for the chain that moves at `rates` (the diagonal is ignored) and is left at rates `exits`."""
     chain = Generator.of(rates, exits)
@@ -50,14 +60,14 @@ def follow(
     *,
     observe: Sparse | None = None,
     integrate: Sparse | None = None,
-    negligible: float = 1e-30,
+    negligible: Floats | float = NEGLIGIBLE,
 ) -> Evolution:
     """Weighted sums of p(t), and their integrals.
 
     `observe` and `integrate` hold non-negative weights, states by columns. Times are finite and not
     negative, in any order. Results have a relative error below 1e-6 however small they are, except
-    that an observed sum may be off by `negligible` times its largest weight and, in a large stiff
-    chain, by 1e-10 of its own earlier average.
+    that an observed sum may be off by 1e-30 of its largest weight. In a large stiff chain that
+    becomes `negligible` (one number, or one for each column) plus 1e-10 of the sum's earlier average.
     """
     size = len(start)
     nothing = csr_array((size, 0))
@@ -72,7 +82,8 @@ def follow(
         if not live.all():
             chain, start = chain.among(live), start[live]
             observed, integrated = observed[live], integrated[live]
-        process = Process(chain, observed, integrated, negligible)
+        floors = np.append(np.broadcast_to(negligible, observed.shape[1] - 1), NEGLIGIBLE)
+        process = Process(chain, observed, integrated, floors)
         if not np.isfinite(chain.pace):
             raise AccuracyError("a rate is too large to compute with")
         values[later], integrals[later] = _solve(process, start, distinct[later])
@@ -110,8 +121,9 @@ def _solve(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floa
         return series(process, start, times)
     # Each range of times needs a projection of its own, whereas one series serves all the early ones.
     early = int(np.searchsorted(times, 3 * affordable / product / process.chain.pace))
+    solves = cost / (_PRODUCTS_IN_SOLVE * product) if cost <= _PATIENCE else math.inf
     try:
-        parts = uniformise(process, start, times[:early]), project(process, start, times[early:])
+        parts = uniformise(process, start, times[:early]), project(process, start, times[early:], solves)
         return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
     except AccuracyError:
         if cost > _PATIENCE:
