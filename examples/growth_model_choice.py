@@ -6,7 +6,6 @@ what had to be assumed. The three curves are written to availability.png in the 
 
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 
 import archrel
@@ -26,7 +25,7 @@ axes = figure.subplots()
 print(f"{'Growth model':18}{'Paper':>7}{'Long run':>10}{f'Mean to {HOURS} h':>16}{'Lowest':>10}{'at (h)':>8}")
 for (name, (first, second, published)), style in zip(GROWTH_MODELS.items(), ["-", "--", "-"], strict=True):
     varied = system.with_parameters({"first_version": first, "second_version": second})
-    result = archrel.analyze_availability(varied, at=np.geomspace(1, HOURS, 60))
+    result = archrel.analyze_availability(varied, horizon=HOURS)
     lowest = result.minimum
     print(
         f"{name:18}{published:7.3f}{result.availability:10.6f}{result.mean_availability[-1]:16.6f}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from archrel.arrays import Floats
 from archrel.availability.check import review_system
-from archrel.availability.minimum import Curve, Minimum, search_all, search_until
+from archrel.availability.minimum import Curve, Minimum, follow, search_all, search_until
 from archrel.availability.outages import (
     Cause,
     causes,
@@ -27,7 +27,7 @@ from archrel.results import INTERNAL, Records, Result
 from archrel.units import convert
 from archrel.work import progress
 
-SEARCHED_STATES = 500  # up to here the minimum is sought even if no time is asked for
+SEARCHED_STATES = 2000  # up to here the minimum is sought even if no time is asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ def analyze_availability(
         advance(1)
         frequency, by_event = causes(system, space, limit, stay, notices)
         advance(1)
-        curve, minimum = search_until(space, times) if len(times) else _unasked(space, limit, notices)
+        curve, minimum = _course(space, limit, times, notices)
         reliability, unreliability = reliability_at(space, times)
         advance(1)
     availability, unavailability = shares(space, limit)
@@ -110,14 +110,21 @@ def analyze_availability(
     )
 
 
-def _unasked(space: StateSpace, limit: Floats, notices: list[str]) -> tuple[Curve | None, Minimum | None]:
-    """The minimum over all time, where it comes cheaply. It must not cost the figures that were asked for."""
-    if space.size > SEARCHED_STATES:
-        reason = f"With more than {SEARCHED_STATES} states, the minimum of A(t) is sought only on request"
-    else:
-        try:
-            return search_all(space, limit)
-        except AccuracyError:
-            reason = "A(t) settles too late to seek its minimum over all time"
-    notices.append(f"{reason}: give --horizon or --at.")
-    return None, None
+def _course(
+    space: StateSpace, limit: Floats, times: Floats, notices: list[str]
+) -> tuple[Curve | None, Minimum | None]:
+    """A(t) and its minimum. A search that fails must not cost the figures that were asked for."""
+    if not len(times) and space.size > SEARCHED_STATES:
+        notices.append(
+            f"With more than {SEARCHED_STATES:,} states, the minimum of A(t) is sought only on request: "
+            "give --horizon or --at."
+        )
+        return None, None
+    try:
+        return search_until(space, times) if len(times) else search_all(space, limit)
+    except AccuracyError as error:
+        curve = follow(space, np.unique(times)) if len(times) else None
+        notices.append(
+            f"The minimum of A(t) is not given: {str(error).rstrip('.')}. Try a shorter --horizon."
+        )
+        return curve, None

@@ -78,13 +78,19 @@ def ours_in_full(n, folder):
 
 
 def storm(questions, folder):
+    """A plain environment is Storm's fast setting; its default, sound one is many times slower."""
     import stormpy
 
     def timed():
         program = stormpy.parse_prism_program(str(folder / "cluster.prism"), prism_compatibility=True)
         properties = stormpy.parse_properties(questions, program)
         model = stormpy.build_model(program)
-        return [stormpy.model_checking(model, asked).get_value(model.initial_states[0]) for asked in properties]
+        return [
+            stormpy.model_checking(model, asked, environment=stormpy.Environment()).get_value(
+                model.initial_states[0]
+            )
+            for asked in properties
+        ]
 
     return timed
 
@@ -115,15 +121,16 @@ CASES = [
             partial(storm, questions),
             "Storm",
             target=1,
-            tolerance=1e-3,
+            tolerance=1e-5,
             prepare=partial(write_prism, n),
             repeats=1 if n > 100 else 3,
             slow=n > 100,
         )
-        for n in (40, 128)
-        for work, side, questions in (
-            ("generate and solve", ours, LONG_RUN),
-            ("with the MTTF", ours_in_full, f"{LONG_RUN}; {MTTF}"),
+        for n, work, side, questions in (
+            (40, "generate and solve", ours, LONG_RUN),
+            (128, "generate and solve", ours, LONG_RUN),
+            # At n = 128 Storm's fast setting gives an MTTF of 0, so there is nothing to compare with.
+            (40, "with the MTTF", ours_in_full, f"{LONG_RUN}; {MTTF}"),
         )
     ),
     Case(

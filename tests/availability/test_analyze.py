@@ -6,7 +6,8 @@ import pytest
 from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
-from archrel.availability import outages
+from archrel import AccuracyError
+from archrel.availability import minimum, outages
 from archrel.availability.analyze import analyze_availability
 from archrel.availability.states import generate
 from archrel.formats.system_file import load_system
@@ -129,13 +130,13 @@ def test_the_deepest_of_several_dips_is_found(system):
 
     near = min(np.arange(0.5, 200), key=up)
     best = minimize_scalar(up, bounds=(near - 1, near + 1), method="bounded")
-    minimum = analyze_availability(model).minimum
-    assert minimum.availability == close(best.fun) and minimum.time == close(best.x, 1e-3) and best.x > 40
+    lowest = analyze_availability(model).minimum
+    assert lowest.availability == close(best.fun) and lowest.time == close(best.x, 1e-3) and best.x > 40
 
 
 def test_a_minimum_that_is_only_approached_has_no_time(system):
-    minimum = analyze_availability(system({"ok": 1}, unit(1, 9), "ok")).minimum
-    assert (minimum.time, minimum.until) == (None, None) and minimum.availability == close(0.9)
+    lowest = analyze_availability(system({"ok": 1}, unit(1, 9), "ok")).minimum
+    assert (lowest.time, lowest.until) == (None, None) and lowest.availability == close(0.9)
 
 
 def test_a_system_that_starts_down(system):
@@ -199,3 +200,13 @@ def test_version_redundancy_ends_as_a_system_without_software_failures(models):
     flawless = analyze_availability(model.with_parameters({"first_version": 0}))
     assert result.unavailability == close(flawless.unavailability)
     assert 100 < result.minimum.time < 1000 and result.minimum.unavailability > 5 * result.unavailability
+
+
+def test_a_failed_search_for_the_minimum_leaves_the_other_figures(system, monkeypatch):
+    def refuse(*arguments):
+        raise AccuracyError("no convergence")
+
+    monkeypatch.setattr(minimum, "_lowest", refuse)
+    result = analyze_availability(system({"ok": 1}, unit(1, 9), "ok"), at=[0.2, 0.1])
+    assert result.point_unavailability == close(-0.1 * np.expm1([-2, -1]))
+    assert result.minimum is None and "no convergence" in result.notices[0]
