@@ -15,22 +15,19 @@ from archrel.markov.graph import reachable
 from archrel.markov.linear.banded import Banded, band_width
 from archrel.markov.linear.censoring import Eliminated, Regenerated
 from archrel.markov.linear.dense import MOST_DENSE, SMALL, Dense
-from archrel.markov.linear.jumps import Jumps, Method, Renumbered, Unsuited, jump_chain
-from archrel.markov.linear.refinement import Refined, Rough
+from archrel.markov.linear.jumps import Jumps, Method, OutOfRange, Renumbered, Unsuited, jump_chain
+from archrel.markov.linear.refinement import Refined
 from archrel.markov.linear.rough import Factors, Krylov
-from archrel.markov.linear.structure import Shape, centres, shape_of
+from archrel.markov.linear.structure import Shape, centres, hubs, shape_of, trap_centres
 from archrel.markov.linear.sweeps import Sweeps
+
+__all__ = ["Absorbing", "OutOfRange"]
 
 _QUICKLY_ELIMINATED = 2500
 _MOST_REGENERATIONS = 6
+_MOST_TRAPS, _MOST_TOUR_CELLS = 1000, 50_000_000  # as a last resort; cells are traps times states
+_MOST_HUBS = 8  # each costs a solve
 _WIDEST_FRONT, _MOST_FILL = 5000, 1e9  # for LU, where iteration has failed
-
-
-class OutOfRange(AccuracyError):
-    """A time or a number of visits is beyond the largest floating-point number."""
-
-    def __init__(self) -> None:
-        super().__init__("the chain takes more than 1e308 steps or time units to leave some of its states.")
 
 
 class Absorbing:
@@ -120,6 +117,9 @@ def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
     if width := band_width(chain):
         yield Banded(chain, width)
     yield sweeps
+    hub = np.flatnonzero(hubs(chain.moves))
+    if 0 < len(hub) <= _MOST_HUBS and depth < _MOST_REGENERATIONS:
+        yield Regenerated(chain, hub, partial(_Solver, depth=depth + 1))
     with suppress(Unsuited):
         yield Eliminated(chain, partial(_Solver, depth=depth))
     shape = shape_of(chain.moves)
@@ -134,18 +134,17 @@ def _methods(chain: Jumps, sweeps: Sweeps, depth: int) -> Iterator[Method]:
 
 def _refined_methods(chain: Jumps, shape: Shape, depth: int) -> Iterator[Method]:
     regenerated = partial(Regenerated, chain, rest=partial(_Solver, depth=depth + 1))
-    ones = np.ones(chain.size)
-    rough: Rough | None = None
-    if not shape.narrow:
-        rough = Krylov(chain, shape.place)
-        if depth < _MOST_REGENERATIONS and len(kept := centres(chain, *rough.lingering())):
-            yield regenerated(kept)
-        yield Refined(chain, rough)
-        if chain.size <= MOST_DENSE:
-            return
-    if rough is None or (shape.front < _WIDEST_FRONT and shape.front * chain.size < _MOST_FILL):
-        rough = Factors(chain.moves)
-        yield Refined(chain, rough)
-    if depth < _MOST_REGENERATIONS:
-        # However wrong in size, a solve of a nearly singular chain peaks where the runs linger.
-        yield regenerated(np.abs(rough.correct(ones, True, ones)).argmax(keepdims=True))
+    may_regenerate, ones = depth < _MOST_REGENERATIONS, np.ones(chain.size)
+    rough = Factors(chain.moves) if shape.narrow else Krylov(chain, shape.place)
+    if may_regenerate and isinstance(rough, Krylov) and len(kept := centres(chain, *rough.lingering())):
+        yield regenerated(kept)
+    yield Refined(chain, rough)
+    if not shape.narrow and chain.size <= MOST_DENSE:
+        return
+    # However wrong in size, a solve of a nearly singular chain peaks where the runs linger.
+    visits = np.abs(rough.correct(ones, True, ones))
+    traps = trap_centres(chain, visits)
+    if not (shape.narrow or len(traps)) and shape.front < min(_WIDEST_FRONT, _MOST_FILL / chain.size):
+        yield Refined(chain, Factors(chain.moves))
+    if may_regenerate and len(traps) <= min(_MOST_TRAPS, _MOST_TOUR_CELLS / chain.size):
+        yield regenerated(traps if len(traps) else visits.argmax(keepdims=True))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from archrel.arrays import Bools, Ints, Sparse
+from archrel.arrays import Bools, Floats, Ints, Sparse
 
 
 def rows_of(matrix: Sparse) -> Ints:
@@ -42,6 +42,14 @@ def closed_classes(moves: Sparse) -> tuple[Ints, Bools]:
         source = label[rows_of(moves)]
         closed[source[source != label[moves.indices]]] = False
     return label, closed
+
+
+def largest_of_each(weights: Floats, label: Ints) -> Ints:
+    """For each label 0, 1, ..., the first state that has the largest weight among those with that label."""
+    weights, most = np.nan_to_num(weights), np.full(label.max() + 1, -np.inf)
+    np.maximum.at(most, label, weights)
+    candidates = np.flatnonzero(weights == most[label])
+    return candidates[np.unique(label[candidates], return_index=True)[1]]
 
 
 def reachable(moves: Sparse, sources: Bools) -> Bools:

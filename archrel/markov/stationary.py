@@ -10,7 +10,7 @@ import numpy as np
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.markov.absorbing import Absorbing, OutOfRange
-from archrel.markov.graph import among, closed_classes, only, reachable
+from archrel.markov.graph import among, closed_classes, largest_of_each, only, reachable
 from archrel.markov.linear.jumps import off_diagonal
 
 _LEAK = 1e-9
@@ -50,25 +50,17 @@ def _arrivals(rates: Sparse, start: Floats, passing: Bools) -> Floats:
 def _within_classes(rates: Sparse, label: Ints, likely: Floats) -> Floats:
     """Each state's probability given its class, in a chain of closed classes only."""
     try:
-        return _from_anchors(rates, label, _largest(likely, label))
+        return _from_anchors(rates, label, likely)
     except OutOfRange:
         # An anchor is under 1e-308 times as likely as its class. See where long runs stay instead.
         leaving = rates @ np.ones(len(label))
         visited = Absorbing(rates, np.where(leaving > 0, _LEAK * leaving, 1)).visits(np.ones(len(label)))
-        return _from_anchors(rates, label, _largest(visited, label))
+        return _from_anchors(rates, label, visited)
 
 
-def _largest(weights: Floats, label: Ints) -> Bools:
-    """The first state of the largest weight in each class."""
-    most = np.zeros(label.max() + 1)
-    np.maximum.at(most, label, weights)
-    candidates = np.flatnonzero(weights == most[label])
-    chosen = np.zeros(len(label), dtype=bool)
-    chosen[candidates[np.unique(label[candidates], return_index=True)[1]]] = True
-    return chosen
-
-
-def _from_anchors(rates: Sparse, label: Ints, anchors: Bools) -> Floats:
+def _from_anchors(rates: Sparse, label: Ints, likely: Floats) -> Floats:
+    anchors = np.zeros(len(label), dtype=bool)
+    anchors[largest_of_each(likely, label)] = True
     resting = np.diff(rates.indptr) == 0
     tour = Absorbing(only(rates, ~anchors[rates.indices]), rates @ anchors + resting)
     times = tour.visits(anchors.astype(np.float64))

@@ -46,3 +46,12 @@ def test_the_only_end_is_reached_however_long_it_takes():
 def test_a_chain_without_moves_stays():
     assert_close(long_run(csr_array((3, 3)), np.array([0.25, 0, 0.75])), [0.25, 0, 0.75])
     assert_close(long_run(csr_array((1, 1)), np.ones(1)), [1])
+
+
+def test_a_tree_whose_leaves_are_beyond_the_range_of_numbers_from_its_root():
+    """Detailed balance: each level is 1e-40 times as likely as the one above. The start is a leaf."""
+    size = 2**12 - 1
+    child = np.arange(1, size)
+    down = sparse(1.0, (child - 1) // 2, child, size)
+    weights = 1e-40 ** np.floor(np.log2(np.arange(1, size + 1)))
+    assert_close(long_run(csr_array(1e-40 * down + down.T), unit(size, -1)), weights)

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.markov.graph import rows_of
 from archrel.markov.linear.dense import MOST_DENSE, SMALL, Dense
-from archrel.markov.linear.jumps import Jumps, SolverOf, Unsuited, jump_chain
+from archrel.markov.linear.jumps import Jumps, OutOfRange, SolverOf, Unsuited, jump_chain
 
 _MOST_ENTRIES = 30_000_000
 _MOST_WORK = 1_000_000_000  # entries handled, over all rounds
@@ -70,6 +70,8 @@ class Eliminated:
         smaller, leaving = jump_chain(
             rows[:, kept] + inward @ outward, chain.exits[kept] + inward @ chain.exits[dropped]
         )
+        if not leaving.all():
+            raise OutOfRange
         self._rounds.append(_Round(kept, dropped, inward, outward, leaving))
         return smaller
 

@@ -11,11 +11,19 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from archrel.arrays import Floats, Ints, Sparse
+from archrel.errors import AccuracyError
 from archrel.markov.graph import among, rows_of
 
 # A tenth of what is promised, as callers divide one result by another and methods are nested.
 TOLERANCE = 1e-10
 EPSILON = float(np.finfo(float).eps)
+
+
+class OutOfRange(AccuracyError):
+    """A time or a number of visits is beyond the largest floating-point number."""
+
+    def __init__(self) -> None:
+        super().__init__("the chain takes more than 1e308 steps or time units to leave some of its states.")
 
 
 class Unsuited(Exception):

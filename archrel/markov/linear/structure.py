@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
-from archrel.markov.graph import closed_classes, only, rows_of
+from archrel.markov.graph import closed_classes, largest_of_each, only, rows_of
 from archrel.markov.linear.jumps import Jumps
 
 _HUB_MOVES = 200
@@ -16,7 +16,7 @@ _HUB_FILL = 50_000_000  # hubs times states
 _LARGEST_GROUP = 256
 _GROUP_FILL = 100_000_000  # moves times the size of a group
 _RARE = 1e-7
-_MOST_TRAPS = 100
+_FEW_TRAPS = 10  # each costs a solve
 
 
 class Shape(NamedTuple):
@@ -69,27 +69,33 @@ def sweep_order(chain: Jumps, place: Ints) -> tuple[Ints, Ints]:
         seen, label = usual.sum(), connected_components(only(moves, usual), connection="strong")[1]
         sizes, source = np.bincount(label), label[chain.sources]
         small = sizes <= min(_LARGEST_GROUP, max(4, _GROUP_FILL // moves.nnz))
-        if not small.any():
-            break
+        last = sizes[small].sum() < chain.size / 10  # with rarer moves, still fewer sets are small
         # A group's factors grow with its size, so a larger one must be left more rarely to pay.
         leaving = np.bincount(source, moves.data * (source != label[moves.indices]), len(sizes))
         small &= (leaving * sizes < 1) | (least == 0)
         first = np.full(len(sizes), chain.size)
         np.minimum.at(first, label, place)
         place = np.where(small[label], first[label], place)
+        if last:
+            break
     # SciPy numbers components against the direction of the moves.
     order = np.lexsort((place, -connected_components(moves, connection="strong")[1]))
     return order, np.cumsum(np.diff(place[order], prepend=-1) != 0)
 
 
+def trap_centres(chain: Jumps, visits: Floats) -> Ints:
+    """The most visited state of each set that only rare moves leave."""
+    label, trap = closed_classes(only(chain.moves, chain.moves.data > _RARE))
+    trap[label[chain.exits > _RARE]] = False
+    return largest_of_each(visits, label)[trap]
+
+
 def centres(chain: Jumps, visits: Floats, passes: Floats) -> Ints:
-    """The states to which runs return so often that an iteration would crawl. There may be none.
+    """A few states, if there are any, to which runs return so often that an iteration would crawl.
 
     `visits` is a rough spread of long runs, and `passes` the part of it that costs an iteration a sweep.
     """
-    label, trap = closed_classes(only(chain.moves, chain.moves.data > _RARE))
-    trap[label[chain.exits > _RARE]] = False
-    if 0 < trap.sum() <= min(_MOST_TRAPS, chain.size / 1000):  # each costs a solve
-        return np.array([np.where(label == k, visits, -1).argmax() for k in np.flatnonzero(trap)])
-    centre = passes.argmax(keepdims=True)
-    return np.asarray(centre[passes[centre] > 1e4 * (visits @ chain.exits)])
+    if 0 < len(found := trap_centres(chain, visits)) <= _FEW_TRAPS:
+        return found
+    busiest = passes.argmax(keepdims=True)
+    return np.asarray(busiest[passes[busiest] > 1e4 * (visits @ chain.exits)])
