@@ -6,7 +6,7 @@ import itertools
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -171,17 +171,11 @@ def as_runs(runs: RunsLike) -> Runs:
         raise InputError(
             f"{quote(runs)} is not a list of runs. For a file or a folder, call read_runs first."
         )
-    paths = []
-    for place, run in enumerate(runs, 1):
-        if isinstance(run, str | bytes) or not isinstance(run, Iterable):
-            raise InputError(
-                f"run {place} is {quote(run)}. Give each run as a list of names, as in ['a', 'b']."
-            )
-        paths.append(list(map(str, run)))
-        if not paths[-1]:
-            raise InputError(f"run {place} is empty. Give it a visit, or leave it out.")
+    paths = [run if type(run) is list and run else _as_path(run, place) for place, run in enumerate(runs, 1)]
     if not paths:
         raise InputError("there are no runs. Give at least one.")
+    if set(map(type, itertools.chain.from_iterable(paths))) != {str}:
+        paths = [list(map(str, path)) for path in paths]
     written, codes, lengths = encode(paths)
     names = [name.strip() for name in written]
     if "" in names:
@@ -189,3 +183,11 @@ def as_runs(runs: RunsLike) -> Runs:
     changed = sorted(name for name in names if module_name(name) != name)
     counted = count_paths([module_name(name) for name in names], codes, lengths)
     return replace(counted, notices=(renamed_notice(changed),) if changed else ())
+
+
+def _as_path(run: object, place: int) -> list[Any]:
+    if isinstance(run, str | bytes) or not isinstance(run, Iterable):
+        raise InputError(f"run {place} is {quote(run)}. Give each run as a list of names, as in ['a', 'b'].")
+    if not (path := list(run)):
+        raise InputError(f"run {place} is empty. Give it a visit, or leave it out.")
+    return path

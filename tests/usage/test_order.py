@@ -73,6 +73,12 @@ def test_a_far_better_order_is_found_past_worse_ones():
     assert result.best == 9
 
 
+def test_runs_may_be_any_iterables_of_anything_with_a_name():
+    assert (
+        select_order(iter([(1, 2, 1), range(1, 3)])).orders == select_order([list("121"), list("12")]).orders
+    )
+
+
 def test_a_tie_goes_to_the_lower_order():
     assert select_order([["a", "b", "c"]] * 50).best == 1
 

@@ -30,6 +30,7 @@ _PROSE = re.compile(
     r"^(readme|licen[sc]e|notice|copying|changelog|makefile)\b|\.(md|rst|ya?ml|html?|py|sh|toml)$", re.I
 )
 _TIMESTAMP = re.compile(rb"\d{4}-\d\d-\d\d|\d:\d\d:\d\d|\d/\d\d?/\d{4}|\b1\d{9}")
+_MODEL_KEY = re.compile(rb"^(?:archrel|modules|transitions|transition_counts|traces):", re.MULTILINE)
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _FORMATS = "Give OTLP, Jaeger or Zipkin JSON, a table in CSV or Parquet, or text with one run a line."
 
@@ -118,7 +119,11 @@ class _JobReading:
     def _text(self, stream: Stream) -> None:
         harvest, path = self.harvest, PurePath(_PACKED.sub("", stream.name))
         prose = _PROSE.search(path.name) or stream.head.lstrip().startswith((b"<", b"{", b"[", b"%PDF"))
-        if prose or not (stream.named or path.suffix.lower() in _RUNS_SUFFIXES):
+        if (
+            prose
+            or _MODEL_KEY.search(stream.head)
+            or not (stream.named or path.suffix.lower() in _RUNS_SUFFIXES)
+        ):
             raise NotTracesError(f"this does not look like traces or runs. {_FORMATS}", stream.name)
         lines = [line for line in stream.head[:8192].splitlines() if line.strip()]
         if 2 * sum(bool(_TIMESTAMP.search(line)) for line in lines) > len(lines):

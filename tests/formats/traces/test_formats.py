@@ -294,6 +294,7 @@ def test_damaged_lines_in_the_middle_are_all_located(read, monkeypatch):
         ),
         (lambda: '{"data": []}', "no spans"),
         (lambda: "", "empty"),
+        (lambda: "modules: {a: {}}\nstart: a", "does not look like"),
         (lambda: EVENTS.split("\n", 1)[1], "add a header"),
         (lambda: '[["a", "b"], ["a"]]', "does not look like"),
     ],
