@@ -19,7 +19,7 @@ from archrel.markov.generator import Resolvent
 from archrel.markov.series import NEGLIGIBLE, TINY, Process, largest, uniformise
 
 _AGREEMENT = 2e-8  # relative, between two projections of different sizes
-_NOISE = 1e-10  # of a result, as a share of its average over the time before
+_NOISE = 1e-10  # of a result, as a share of its earlier average among the survivors
 _DEEPEST_FALL = 1e-4  # of the surviving mass in one projection, so that the noise stays small beside it
 _SHIFTS_IN_HORIZON = 20
 _WINDOW = 256  # the ratio of the last time to the first that one shift serves
@@ -40,10 +40,26 @@ def project(
     process: Process, start: Floats, times: Floats, solves: float = math.inf
 ) -> tuple[Floats, Floats]:
     """The observed sums and the integrals at increasing, positive times, in at most so many `solves`."""
+    solver = _Solver(process, solves)
+    values, integrals, restarted = _walk(process, solver, start, times, 2.0)
+    survival = values[:, -1]
+    if restarted and survival[-1] < 1e-3 * start.sum():
+        # The last survivors may stem from states that were lost in the noise at a restart.
+        again = _walk(process, solver, start, times, 1.7)[0][:, -1]
+        if not (np.abs(again - survival) <= 5 * _AGREEMENT * survival + 1e3 * TINY).all():
+            raise AccuracyError(
+                f"a reliability of about {survival[-1]:.0e} is too small to find to six digits."
+            )
+    return values, integrals
+
+
+def _walk(
+    process: Process, solver: _Solver, start: Floats, times: Floats, growth: float
+) -> tuple[Floats, Floats, bool]:
+    """The results, and whether they took a restart. Strides between restarts lengthen by `growth`."""
     values = np.zeros((len(times), process.observe.shape[1]))
     integrals = np.zeros((len(times), process.integrate.shape[1]))
     whole = replace(process, observe=csr_array(eye_array(len(start))), negligible=NEGLIGIBLE)
-    solver = _Solver(process, solves)
     now, stride, pending = 0.0, math.inf, np.arange(len(times))
     for _ in range(_MAX_RESTARTS):
         window = _WINDOW
@@ -59,15 +75,15 @@ def project(
                     break
                 window = _NARROW
         if not len(pending):
-            return values, integrals
+            return values, integrals, now > 0
         # Too far for one projection: carry the whole distribution a part of the way.
-        stride = min(2 * stride, (times[pending[0]] - now) / 2)
-        while not (step := _attempt(whole, solver, start, np.array([stride])))[2][0]:
+        stride = min(growth * stride, (times[pending[0]] - now) / growth)
+        while not (step := _attempt(whole, solver, start, np.array([stride]), tidy=False))[2][0]:
             stride /= 4
         now, start = now + stride, step[0][0]
         integrals[pending] += step[1][0]
         if start.sum() < TINY:
-            return values, integrals
+            return values, integrals, True
     raise AccuracyError(f"the state probabilities did not converge at time {times[pending[0]]:g}")
 
 
@@ -95,8 +111,10 @@ class _Solver:
         return result / self.shift
 
 
-def _attempt(process: Process, solver: _Solver, start: Floats, times: Floats) -> tuple[Floats, Floats, Bools]:
-    """Results at the times, and which of them can be trusted."""
+def _attempt(
+    process: Process, solver: _Solver, start: Floats, times: Floats, *, tidy: bool = True
+) -> tuple[Floats, Floats, Bools]:
+    """Results at the times, and which of them can be trusted. `tidy` sets to 0 what is only noise."""
     if process.chain.pace * times[-1] <= _FEW_JUMPS:
         return *uniformise(process, start, times), np.ones(len(times), dtype=bool)
     solver.prepare(float(times[-1]))
@@ -113,7 +131,7 @@ def _attempt(process: Process, solver: _Solver, start: Floats, times: Floats) ->
             if late and (early or (size >= _ENOUGH and times[-1] > _NARROW * times[0])):
                 break
         smaller = size
-    values, integrals, good = space.check(times, smaller)
+    values, integrals, good = space.check(times, smaller, tidy=tidy)
     return mass * values, mass * integrals, good & space.resolves(times)
 
 
@@ -157,19 +175,17 @@ class _Space:
                 self._matrix[last + 1, last] = norm
                 self._basis[last + 1] = row / norm
 
-    def check(self, times: Floats, smaller: int) -> tuple[Floats, Floats, Bools]:
+    def check(self, times: Floats, smaller: int, *, tidy: bool = False) -> tuple[Floats, Floats, Bools]:
         """The results, and where a smaller projection with other rounding errors agrees with them."""
         process = self._process
         values, integrals, mass = self._results(times, self._size, _SQUARINGS)
         other = self._results(times, self._size if self.exhausted else smaller, _SQUARINGS - 1)
         with np.errstate(over="ignore", invalid="ignore"):
-            noise = (
-                _NOISE * self._envelope(times)[:, None] * np.asarray(self._average @ process.observe) + TINY
-            )
+            noise = _NOISE * np.abs(mass)[:, None] * (self._average @ process.observe) + TINY
             passes = noise + process.negligible * np.abs(mass)[:, None] * largest(process.observe)
             good = (np.abs(values - other[0]) <= _AGREEMENT * values + passes).all(axis=1)
             good &= (np.abs(integrals - other[1]) <= _AGREEMENT * integrals + TINY).all(axis=1)
-            values[values <= noise + 2 * np.abs(values - other[0])] = 0
+            values[values <= (noise + 2 * np.abs(values - other[0]) if tidy else 0)] = 0
         return values, np.maximum(integrals, 0), good
 
     def resolves(self, times: Floats) -> Bools:

@@ -25,7 +25,7 @@ class Process:
     """A chain, and the non-negative weighted sums of p(t) that are wanted of it, one a column."""
 
     chain: Generator
-    observe: Sparse  # wanted at each time
+    observe: Sparse  # wanted at each time; the last column is all ones
     integrate: Sparse  # wanted as integrals from 0
     negligible: Floats | float  # a share of the surviving mass by which projection may miss an observed sum
 

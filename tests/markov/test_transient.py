@@ -135,3 +135,27 @@ def test_a_projection_that_cannot_converge_is_refused(monkeypatch):
     rates = graph("cycle", 4000, np.random.default_rng(0))
     with pytest.raises(AccuracyError, match="did not converge"):
         evolve(rates, np.zeros(4000), first(4000), np.array([6e6]), observe=eye_array(4000, format="csr"))
+
+
+def test_a_series_takes_over_where_projection_gives_up(monkeypatch):
+    monkeypatch.setattr(transient, "_QUICK", 0)
+    monkeypatch.setattr(projection, "_MAX_RESTARTS", 0)
+    size = 400
+    found = evolve(eye_array(size, k=1, format="csr"), np.full(size, 1e-9), first(size), np.array([1e9]))
+    assert_allclose(found.survival, np.exp(-1), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_projection_of_a_tiny_survival_is_right_or_refused(seed, force):
+    """Most of a line fails, and the few that reach its end are left."""
+    rng = np.random.default_rng(seed)
+    size = 40
+    rates = csr_array(np.diag(10 ** rng.uniform(-6, 0, size - 1), k=1))
+    problem = rates, np.append(10 ** rng.uniform(-3, 0, size - 1), 0), first(size), np.array([1e4, 1e7])
+    force(square)
+    expected = evolve(*problem).survival
+    force(project)
+    try:
+        assert_allclose(evolve(*problem).survival, expected, rtol=1e-6)
+    except AccuracyError as error:
+        assert "too small to find" in str(error)
