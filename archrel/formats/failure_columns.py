@@ -27,6 +27,7 @@ _COUNTED = (
     f"|{_EVENT}counts?|counts?|fc)"
 )
 _PERIODS = "(?:month|quarter|period|interval|sprint|round|iteration|build|cycle|run|testcase)s?"
+_HAPPENED = "(?:created|opened|reported|submitted|found|detected|occurred)"
 _NAMES = {
     "gap": f"if|ift|tbf|gaps?|inter(?:failure|arrival)(?:times?|intervals?)?|{_EVENT}intervals?(?:length)?"
     f"|times?between(?:{_EVENTS}|{_EVENT})?|timesince(?:last|previous){_EVENT}?|between{_EVENTS}",
@@ -34,11 +35,13 @@ _NAMES = {
     "cumulative": f"cfc|{_SUMMED}(?:{_COUNTED})?|{_EVENTS}(?:{_SUMMED}|sofar|todate)",
     "length": "(?:interval|period)(?:length|duration)|length|duration",
     "date": f"(?:{_EVENT}|creation|create|open|report)?(?:date|datetime|timestamp)|creationtime"
-    "|(?:date)?(?:created|opened|reported|submitted|found|detected|occurred)(?:at|on|date|time)?",
+    f"|(?:date)?{_HAPPENED}(?:at|on|date|time)?",
     "time": f"ft|{_SUMMED}?(?:{_EVENT}|test|testing|execution|exec|cpu|elapsed|end)?(?:t|times?)"
     f"|timeof{_EVENT}|{_SUMMED}|elapsed|(?:test)?{_PERIODS}(?:no|number|end)?",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _NAMES.items()}
+_PAST = re.compile(_HAPPENED)
+_PERIOD = re.compile(f"(?:day|week|year|{_PERIODS})(?:no|number)?")
 _UNIT_WORDS = re.compile("(?:in)?((?:milli)?(?:second|sec|minute|min|hour|hr|day|week|year)s?)(?:no|number)?")
 _UNIT_LETTERS = re.compile("(ms|s|h|d)$")
 _BEFORE_UNIT = re.compile(f"{_SUMMED}?(?:test|testing|execution|exec|cpu|elapsed)?")
@@ -137,8 +140,36 @@ def _by_header(table: Table, taken: set[int | None]) -> tuple[dict[str, list[int
         elif role == "time" and dated and opening and all(_CLOCK.fullmatch(str(cell)) for cell in opening):
             clock = column
             continue
+        elif (
+            role == "date" and _PAST.fullmatch(header_key(name)) and opening and all(map(_is_count, opening))
+        ):
+            role = "count"
+        elif header_key(name) == "month" and _are_labels(table.texts(column)):
+            continue
         found.setdefault(role, []).append(column)
-    return found, clock
+    if "date" in found:
+        # A tracker's other fields, such as Sprint or Errors, must not pass for its times or counts.
+        for role in found.keys() - {"date"}:
+            found[role] = [column for column in found[role] if _holds_numbers(table, column)]
+        if not (found.get("count") or found.get("cumulative")):
+            found["time"] = [
+                c for c in found.get("time", []) if not _PERIOD.fullmatch(header_key(table.header[c]))
+            ]
+    return {role: columns for role, columns in found.items() if columns}, clock
+
+
+def _is_count(cell: cells.Cell) -> bool:
+    return cells.read_number(cell) is not None and cells.read_date(cell) is None
+
+
+def _are_labels(texts: list[str]) -> bool:
+    """Whether each row has a name of its own, such as `Jan` or `2024-01`, and none is a number."""
+    return len(set(texts)) == len(texts) and all(cells.read_number(text) is None for text in texts)
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    texts = table.texts(column)
+    return any(text[:1].isdigit() or cells.read_number(text) is not None for text in texts)
 
 
 def _no_columns(table: Table) -> InputError:
@@ -180,6 +211,21 @@ def check_rows_are_failures(
             f"{table.file}: each row is one failure. If {name} counts them, add --column count={name}."
         )
         return
+
+
+def check_rows_are_periods(table: Table, used: Collection[int | None]) -> None:
+    """Counts without times are of equal periods, unless the times are there under a name that we do not know."""
+    # From the right, since an interval's end stands after its start.
+    for column in sorted(set(range(len(table.header))).difference(used), reverse=True):
+        values = np.array([cells.read_number(row[column]) for row in table.rows], dtype=float)
+        if (np.diff(values) > 0).all() and not is_even(values):
+            name = quote(table.header[column])
+            raise InputError(
+                f"it is ambiguous whether {name} holds times. Name the column with each interval's end, as in "
+                f"--column time={name}, or name only the counts to take each row as one unit of time.",
+                table.file,
+                table.header_row,
+            )
 
 
 def find_groups(table: Table, column: int | None, notices: list[str]) -> dict[str, Ints]:

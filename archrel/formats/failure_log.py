@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from archrel.errors import Faults, InputError, quote
 from archrel.formats import cells
 from archrel.formats.failure_columns import (
     check_rows_are_failures,
+    check_rows_are_periods,
     find_columns,
     find_groups,
     unit_of,
@@ -28,6 +30,7 @@ from archrel.growth.data import (
 )
 
 _TOTALS = ("total", "totals", "sum", "grandtotal", "subtotal")
+_PERIOD = re.compile(r"(?:w|wk|week|day|month|sprint|iteration|round|build) ?(\d{1,9})", re.IGNORECASE)
 _STOPWATCH = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d{1,9})?)")
 
 
@@ -64,6 +67,8 @@ class Log:
         self.times = self._times()
         self.counts = self._counts() if self.counted else None
         self.faults.check()
+        if self.roles.keys() <= {"count", "cumulative"} and not named:
+            check_rows_are_periods(self.table, {*self.roles.values(), self.by})
         if not (self.counted or "gap" in self.roles or named):
             check_rows_are_failures(self.table, {*self.roles.values(), self.by}, self.times, notices)
 
@@ -110,6 +115,8 @@ class Log:
         if timed and all(_STOPWATCH.fullmatch(str(row[column])) for row in self.table.rows):
             parts = np.array([text.split(":") for text in self.table.texts(column)], dtype=float)
             values, unit = parts @ [1, 1 / 60, 1 / 3600], "h"
+        elif role == "time" and (periods := _numbered_periods(self.table.texts(column))):
+            values = np.array(periods)
         else:
             values = self.table.numbers(column, self.faults, decimal=self.options.decimal, flag="--decimal")
         for row in np.flatnonzero(values < 0).tolist():
@@ -166,16 +173,21 @@ class Log:
         if total is None and step is None:
             self.note("there is no column of times, so each row is taken as one unit of time.")
         times = self._summed(total, step)
+        meaning = "length" if self.counted else "gap"
+        other = (
+            f" If these are {meaning}s, add --column {meaning}={self.name(total)}." if total == "time" else ""
+        )
         for rows in self.clocks:
             changes = np.diff(times[rows], prepend=0 if total is None else -math.inf)
             for row in rows[changes < 0].tolist():
-                gaps = "" if self.counted else f" If these are gaps, add --column gap={self.name(total)}."
                 self._fault(
-                    total or "", row, f"is before the row above: time runs backwards. Sort the rows.{gaps}"
+                    total or "", row, f"is before the row above: time runs backwards. Sort the rows.{other}"
                 )
             for row in rows[changes == 0].tolist() if self.counted else ():
                 self._fault(
-                    total or step or "", row, "leaves the interval no length. Merge the rows, or use --by."
+                    total or step or "",
+                    row,
+                    f"leaves the interval no length. Merge the rows, or use --by.{other}",
                 )
         return times
 
@@ -208,6 +220,12 @@ class Log:
 
     def name(self, role: str | None) -> str:
         return quote(self.table.header[self.roles[role or ""]])
+
+
+def _numbered_periods(labels: list[str]) -> list[float]:
+    """The numbers in `Week 1`, `Week 2`..., or nothing if the labels are of another form."""
+    found = [*itertools.takewhile(bool, map(_PERIOD.fullmatch, labels))]
+    return [float(label[1]) for label in found if label] if len(found) == len(labels) else []
 
 
 def _last_digit(*columns: Floats) -> float:

@@ -283,7 +283,8 @@ def _header(top: Sequence[Row], known: Known) -> tuple[int | None, tuple[int, in
         if any(map(cells.is_value, row[:2000])) and (names < 2 or best_score[0]):
             # `Exported, 2024-01-31` above the table is no data, nor is a title with a number in it.
             opening = next(cell for cell in row if cell != "")
-            data_since |= cells.is_value(opening) or score[1] > 2
+            dateline = score[1] == 1 and not best_score[0] and cells.is_date(opening)
+            data_since |= (cells.is_value(opening) and not dateline) or score[1] > 2
             continue
         if data_since and (names < 2 or (best_score[0] and score[1] <= best_score[1])):
             continue  # a damaged row or a footer: taking it would drop the data above it

@@ -41,6 +41,7 @@ def read(write):
         "T,CFC\nweeks,-\n0,0\n1,9.5\n2,1209.5\n4,1212.5\n",
         "Test weeks,FC,CFC\n1,9.5,9.5\n2,1200,1209.5\n4,3,1212.5\n",
         "Interval length (weeks)|Defects found\n1|9.5\n1|1200\n2|3\n",
+        "Week,Found,Fixed\nWeek 1,9.5,0\nWeek 2,1200,7\nWeek 4,3,9\n",
         "week failures\n1  9.5\n2  1200\n4  3\n",
         "week,failures\n1,9.5\nweek,failures\n2,1200\n4,3\n",
         workbook(
@@ -48,7 +49,7 @@ def read(write):
             Log=[["Failures"], [], [None, "Week", "FC"], [None, 1, 9.5], [None, 2, "1200"], [None, 4, 3]],
         ),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_counts(read, content):
     data = read(content)
@@ -61,6 +62,7 @@ def test_counts(read, content):
     [
         ("interfailure_time\n1.5\n0\n4\n", {}),
         ("Time between failures\n1,5\n0\n4\n", {}),
+        ("Report\n2024-01-05\n\ngap\n1.5\n0\n4\n", {}),
         ("gap,\n1.5,\n0,\n4,\n", {}),
         ("FN,IF,FT\n1,1.5,1.5\n2,0,1.5\n3,4,5.5\n", {}),
         ("time\n1.5\n1.5\n5.5\n", {}),
@@ -85,6 +87,11 @@ def test_times(read, content, options):
     )
 
 
+def test_named_months_are_equal_periods(read):
+    data = read("Month,Defects\nJan,4\nFeb,2\n")
+    assert (data.times.tolist(), data.counts.tolist()) == ([1, 2], [4, 2])
+
+
 def test_the_end(read):
     assert read("gap (h)\n0.1\n0.2\n", end=0.3).end == 0.3
     assert read("gap (h)\n1\n2\n", end="2 d").end == 48
@@ -98,6 +105,11 @@ def test_a_trackers_export_by_severity(read):
         "minor": [3],
     }
     assert [data.end for data in groups.values()] == [10, 10]
+
+
+def test_a_trackers_other_fields_are_not_times_or_counts(read):
+    export = "Sprint,Build,Errors,Created\nS 1,311,timeout,2024-01-01 06:00\n,340,,2024-01-03 12:00\n"
+    assert read(export).times.tolist() == [0.25, 2.5]
 
 
 def test_days_without_times_become_daily_counts(read):
@@ -138,6 +150,7 @@ def test_sheets(read):
         ("week,hours,failures\n1,30,4\n", {}, 1, "ambiguous.*--column time="),
         ("week,tickets\n1,4\n2,2\n3,1\n", {}, 1, "ambiguous.*--column count='tickets'"),
         ("time,failures\n3,1\n4,2\n9,3\n30,4\n", {}, 1, "ambiguous.*numbers them"),
+        ("until,failures\n10,4\n30,2\n40,1\n", {}, 1, "ambiguous.*--column time='until'"),
         ("3\n4\n", {}, 1, "ambiguous.*--column gap=1"),
         ("date\n01/02/2024\n03/02/2024\n", {}, 2, "ambiguous.*--date-order"),
         ('id,gap\na,"1,234"\n', {}, 2, "ambiguous.*--decimal"),
