@@ -46,11 +46,10 @@ def evolve(
     *,
     observe: Sparse | None = None,
     integrate: Sparse | None = None,
-    negligible: Floats | float = NEGLIGIBLE,
 ) -> Evolution:
     """`follow` for the chain that moves at `rates` (the diagonal is ignored) and is left at rates `exits`."""
     chain = Generator.of(rates, exits)
-    return follow(chain, start, times, observe=observe, integrate=integrate, negligible=negligible)
+    return follow(chain, start, times, observe=observe, integrate=integrate)
 
 
 def follow(

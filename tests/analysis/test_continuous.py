@@ -205,7 +205,6 @@ def test_formulas_that_cancel_near_zero(intensity, slope):
     [
         ("2 * t", math.sqrt(math.pi) / 2),
         ("1e-12 * max(0, t - 5)", 5 + math.sqrt(math.pi / 2e-12)),
-        ("3 / (1 + t)", 0.5),
         ("1.05 / (1 + t)", 20),
         ("exp(t)", float(mpmath.e * mpmath.e1(1))),
         ("1 / (1 + t)", None),

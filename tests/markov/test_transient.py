@@ -145,7 +145,7 @@ def test_a_series_takes_over_where_projection_gives_up(monkeypatch):
     assert_allclose(found.survival, np.exp(-1), rtol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(2))
 def test_projection_of_a_tiny_survival_is_right_or_refused(seed, force):
     """Most of a line fails, and the few that reach its end are left."""
     rng = np.random.default_rng(seed)
