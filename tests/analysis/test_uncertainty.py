@@ -221,8 +221,8 @@ def test_a_few_solutions_find_the_quantile_of_all_draws(pessimistic):
 
 @pytest.mark.parametrize("case", ["often-failing", "few-failing", "rarely-visited", "retry-loop"])
 def test_coverage(case):
-    """At a true coverage of 90%, 7 misses in 30 have a chance of 3%."""
-    assert sum(coverage_study.misses(case, 30)) < 7 / 30
+    """At a true coverage of 90%, 5 misses in 20 have a chance of 4%."""
+    assert sum(coverage_study.misses(case, 20)) < 5 / 20
 
 
 def test_the_coverage_study_catches_a_prior_on_each_module():

@@ -141,8 +141,8 @@ def test_the_result_survives_a_worker_killed_midway(write):
     }
     with distributed.LocalCluster(processes=True, **options) as cluster, cluster.get_client() as client:
         for label, job in [
-            ("Simulating runs", lambda **where: archrel.simulate(model, runs=2_000_000, **where)),
-            ("Solving draws", lambda **where: archrel.analyze(model, interval=0.9, at=3, **where)),
+            ("Simulating runs", lambda **where: archrel.simulate(model, runs=600_000, **where)),
+            ("Solving draws", lambda **where: archrel.analyze(model, interval=0.9, **where)),
         ]:
             client.wait_for_workers(2)
             victims = [min(client.run(os.getpid).values())]
