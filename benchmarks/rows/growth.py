@@ -47,7 +47,9 @@ def surpyval(model, kind, folder):
     given = []
     for data in sets(model, kind):
         if kind == "times":
-            given.append({"x": data.times, "tr": data.end})
+            # surpyval takes the time after the last failure as one more row, marked as censored.
+            times = np.append(data.times, data.end) if data.end > data.times[-1] else data.times
+            given.append({"x": times, "c": (np.arange(len(times)) == len(data.times)).astype(int)})
         else:
             intervals = np.column_stack([data.starts, data.times])
             given.append({"x": intervals, "c": np.full(len(intervals), 2), "n": data.counts})
