@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from archrel.arrays import Floats, Sparse
 from archrel.availability.outages import shares, within
 from archrel.availability.states import StateSpace
 from archrel.markov.absorbing import Absorbing
+from archrel.markov.graph import closed_classes, largest_of_each
 from archrel.markov.transient import evolve
 
 _FINEST, _COARSEST = 0.03, 0.25  # steps of the grid, in the logarithm of time
@@ -86,12 +86,9 @@ def search_all(space: StateSpace, limit: Floats) -> tuple[Curve, Minimum]:
 
 def _memory(space: StateSpace, limit: Floats) -> float:
     """The longest mean time to reach the likeliest state of a closed class."""
-    count, label = connected_components(space.rates, connection="strong")
-    closed = np.ones(count, dtype=bool)
-    closed[label[space.source][label[space.source] != label[space.target]]] = False
-    order = np.lexsort((-limit, label))
+    label, closed = closed_classes(space.rates)
     anchors = np.zeros(space.size, dtype=bool)
-    anchors[order[np.unique(label[order], return_index=True)[1][closed]]] = True
+    anchors[largest_of_each(limit, label)[closed]] = True
     if anchors.all():
         return 0.0
     away = Absorbing(*within(space, ~anchors)).values(np.ones(int((~anchors).sum())))

@@ -8,12 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
-from archrel.availability.check import review_system
-from archrel.availability.states import StateSpace, generate
+from archrel.availability.states import StateSpace
 from archrel.availability.system import System
 from archrel.markov.absorbing import Absorbing, OutOfRange
 from archrel.markov.graph import reachable
-from archrel.markov.stationary import long_run
 from archrel.markov.transient import evolve
 from archrel.results import Records
 
@@ -29,13 +27,6 @@ class Cause:
     outage_share: float | None
     downtime_share: float | None
     first_outage_share: float | None  # the chance that the first outage, if there is one, is this event's
-
-
-def long_run_availability(system: System) -> tuple[float, float, list[str]]:
-    """The availability, the unavailability and the notices, with no other work done."""
-    space = generate(system)
-    availability, unavailability = shares(space, long_run(space.rates, space.start))
-    return availability, unavailability, review_system(system, space)
 
 
 def shares(space: StateSpace, limit: Floats) -> tuple[float, float]:

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 import archrel
-from archrel.availability.outages import long_run_availability
+from archrel.availability.outages import shares
 from archrel.availability.states import generate
 from archrel.formats.export.system import export_system
+from archrel.markov.stationary import long_run
 from benchmarks.harness import Case
 
 # Each part's number when all work, the mean hours to a failure of one, and to its repair.
@@ -58,12 +59,20 @@ def written(n, folder):
 
 
 def write_prism(n, folder):
-    (folder / "cluster.prism").write_text(export_system(archrel.load_system(written(n, folder)), "prism")[0])
+    text, _ = export_system(archrel.load_system(written(n, folder)), "prism")
+    # Storm marks timed commands with <>, and prints a warning into our table otherwise.
+    (folder / "cluster.prism").write_text(text.replace("[] ", "<> "))
 
 
 def ours(n, folder):
+    """The one figure that Storm is asked for."""
     path = written(n, folder)
-    return lambda: [long_run_availability(archrel.load_system(path))[1]]
+
+    def timed():
+        space = generate(archrel.load_system(path))
+        return [shares(space, long_run(space.rates, space.start))[1]]
+
+    return timed
 
 
 def ours_in_full(n, folder):
@@ -82,7 +91,7 @@ def storm(questions, folder):
     import stormpy
 
     def timed():
-        program = stormpy.parse_prism_program(str(folder / "cluster.prism"), prism_compatibility=True)
+        program = stormpy.parse_prism_program(str(folder / "cluster.prism"))
         properties = stormpy.parse_properties(questions, program)
         model = stormpy.build_model(program)
         return [
@@ -134,14 +143,13 @@ CASES = [
         )
     ),
     Case(
-        "Cluster availability, n = 40, accuracy",
-        partial(ours, 40),
-        partial(by_sparse_lu, 40),
+        "Cluster availability, n = 24, accuracy",
+        partial(ours, 24),
+        partial(by_sparse_lu, 24),
         "SuperLU, solve only",
         target=1,
         tolerance=1e-9,
         repeats=1,
-        slow=True,
     ),
     Case(
         "Cluster availability, growth from n = 40 to 128 (ten times the states)",
