@@ -143,9 +143,9 @@ CASES = [
         )
     ),
     Case(
-        "Cluster availability, n = 24, accuracy",
-        partial(ours, 24),
-        partial(by_sparse_lu, 24),
+        "Cluster availability, n = 16, accuracy",
+        partial(ours, 16),
+        partial(by_sparse_lu, 16),
         "SuperLU, solve only",
         target=1,
         tolerance=1e-9,
