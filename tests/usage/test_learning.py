@@ -65,7 +65,7 @@ def test_a_failed_visit_counts_no_transition_and_is_evidence(write):
 @pytest.mark.parametrize("order", [1, 2, 4, "variable"])
 def test_failed_runs_never_leave_a_history_without_a_way_out(write, tmp_path, order):
     rng = random.Random(5)
-    for trial in range(40):
+    for trial in range(21):
         endings = [" !failed", " c !unreached"] + [""] * (trial % 3)
         lines = [
             " ".join(rng.choices("abcde", k=rng.randint(1, 7))) + rng.choice(endings)

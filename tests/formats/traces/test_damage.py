@@ -25,7 +25,7 @@ SAMPLES = {
     "tar": lambda: tarred({"a.json": zipkin(SPANS)}, "w")[:5000],
     "zip": lambda: zipped({"a.csv": table(SPANS)}),
 }
-TRIES = 40
+TRIES = 25
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

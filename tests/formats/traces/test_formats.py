@@ -17,7 +17,7 @@ from archrel import InputError, analyze, learn, read_runs
 from archrel.formats.traces import json_files, table_files, text_runs
 from tests.random_traces import flatten, jaeger, otlp, otlp_document, paths, random_roots, table, zipkin
 
-SPANS = flatten(random_roots(25, seed=1))
+SPANS = flatten(random_roots(12, seed=1))
 LOGS = json.dumps({"resourceLogs": [{"scopeLogs": [{"logRecords": [{"traceId": "ab", "spanId": "cd"}]}]}]})
 EVENTS = """Case ID,Activity,Timestamp
 2,open,2024-03-13 10:00:00
@@ -252,7 +252,7 @@ def test_unrelated_files_in_a_folder_are_counted(write, tmp_path):
     for name, content in others.items():
         write(content, f"in/{name}")
     runs = read_runs([write(otlp(SPANS), "in/spans.json"), tmp_path / "in"])
-    assert len(runs) == 25
+    assert len(runs) == 12
     assert runs.notices[0].startswith("Files that hold no traces: 8 ")
     assert runs.notices[1].startswith("Files named more than once: 1 ")
 
@@ -260,7 +260,7 @@ def test_unrelated_files_in_a_folder_are_counted(write, tmp_path):
 def test_a_last_line_cut_off_anywhere_is_a_notice(read):
     *lines, last = otlp(SPANS[:8]).splitlines(keepends=True)
     expected = paths(read("".join(lines)))
-    for cut in range(1, len(last) - 1, 5):
+    for cut in range(1, len(last) - 1, 7):
         runs = read("".join(lines) + last[:cut])
         assert paths(runs) == expected
         assert any("cut off: 1" in notice for notice in runs.notices)

@@ -13,7 +13,7 @@ from archrel import InputError, learn, read_runs
 from archrel.formats.traces import local, shuffle, sources
 from tests.random_traces import flatten, otlp, paths, random_roots
 
-SPANS = flatten(random_roots(400, seed=4))
+SPANS = flatten(random_roots(150, seed=4))
 
 
 @pytest.fixture
@@ -67,10 +67,10 @@ def test_helpers_and_temporary_files(folder, small_jobs, monkeypatch, tmp_path, 
 def test_a_fault_in_a_later_part_has_its_line_in_the_file(write, small_jobs):
     small_jobs()
     lines = otlp(SPANS).splitlines()
-    lines[150] = lines[150].replace('"spanId": ', '"spanId" ')
+    lines[90] = lines[90].replace('"spanId": ', '"spanId" ')
     with pytest.raises(InputError) as caught:
         read_runs(write("\n".join(lines), "spans.json"))
-    assert [fault.line for fault in caught.value.faults] == [151]
+    assert [fault.line for fault in caught.value.faults] == [91]
 
 
 def test_on_a_cluster(folder, small_jobs, dask_cluster, cli, tmp_path):

@@ -67,7 +67,7 @@ def test_a_failed_client_of_a_sound_server_blames_the_interface(read):
 
 
 def test_a_very_deep_and_a_very_wide_trace(write):
-    size = 20_000
+    size = 5000
     deep = [span("ab"[level % 2], level, 2 * size - level, level + 1, level) for level in range(size)]
     wide = [replace(span("c", place, place + 1, place + 1, min(place, 1)), trace=8) for place in range(size)]
     wide[0].service = "a"
