@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from archrel.analysis.analyze import analyze
     from archrel.analysis.compare import compare
     from archrel.analysis.rank import rank
-    from archrel.analysis.simulation.simulate import simulate
+    from archrel.analysis.simulation.simulate import draw_scenarios, simulate
     from archrel.analysis.sweep import sweep
     from archrel.analysis.symbolic.formula import formula
     from archrel.analysis.validate import validate
@@ -53,6 +53,7 @@ __all__ = [
     "analyze",
     "analyze_availability",
     "compare",
+    "draw_scenarios",
     "export",
     "fit_growth",
     "formula",
@@ -85,6 +86,7 @@ _HOMES = {
     "analyze": "analysis.analyze",
     "analyze_availability": "availability.analyze",
     "compare": "analysis.compare",
+    "draw_scenarios": "analysis.simulation.simulate",
     "export": "formats.export.export",
     "fit_growth": "growth.fit",
     "formula": "analysis.symbolic.formula",
