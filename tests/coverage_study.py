@@ -93,7 +93,7 @@ def learned(rng):
             },
         }
     )
-    runs = archrel.simulate(system, runs=1000, seed=int(rng.integers(2**32)), keep=True).kept
+    runs = archrel.simulate(system, runs=1000, seed=int(rng.integers(2**32)), keep_runs=True).kept
     return archrel.learn(runs), archrel.analyze(system).discrete.unreliability, None
 
 

@@ -35,6 +35,7 @@ CLASSES = {
     "very-complex": (math.inf, WITH_INTERFACES),
 }
 NEGLIGIBLE = 0.01  # of all failures, for those of interfaces
+_RUN_IS_OVER = 1e6  # mean run times
 _DISAGREEMENT = 3.0  # a ratio between the test data's failure rate and the architecture's
 
 
@@ -69,10 +70,10 @@ class Advice(Result):
     one_run: bool = field(metadata=INTERNAL, repr=False)  # whether `time` is the mean length of a run
 
 
-def advise(model: Architecture, *, failures: FailureData, at: Time | None = None) -> Advice:
+def advise(model: Architecture, failures: FailureData, *, at: Time | None = None) -> Advice:
     """Choose a model by the complexity index of the system's test `failures`, and compare all four.
 
-    They predict the reliability over the time `at`, by default the mean length of one run.
+    They predict the reliability over the time `at`, by default over one run.
     """
     if not isinstance(failures, FailureData):
         raise InputError(f"failures: cannot use {quote(failures)}. Pass what read_failures gives.")
@@ -98,10 +99,12 @@ def advise(model: Architecture, *, failures: FailureData, at: Time | None = None
     elif run and math.isfinite(run_time):
         models[DISCRETE] = _repeated(run, 1 if model.on_end == "stop" else time / run_time)
     if timed and math.isfinite(time):
-        models[WITH_INTERFACES] = models[CONTINUOUS] = _in_service(model, time)
+        # R(t) at the mean length of a run would stress its opening: follow one run to its end instead.
+        served, until = (replace(model, on_end="stop"), _RUN_IS_OVER * time) if one_run else (model, time)
+        models[WITH_INTERFACES] = models[CONTINUOUS] = _in_service(served, until)
         if model.interfaces:
             sound = dict.fromkeys(model.interfaces, PerVisit.failing(0))
-            models[CONTINUOUS] = _in_service(replace(model, interfaces=sound), time)
+            models[CONTINUOUS] = _in_service(replace(served, interfaces=sound), until)
 
     share, shares = _shares(model, run, timed)
     complexity = None if growth.s is None else _class_of(growth.s)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from archrel.analysis.simulation.scenarios import Scenarios
-from archrel.analysis.simulation.simulate import RUNS, simulate
+from archrel.analysis.simulation.simulate import RUNS, Simulation, draw_scenarios, simulate
 from archrel.cli import options
 from archrel.cli.output import finish, keep_apart
 from archrel.errors import InputError
@@ -47,23 +47,31 @@ def command(
     if output is not None and output == report:
         raise InputError("-o and --report name the same file. Give each its own.", output)
     architecture = load(model, parameters=options.pairs(set_))
-    with options.about(model):
-        result = simulate(
-            architecture,
-            runs=runs,
-            at=at,
-            horizon=horizon,
-            fail=options.pairs(fail, "--fail"),
-            interval=interval,
-            keep=output is not None,
-            scenarios=scenarios,
-            cover=cover,
-            seed=seed,
-            scheduler=scheduler,
+    listing = cover or scenarios is not None
+    if listing and (at or horizon or fail or runs is not None or interval is not None):
+        raise InputError(
+            f"--{'cover' if cover else 'scenarios'} gives test scenarios and no reliability. "
+            "Leave out --runs, --at, --horizon, --fail and --interval."
         )
+    result: Simulation | Scenarios
+    with options.about(model):
+        if listing:
+            result = draw_scenarios(architecture, scenarios, cover=cover, seed=seed, scheduler=scheduler)
+        else:
+            result = simulate(
+                architecture,
+                runs=runs,
+                at=at,
+                horizon=horizon,
+                fail=options.pairs(fail, "--fail"),
+                interval=interval,
+                keep_runs=output is not None,
+                seed=seed,
+                scheduler=scheduler,
+            )
     listed = None
     if (paths := result.paths) and (output is not None or not as_json):
         listed = dump_runs(paths.modules, paths.codes, paths.lengths, paths.outcomes)
         if output is not None:
             write_text(output, listed)
-    finish(result, as_json, report, text=listed if isinstance(result, Scenarios) and output is None else None)
+    finish(result, as_json, report, text=listed if listing and output is None else None)

@@ -153,7 +153,7 @@ class Growth(Result):
             "data": self.data.to_dict(),
             "best": self.best,
             **_put_off(self.questions, "criterion", "holdout", "times", "target"),
-            "interval": self.questions.level,
+            "level": self.questions.level,
             "models": {name: fit.to_dict() for name, fit in self.models.items()},
             **_put_off(self, "s", "size_class", "trend", "poisson", "sufficiency", "limit", "notices"),
         }

@@ -110,14 +110,16 @@ def test_a_model_without_end_has_only_service_figures():
     found = archrel.simulate(model, runs=RUNS, at=5)
     assert found.reliability is None
     assert_near(found.continuous.reliability, math.exp(-0.5))
-    for arguments in ({}, {"cover": True}, {"at": 5, "keep": True}):
+    with pytest.raises(archrel.InputError, match="no END"):
+        archrel.draw_scenarios(model, cover=True)
+    for arguments in ({}, {"at": 5, "keep_runs": True}):
         with pytest.raises(archrel.InputError, match="no END"):
             archrel.simulate(model, **arguments)
 
 
 def test_empty_runs_succeed_and_take_no_time():
     model = loop({"time": 1, "reliability": 0.5}, again=0, start={"a": 0.25, "END": 0.75})
-    found = archrel.simulate(model, runs=RUNS, at=1, keep=True)
+    found = archrel.simulate(model, runs=RUNS, at=1, keep_runs=True)
     assert_near([found.reliability, *found.continuous.reliability], [0.875, math.exp(-0.5)])
     assert "left out" in found.kept.notices[0]
 
@@ -151,7 +153,6 @@ def test_batches_are_not_copies_of_each_other():
     ("model", "arguments", "remedy"),
     [
         (loop({}, again=1 - 1e-10), {}, "nearly endless.*archrel analyze"),
-        (loop({"reliability": 0.5}, again=1 - 1e-10), {"scenarios": 1}, "nearly endless"),
         (loop({"time": "1 ms", "failure": {"rate": "1e-9/h"}}), {"at": "1 y"}, "earlier time"),
         (loop({"time": 1e-7, "failure": {"intensity": "t^9"}}), {"at": 100}, "earlier time"),
         (loop({}), {"runs": 1e11}, "--runs.*at most"),
@@ -160,13 +161,24 @@ def test_batches_are_not_copies_of_each_other():
         (loop({}), {"runs": "nan"}, "whole number"),
         (loop({}), {"seed": -1}, "--seed"),
         (loop({}), {"at": 1}, "time of every visit"),
-        (loop({}), {"cover": True, "runs": 5}, "Leave out --runs"),
-        (loop({}), {"cover": True, "scenarios": 5}, "Keep one"),
     ],
 )
 def test_refusals_name_the_remedy(model, arguments, remedy):
     with pytest.raises(archrel.InputError, match=remedy):
         archrel.simulate(model, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments", "remedy"),
+    [
+        (loop({"reliability": 0.5}, again=1 - 1e-10), {"count": 1}, "nearly endless"),
+        (loop({}), {"cover": True, "count": 5}, "exactly one"),
+        (loop({}), {}, "exactly one"),
+    ],
+)
+def test_refusals_of_scenarios_name_the_remedy(model, arguments, remedy):
+    with pytest.raises(archrel.InputError, match=remedy):
+        archrel.draw_scenarios(model, **arguments)
 
 
 def test_a_rare_trap_is_refused_only_if_a_run_may_find_it():
@@ -204,9 +216,9 @@ def steps_taken(document, scenarios):
 def test_the_cover_takes_every_step_that_many_random_scenarios_take(seed):
     document = random_model(seed, order=1 + seed % 4)
     model = archrel.from_dict(document)
-    cover = archrel.simulate(model, cover=True).scenarios
+    cover = archrel.draw_scenarios(model, cover=True).scenarios
     taken = steps_taken(document, cover)
-    assert taken >= steps_taken(document, set(archrel.simulate(model, scenarios=5000).scenarios))
+    assert taken >= steps_taken(document, set(archrel.draw_scenarios(model, 5000).scenarios))
     assert len(taken) == sum(len(row) for key, row in model.rows() if any(key == k for k, _ in taken)) + 2
 
 
@@ -215,12 +227,12 @@ def test_the_cover_is_the_smallest():
     rows = {"a": "m", "b": "m", "c": "m", "m": {"m": 0.2, "x": 0.4, "END": 0.4}, "x": "END"}
     start = {"a": 0.5, "b": 0.3, "c": 0.2}
     model = archrel.from_dict({"modules": {name: {} for name in rows}, "start": start, "transitions": rows})
-    cover = archrel.simulate(model, cover=True).scenarios
+    cover = archrel.draw_scenarios(model, cover=True).scenarios
     assert sorted(itertools.chain(*cover)) == list("abcmmmmx")
     assert len(cover) == 3
 
 
 def test_scenarios_follow_the_profile_and_no_failure_cuts_them_short():
-    scenarios = archrel.simulate(loop({"reliability": 0}, again=0.6), scenarios=RUNS).scenarios
+    scenarios = archrel.draw_scenarios(loop({"reliability": 0}, again=0.6), RUNS).scenarios
     lengths = np.bincount([len(scenario) for scenario in scenarios])
     assert_near(lengths[:4] / RUNS, [0, 0.4, 0.24, 0.144])

@@ -51,7 +51,7 @@ def test_learn_recovers_the_model_from_its_written_runs(cli, tmp_path):
     read = archrel.read_runs(runs)
     assert (len(read), read.failed) == (20_000, failures)
     learned = archrel.learn(read)
-    assert learned == archrel.learn(archrel.simulate(model, runs=20_000, keep=True).kept)
+    assert learned == archrel.learn(archrel.simulate(model, runs=20_000, keep_runs=True).kept)
     truth, found = archrel.analyze(model).discrete, archrel.analyze(learned).discrete
     for name, module in truth.modules.items():
         assert found.modules[name].visits == pytest.approx(module.visits, rel=0.04)
@@ -162,3 +162,9 @@ def test_the_result_survives_a_worker_killed_midway(write):
                 work.meter.reset(token)
             assert not victims
             assert remote.to_dict() == job().to_dict()
+
+
+def test_scenarios_and_a_number_of_runs_do_not_go_together(cli, models):
+    done = cli("simulate", models / "cheung.yaml", "--cover", "--runs", "5")
+    assert done.status == 2
+    assert "Leave out --runs" in done.err

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal, overload
+from typing import Literal
 
 import numpy as np
 
@@ -73,44 +73,10 @@ class Simulation(Result):
     def kept(self) -> Runs:
         """The runs, failures included, as `learn` and `select_order` take them."""
         if self.paths is None:
-            raise InputError("the runs were not kept. Call simulate with keep=True.")
+            raise InputError("the runs were not kept. Call simulate with keep_runs=True.")
         return self.paths.counted()
 
 
-@overload
-def simulate(model: Architecture, *, cover: Literal[True]) -> Scenarios: ...
-@overload
-def simulate(
-    model: Architecture, *, scenarios: int | str, seed: int = ..., scheduler: str | None = ...
-) -> Scenarios: ...
-@overload
-def simulate(
-    model: Architecture,
-    *,
-    runs: int | str | None = ...,
-    at: Time | Iterable[Time] | None = ...,
-    horizon: Time | None = ...,
-    fail: Mapping[str, float | str] | None = ...,
-    interval: float | str | None = ...,
-    keep: bool = ...,
-    seed: int = ...,
-    scheduler: str | None = ...,
-) -> Simulation: ...
-@overload
-def simulate(
-    model: Architecture,
-    *,
-    runs: int | str | None = ...,
-    at: Time | Iterable[Time] | None = ...,
-    horizon: Time | None = ...,
-    fail: Mapping[str, float | str] | None = ...,
-    interval: float | str | None = ...,
-    keep: bool = ...,
-    scenarios: int | str | None,
-    cover: bool,
-    seed: int = ...,
-    scheduler: str | None = ...,
-) -> Simulation | Scenarios: ...
 def simulate(
     model: Architecture,
     *,
@@ -119,35 +85,38 @@ def simulate(
     horizon: Time | None = None,
     fail: Mapping[str, float | str] | None = None,
     interval: float | str | None = None,
-    keep: bool = False,
-    scenarios: int | str | None = None,
+    keep_runs: bool = False,
+    seed: int = 0,
+    scheduler: str | None = None,
+) -> Simulation:
+    """Walk `runs` runs (100,000), and as many lives in service if `at` or `horizon` gives times.
+
+    `interval` is the level (0.95) of the interval for the sampling error. `keep_runs` keeps the runs.
+    The same seed gives the same result, also on the Dask cluster at the address `scheduler`.
+    """
+    seed, times = read_seed(seed), read_times(model.read_time, at, horizon)
+    count = RUNS if runs is None else read_whole(runs, "--runs", 1, _MAX_RUNS)
+    level = 0.95 if interval is None else read_level(interval, _MAX_LEVEL)
+    return _estimate(with_failures(model, fail), count, times, level, keep_runs, seed, scheduler)
+
+
+def draw_scenarios(
+    model: Architecture,
+    count: int | str | None = None,
+    *,
     cover: bool = False,
     seed: int = 0,
     scheduler: str | None = None,
-) -> Simulation | Scenarios:
-    """Walk `runs` runs (100,000), and as many lives in service if `at` or `horizon` gives times.
-
-    `interval` is the level (0.95) of the interval for the sampling error. `keep` keeps the runs.
-    `scenarios=N` gives N test scenarios drawn from the usage profile instead, and `cover=True` the
-    fewest that take every transition. The same seed gives the same result, also on the Dask cluster
-    at the address `scheduler`.
-    """
-    seed, times = read_seed(seed), read_times(model.read_time, at, horizon)
-    if cover or scenarios is not None:
-        if cover and scenarios is not None:
-            raise InputError("--cover and --scenarios each choose the scenarios. Keep one.")
-        if runs is not None or len(times) or fail or interval is not None:
-            raise InputError(
-                f"--{'cover' if cover else 'scenarios'} gives test scenarios and no reliability. "
-                "Leave out --runs, --at, --horizon, --fail and --interval."
-            )
-        _need_end(model, "so a scenario would never finish. Add a step to END.")
-        if scenarios is None:
-            return covering(model, scheduler)
-        return from_profile(model, read_whole(scenarios, "--scenarios", 1, _MAX_SCENARIOS), seed, scheduler)
-    count = RUNS if runs is None else read_whole(runs, "--runs", 1, _MAX_RUNS)
-    level = 0.95 if interval is None else read_level(interval, _MAX_LEVEL)
-    return _estimate(with_failures(model, fail), count, times, level, keep, seed, scheduler)
+) -> Scenarios:
+    """Test scenarios: `count` runs drawn from the usage profile, or the fewest that `cover` every transition."""
+    if cover == (count is not None):
+        raise InputError("--cover and --scenarios N each choose the scenarios. Give exactly one.")
+    _need_end(model, "so a scenario would never finish. Add a step to END.")
+    if count is None:
+        return covering(model, scheduler)
+    return from_profile(
+        model, read_whole(count, "--scenarios", 1, _MAX_SCENARIOS), read_seed(seed), scheduler
+    )
 
 
 def binomial_interval(count: Ints | int, trials: int, level: float) -> Floats:

@@ -28,11 +28,12 @@ def view(result: Analysis) -> Document:
     size = f"{counted(len(result.model.modules), 'module')}, order {result.order}, {counted(result.states, 'state')}."
     if run and run.run_time is not None:
         size += f" A run takes {duration(run.run_time, unit)} on average."
+    spread = [] if result.level is None else interval_blocks(result)
+    blocks += [block for block in spread if isinstance(block, Headline)]
     blocks.append(Text(size))
-    if result.level is not None:
-        blocks += interval_blocks(result)
     if run:
         blocks += _run_tables(run, unit)
+    blocks += [block for block in spread if not isinstance(block, Headline)]
     blocks.append(Later(partial(_pictures, "drawing", result)))
     if service:
         blocks.append(Later(partial(_pictures, "service", result)))
@@ -63,7 +64,7 @@ def _service_answer(service: Continuous, unit: str | None) -> list[Block]:
         Headline(label, nines(service.reliability[last], lack), f"unreliability {number(lack)}")
     ]
     if service.mttf is None:
-        return [*answer, Headline("Mean time to failure", "none")]
+        return [*answer, Headline("Mean time to failure", "no finite figure")]
     return [*answer, Headline("Mean time to failure", duration(service.mttf, unit))]
 
 

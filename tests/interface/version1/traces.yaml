@@ -1,0 +1,1 @@
+traces: {path: runs.txt, order: 2}
