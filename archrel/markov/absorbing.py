@@ -42,7 +42,7 @@ class Absorbing:
         for numbers in (moves.data, exits):
             _require_non_negative(numbers)
         with np.errstate(all="ignore"):
-            self._solver = _Solver(moves, exits, like=like._solver if like else None)
+            self._solver: _Solver = _Solver(moves, exits, like=like._solver if like else None)
         # A small chain shows a trap by a zero pivot, which saves the search.
         if not self._solver.inverted and not reachable(moves.T, exits > 0).all():
             raise AccuracyError("some states of the chain can never be left for an exit.")
@@ -147,4 +147,4 @@ def _refined_methods(chain: Jumps, shape: Shape, depth: int) -> Iterator[Method]
     if not (shape.narrow or len(traps)) and shape.front < min(_WIDEST_FRONT, _MOST_FILL / chain.size):
         yield Refined(chain, Factors(chain.moves))
     if may_regenerate and len(traps) <= min(_MOST_TRAPS, _MOST_TOUR_CELLS / chain.size):
-        yield regenerated(traps if len(traps) else visits.argmax(keepdims=True))
+        yield regenerated(traps if len(traps) else np.array([visits.argmax()]))

@@ -111,7 +111,7 @@ def _chart(axes: Axes, chart: Chart) -> None:
         if place >= len(_COLOURS) and series.style == "line":
             style = {"linestyle": ":"}
         lines += axes.plot(x, np.where(shown, y, np.nan), color=_COLOURS[place % len(_COLOURS)], **style)
-    xs = np.concatenate([np.asarray(series.x, dtype=float) for series in chart.series] or [[]])
+    xs = np.concatenate([np.asarray(series.x, dtype=float) for series in chart.series] or [np.zeros(0)])
     if chart.log_x and (xs > 0).any():
         axes.set_xscale("log", nonpositive="mask")
     else:

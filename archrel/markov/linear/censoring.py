@@ -93,7 +93,7 @@ class Eliminated:
 def _fill(moves: Sparse) -> Floats:
     """The most by which dropping each state can raise the number of moves."""
     inward, outward = np.bincount(moves.indices, minlength=moves.shape[0]), np.diff(moves.indptr)
-    return (inward * outward - inward - outward).astype(np.float64)
+    return np.asarray(inward * outward - inward - outward, dtype=np.float64)
 
 
 def _independent(moves: Sparse, allowed: Bools, cost: Floats) -> Bools:

@@ -21,7 +21,7 @@ class Dense:
         self.inverse = inverses(moves[None], exits[None])[0]
 
     def solve(self, given: Floats, forward: bool) -> Floats:
-        return given @ self.inverse if forward else self.inverse @ given
+        return np.asarray(given @ self.inverse if forward else self.inverse @ given)
 
 
 def row_sums(blocks: Floats) -> Floats:

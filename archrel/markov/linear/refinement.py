@@ -58,7 +58,9 @@ def residual(chain: Jumps, given: Floats, found: Floats, forward: bool) -> tuple
 
 
 def _terms(chain: Jumps) -> Ints:
-    return np.diff(chain.moves.indptr) + np.bincount(chain.moves.indices, minlength=chain.size) + 2
+    return np.asarray(
+        np.diff(chain.moves.indptr) + np.bincount(chain.moves.indices, minlength=chain.size) + 2
+    )
 
 
 class Refined:

@@ -97,5 +97,5 @@ def centres(chain: Jumps, visits: Floats, passes: Floats) -> Ints:
     """
     if 0 < len(found := trap_centres(chain, visits)) <= _FEW_TRAPS:
         return found
-    busiest = passes.argmax(keepdims=True)
+    busiest = np.array([passes.argmax()])
     return np.asarray(busiest[passes[busiest] > 1e4 * (visits @ chain.exits)])
