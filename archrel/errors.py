@@ -39,7 +39,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(word.casefold()[:200], pool, n=1)
     if near:
         return f"Did you mean {quote(pool[near[0]])}?"
-    return f"Use one of {listing(pool.values(), 14)}." if pool else "None is defined."
+    return f"Use one of {listing(pool.values(), 16)}." if pool else "None is defined."
 
 
 @dataclass(frozen=True)

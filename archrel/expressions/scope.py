@@ -67,7 +67,7 @@ class Scope:
         except ArithmeticError:
             raise _undefined(expression) from None
         except InputError as error:
-            raise InputError(f"in {quote(expression.text)}, {error}") from None
+            raise _within(expression, error) from None
         if not math.isfinite(value):
             raise _undefined(expression)
         return Quantity(value, result.power)
@@ -113,7 +113,7 @@ class Scope:
         except ArithmeticError:
             raise _undefined(expression) from None
         except InputError as error:
-            raise InputError(f"in {quote(expression.text)}, {error}") from None
+            raise _within(expression, error) from None
         self._note_shadowed_units(expression)
         return bound
 
@@ -212,3 +212,7 @@ def _undefined(expression: Expression) -> InputError:
         f"{quote(expression.text)} has no finite value. Look for a division by zero, a root or "
         "logarithm of a negative number, or a number past 1e308."
     )
+
+
+def _within(expression: Expression, error: InputError) -> InputError:
+    return InputError(f"in {quote(expression.text)}, {error}") if len(expression.program) > 1 else error
