@@ -149,7 +149,7 @@ def _of_architecture(model: Architecture, time: float | None) -> Answer:
 
 
 def _of_system(system: System, time: float | None) -> Answer:
-    from archrel.availability import outages
+    from archrel.availability import course, outages
     from archrel.availability.check import review_system
     from archrel.availability.states import generate
     from archrel.markov.stationary import long_run
@@ -161,8 +161,8 @@ def _of_system(system: System, time: float | None) -> Answer:
     mttf = _or_nan(outages.time_before_outage(space, notices)[0])
     figures = {"availability": up, "unavailability": down, "mttf": mttf}
     if time is not None:
-        (figures["reliability"],), (figures["unreliability"],) = outages.reliability_at(
-            space, np.array([time])
+        (figures["reliability"],), (figures["unreliability"],) = course.reliability_at(
+            space, limit, np.array([time])
         )
     return figures, notices
 

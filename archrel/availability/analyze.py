@@ -9,15 +9,9 @@ import numpy as np
 
 from archrel.arrays import Floats
 from archrel.availability.check import review_system
-from archrel.availability.minimum import Curve, Minimum, follow, search_all, search_until
-from archrel.availability.outages import (
-    Cause,
-    causes,
-    lasting_notices,
-    reliability_at,
-    shares,
-    time_before_outage,
-)
+from archrel.availability.course import Curve, follow, reliability_at
+from archrel.availability.minimum import Minimum, search_all, search_until
+from archrel.availability.outages import Cause, causes, lasting_notices, shares, time_before_outage
 from archrel.availability.states import StateSpace, generate
 from archrel.availability.system import System
 from archrel.errors import AccuracyError, InputError
@@ -80,7 +74,7 @@ def analyze_availability(
         frequency, by_event = causes(system, space, limit, stay, notices)
         advance(1)
         curve, minimum = _course(space, limit, times, notices)
-        reliability, unreliability = reliability_at(space, times)
+        reliability, unreliability = reliability_at(space, limit, times)
         advance(1)
     availability, unavailability = shares(space, limit)
     asked = curve.at(times) if curve else Curve(times, np.empty((0, 2)), np.empty((0, 2)))
@@ -121,9 +115,9 @@ def _course(
         )
         return None, None
     try:
-        return search_until(space, times) if len(times) else search_all(space, limit)
+        return search_until(space, limit, times) if len(times) else search_all(space, limit)
     except AccuracyError as error:
-        curve = follow(space, np.unique(times)) if len(times) else None
+        curve = follow(space, limit, np.unique(times)) if len(times) else None
         notices.append(
             f"The minimum of A(t) is not given: {str(error).rstrip('.')}. Try a shorter --horizon."
         )

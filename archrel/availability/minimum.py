@@ -1,4 +1,4 @@
-"""A(t), and the search for its lowest point."""
+"""The search for the lowest point of A(t)."""
 
 from __future__ import annotations
 
@@ -6,14 +6,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats
+from archrel.availability.course import Curve, follow
 from archrel.availability.outages import shares, within
 from archrel.availability.states import StateSpace
 from archrel.markov.absorbing import Absorbing
 from archrel.markov.graph import closed_classes, largest_of_each
-from archrel.markov.transient import evolve
 
 _FINEST, _COARSEST = 0.03, 0.25  # steps of the grid, in the logarithm of time
 _MOST_STEPS = 2000
@@ -32,53 +31,18 @@ class Minimum:
     until: float | None
 
 
-@dataclass(frozen=True)
-class Curve:
-    """Each row holds the chance of up and that of down: at the time, and on average from 0 to it."""
-
-    times: Floats
-    point: Floats
-    mean: Floats
-
-    def at(self, times: Floats) -> Curve:
-        places = np.searchsorted(self.times, times)
-        return Curve(times, self.point[places], self.mean[places])
-
-    @property
-    def depth(self) -> Floats:
-        """The log odds of being down, which keep the digits of whichever chance is small."""
-        up, down = np.log(np.maximum(self.point, 1e-300)).T
-        return np.asarray(down - up)
-
-
-def follow(space: StateSpace, times: Floats) -> Curve:
-    """At increasing times."""
-    sides: Sparse = csr_array(np.column_stack([space.up, ~space.up]).astype(np.float64))
-    found = evolve(
-        space.rates,
-        np.zeros(space.size),
-        space.start,
-        times,
-        observe=sides,
-        integrate=sides,
-    )
-    mean = np.where(found.integrals.any(axis=1, keepdims=True), found.integrals, found.observed)
-    point, mean = (pairs / pairs.sum(axis=1, keepdims=True) for pairs in (found.observed, mean))
-    return Curve(times, point, mean)
-
-
-def search_until(space: StateSpace, times: Floats) -> tuple[Curve, Minimum]:
+def search_until(space: StateSpace, limit: Floats, times: Floats) -> tuple[Curve, Minimum]:
     """The curve on a grid that holds `times`, and its minimum up to the last of them."""
     end = float(times.max())
-    curve = follow(space, np.union1d(_grid(space, end), times))
-    time, (up, down) = _lowest(space, curve)
+    curve = follow(space, limit, np.union1d(_grid(space, end), times))
+    time, (up, down) = _lowest(space, limit, curve)
     return curve, Minimum(time, float(up), float(down), end)
 
 
 def search_all(space: StateSpace, limit: Floats) -> tuple[Curve, Minimum]:
     """The curve until it has settled, and its minimum over all time."""
-    curve = follow(space, _grid(space, _SETTLED * _memory(space, limit)))
-    time, (up, down) = _lowest(space, curve)
+    curve = follow(space, limit, _grid(space, _SETTLED * _memory(space, limit)))
+    time, (up, down) = _lowest(space, limit, curve)
     if 0 < time == curve.times[-1]:
         return curve, Minimum(None, *shares(space, limit), None)
     return curve, Minimum(time, float(up), float(down), None)
@@ -111,7 +75,7 @@ def _grid(space: StateSpace, end: float) -> Floats:
     return np.array([0.0, *reversed(times)])
 
 
-def _lowest(space: StateSpace, curve: Curve) -> tuple[float, Floats]:
+def _lowest(space: StateSpace, limit: Floats, curve: Curve) -> tuple[float, Floats]:
     """The time of the minimum, and the chances of up and down then."""
     times, depth = curve.times, curve.depth
     if not space.up[0] or not curve.point[:, 1].any():
@@ -123,8 +87,8 @@ def _lowest(space: StateSpace, curve: Curve) -> tuple[float, Floats]:
     dips = dips[promise[dips] > depth[-1] + _LEVEL]
     if len(dips):
         dips = dips[np.argsort(-middle[dips])[:_DIPS]]
-        near = follow(space, np.unique(np.linspace(times[dips], times[dips + 2], _DIP_POINTS)))
-        best = follow(space, np.unique([_vertex(near), near.times[near.depth.argmax()]]))
+        near = follow(space, limit, np.unique(np.linspace(times[dips], times[dips + 2], _DIP_POINTS)))
+        best = follow(space, limit, np.unique([_vertex(near), near.times[near.depth.argmax()]]))
         if best.depth.max() > depth[-1] + _LEVEL:
             return float(best.times[best.depth.argmax()]), best.point[best.depth.argmax()]
     return float(times[-1]), curve.point[-1]

@@ -12,7 +12,6 @@ from archrel.availability.states import StateSpace
 from archrel.availability.system import System
 from archrel.markov.absorbing import Absorbing, OutOfRange
 from archrel.markov.graph import reachable
-from archrel.markov.transient import evolve
 from archrel.results import Records
 
 _UNLIKELY, _LOST = 1e-25, 2e-9  # shares of the downtime
@@ -66,14 +65,6 @@ def time_before_outage(space: StateSpace, notices: list[str]) -> tuple[float | N
         pass
     notices.append("The MTTF is too long to compute with, around 1e308 or more, and is not given.")
     return None, stay
-
-
-def reliability_at(space: StateSpace, times: Floats) -> tuple[Floats, Floats]:
-    """R(t) and 1 - R(t), from the chain in which the down states absorb."""
-    if not len(times) or not space.up[0]:
-        return np.zeros(len(times)), np.ones(len(times))
-    found = evolve(*within(space, space.up), space.start[space.up], times)
-    return found.survival, found.absorbed
 
 
 def causes(

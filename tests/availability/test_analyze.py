@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 from archrel import AccuracyError
-from archrel.availability import minimum, outages
+from archrel.availability import course, minimum, outages
 from archrel.availability.analyze import analyze_availability
 from archrel.availability.states import generate
 from archrel.formats.system_file import load_system
@@ -82,6 +82,43 @@ def test_cutting_unlikely_states_leaves_the_downtime_shares(tmp_path, monkeypatc
     for cut in (1e-25, 1e-3):  # the second loses too much, which must be noticed
         monkeypatch.setattr(outages, "_UNLIKELY", cut)
         assert analyze_availability(cluster).causes.columns["downtime_share"] == close(whole)
+
+
+@pytest.mark.parametrize("cut", [1e-11, 1e-2])  # the second loses too much, which must be noticed
+def test_following_only_the_likely_states_leaves_the_curves(system, monkeypatch, cut):
+    """Against the whole queue, followed by the dense matrix exponential."""
+    events = {
+        "arrive": ("jobs < 60", 0.1, {"jobs": "jobs + 1"}),
+        "serve": ("jobs > 0", 1, {"jobs": "jobs - 1"}),
+    }
+    queue, sizes, evolve = system({"jobs": 0}, events, "jobs != 3"), [], course.evolve
+    monkeypatch.setattr(course, "_FEW", 0)
+    monkeypatch.setattr(course, "_CUTS", (cut, 1e-19))
+    monkeypatch.setattr(
+        course, "evolve", lambda *given, **more: sizes.append(len(given[1])) or evolve(*given, **more)
+    )
+    result = analyze_availability(queue, at=20)
+    rates = np.diag(np.full(60, 0.1), 1) + np.diag(np.ones(60), -1)
+    rates -= np.diag(rates.sum(axis=1))
+    assert result.point_unavailability == close([expm(20 * rates)[0, 3]], 1e-8)
+    assert result.reliability == close([expm(20 * rates[:3, :3])[0].sum()], 1e-8)
+    assert max(sizes) <= 30
+
+
+def test_paths_that_stray_are_not_taken_for_outages(system, monkeypatch):
+    """Against the dense matrix exponential of the up states."""
+    events = {
+        "arrive": ("ok and jobs < 60", 0.1, {"jobs": "jobs + 1"}),
+        "serve": ("jobs > 0", 1, {"jobs": "jobs - 1"}),
+        "fail": ("ok and jobs == 0", 1e-3, {"ok": 0}),
+        "repair": ("not ok", 1, {"ok": 1}),
+    }
+    monkeypatch.setattr(course, "_FEW", 0)
+    monkeypatch.setattr(course, "_CUTS", (1e-2,))
+    rates = np.diag(np.full(60, 0.1), 1) + np.diag(np.ones(60), -1)
+    rates -= np.diag(rates.sum(axis=1) + 1e-3 * np.eye(61)[0])
+    result = analyze_availability(system({"jobs": 0, "ok": 1}, events, "ok"), at=20)
+    assert result.unreliability == close([1 - expm(20 * rates)[0].sum()], 1e-8)
 
 
 def test_causes_of_an_alternating_renewal_process(system):
