@@ -8,7 +8,7 @@ import typer
 
 from archrel.analysis.advise import advise
 from archrel.cli import data_options, options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.formats.failures import read_failures
 from archrel.formats.model_file import load
 
@@ -33,7 +33,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Which reliability model suits the system, and which evidence to collect next."""
-    keep_apart(report, model, failures)
+    check_outputs(model, failures, report=report)
     architecture = load(model, parameters=options.pairs(set_))
     data = read_failures(
         failures, **data_options.reading(end, start, time_unit, sheet, column, date_order, decimal)

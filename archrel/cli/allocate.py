@@ -8,8 +8,7 @@ import typer
 
 from archrel.analysis.allocate import allocate
 from archrel.cli import options
-from archrel.cli.output import finish, keep_apart
-from archrel.errors import printable
+from archrel.cli.output import check_outputs, finish
 from archrel.formats.model_file import load, save
 
 
@@ -48,8 +47,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """How good each module must be for the system to meet a target."""
-    keep_apart(output, model)
-    keep_apart(report, model)
+    check_outputs(model, output=output, report=report)
     architecture = load(model, parameters=options.pairs(set_))
     costs = options.pairs(cost, "--cost")
     with options.about(model):
@@ -58,6 +56,4 @@ def command(
         )
     if output is not None:
         save(result.model, output)
-    finish(
-        result, as_json, report, text=None if output is None else f"{result}\n\nWrote {printable(output)}."
-    )
+    finish(result, as_json, report, wrote=output)

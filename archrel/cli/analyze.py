@@ -9,7 +9,7 @@ import typer
 
 from archrel.analysis.analyze import Analysis, analyze
 from archrel.cli import options
-from archrel.cli.output import finish, gate, keep_apart
+from archrel.cli.output import check_outputs, finish, gate
 from archrel.errors import InputError
 from archrel.formats.model_file import load
 from archrel.model.questions import read_probability
@@ -38,7 +38,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """How reliable the system is, and which modules are weakest."""
-    keep_apart(report, model)
+    check_outputs(model, report=report)
     required = None if require is None else read_probability(require, "--require")
     architecture = load(model, parameters=options.pairs(set_))
     if required and not (architecture.chain.has_end or at or horizon):

@@ -9,7 +9,7 @@ import typer
 
 from archrel.availability.analyze import Availability, analyze_availability
 from archrel.cli import options
-from archrel.cli.output import finish, gate, keep_apart
+from archrel.cli.output import check_outputs, finish, gate
 from archrel.formats.system_file import load_system
 from archrel.model.questions import read_probability
 from archrel.report.numbers import duration
@@ -31,7 +31,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """How much of the time a repairable system is up, and what takes it down."""
-    keep_apart(report, file)
+    check_outputs(file, report=report)
     required = None if require is None else read_probability(require, "--require")
     system = load_system(file, parameters=options.pairs(set_))
     with options.about(file):

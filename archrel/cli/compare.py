@@ -9,7 +9,7 @@ import typer
 
 from archrel.analysis.compare import Comparison, compare
 from archrel.cli import options
-from archrel.cli.output import MISSED, finish, gate, keep_apart
+from archrel.cli.output import MISSED, check_outputs, finish, gate
 from archrel.errors import InputError, quote, suggest
 from archrel.expressions import Scope
 from archrel.formats.model_file import load
@@ -39,7 +39,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """The change in reliability between two versions, and what causes it."""
-    keep_apart(report, old, new)
+    check_outputs(old, new, report=report)
     required = None if require is None else read_probability(require, "--require")
     allowed = None if max_increase is None else _read_share(max_increase)
     settings, models = options.pairs(set_), [load(old), load(new)]

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from archrel.cli import options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.errors import printable
 from archrel.formats.export.export import export
 from archrel.formats.system_file import load_either
@@ -28,7 +28,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Write the model for another tool, or as plain numbers."""
-    keep_apart(output, model)
+    check_outputs(model, output=output)
     loaded = load_either(model, options.pairs(set_))
     with options.about(model):
         result = export(loaded, to=to, continuous=continuous, output=output)

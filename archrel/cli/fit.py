@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from archrel.cli import data_options, options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError, quote
 from archrel.formats.failures import read_failures
 from archrel.growth.fit import fit_growth
@@ -56,7 +56,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Fit growth curves to test failures: faults left, and whether testing is enough."""
-    keep_apart(report, data)
+    check_outputs(data, report=report)
     try:
         numbers = tuple(map(float, gains.split(",")))
     except ValueError:

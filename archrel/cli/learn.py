@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from archrel.cli import options, run_options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.formats.model_traces import write_learned
 from archrel.usage.learning import learn, read_choices, summarize
 from archrel.usage.order import DEFAULT_MAX_ORDER
@@ -31,8 +31,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Learn a model from traces, event logs or runs."""
-    keep_apart(output, *runs)
-    keep_apart(report, *runs)
+    check_outputs(*runs, output=output, report=report)
     read_choices(order, criterion, max_order)  # before the long read
     observed = run_options.read(runs, by, any_error, rename, column, scheduler)
     result = summarize(observed, learn(observed, order=order, criterion=criterion, max_order=max_order))
@@ -40,4 +39,4 @@ def command(
         result = replace(result, notices=(*result.notices, "No model was written. Add -o MODEL to keep it."))
     else:
         write_learned(result, output)
-    finish(result, as_json, report)
+    finish(result, as_json, report, wrote=output)

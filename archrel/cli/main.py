@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import io
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from archrel import __version__
 from archrel.cli.output import command_line
 from archrel.cli.progress import bar
 from archrel.errors import AccuracyError, InputError, printable
+from archrel.units import SECONDS
 from archrel.work import meter
 
 # Each is the function `command` of the module with that name.
@@ -24,6 +26,7 @@ COMMANDS = (
     *("rank", "allocate", "sweep", "compare", "simulate", "formula", "advise", "export"),
 )
 BAD_INPUT, INACCURATE, INTERNAL_ERROR, INTERRUPTED = 2, 3, 70, 130
+_TIME_FLAGS = ("--at", "--horizon", "--start", "--end")
 
 
 def build(only: str | None = None) -> typer.Typer:
@@ -37,7 +40,8 @@ def build(only: str | None = None) -> typer.Typer:
     )
     app.callback()(_root)
     for name in [only] if only in COMMANDS else COMMANDS:
-        app.command(name)(importlib.import_module(f"archrel.cli.{name}").command)
+        command = importlib.import_module(f"archrel.cli.{name}").command
+        app.command(name, short_help=command.__doc__)(command)  # or the list of commands cuts it short
     return app
 
 
@@ -58,11 +62,19 @@ def _root(
     """
 
 
+def _refuse_loose_unit(arguments: Sequence[str]) -> None:
+    """Without quotes, the shell makes two arguments of `--at 8 h`."""
+    for flag, value, unit in zip(arguments, arguments[1:], arguments[2:], strict=False):
+        if flag in _TIME_FLAGS and value[-1:].isdigit() and unit in SECONDS and not os.path.exists(unit):
+            raise InputError(f'{flag}: the time and its unit came apart. Write {flag} "{value} {unit}".')
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
     token = meter.set(bar if sys.stderr.isatty() else None)
     command_line.set(("archrel", *arguments))
     try:
+        _refuse_loose_unit(arguments)
         build(arguments[0] if arguments else None)(list(arguments), prog_name="archrel")
     except SystemExit as stop:
         return int(stop.code or 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from archrel.cli import options, run_options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.usage.learning import read_choices
 from archrel.usage.order import DEFAULT_MAX_ORDER, select_order
 
@@ -21,7 +21,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """How much history the runs' next step depends on."""
-    keep_apart(report, *runs)
+    check_outputs(*runs, report=report)
     read_choices("fixed", criterion, max_order)  # before the long read
     observed = run_options.read(runs, by, any_error, rename, column, scheduler)
     finish(select_order(observed, criterion=criterion, max_order=max_order), as_json, report)

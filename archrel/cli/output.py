@@ -10,7 +10,7 @@ from contextvars import ContextVar
 
 import typer
 
-from archrel.errors import InputError, printable
+from archrel.errors import InputError, printable, quote
 from archrel.results import Result
 
 MISSED, PIPE_CLOSED = 1, 141
@@ -19,8 +19,15 @@ _ROUNDING = 1e-12  # a model that meets a requirement exactly must not miss it b
 command_line: ContextVar[tuple[str, ...]] = ContextVar("command_line", default=())
 
 
-def finish(result: Result, as_json: bool, report: str | None = None, *, text: str | None = None) -> None:
-    """Write the page, then print the result. `text` stands in for its usual plain form."""
+def finish(
+    result: Result,
+    as_json: bool,
+    report: str | None = None,
+    *,
+    text: str | None = None,
+    wrote: str | None = None,
+) -> None:
+    """Write the page, then print the result or the `text` in its stead, and name the file that was written."""
     if report is not None:
         from archrel.report.page import write_page
 
@@ -29,6 +36,8 @@ def finish(result: Result, as_json: bool, report: str | None = None, *, text: st
         say(json.dumps(result.to_dict(), allow_nan=False))
         return
     say(str(result) if text is None else text.removesuffix("\n"))
+    if wrote is not None:
+        say(f"\nWrote {printable(wrote)}.")
     for notice in result.notices:
         sys.stderr.write(f"notice: {printable(notice)}\n")
 
@@ -46,11 +55,21 @@ def say(text: str) -> None:
         raise InputError(f"cannot write the output ({error.strerror}). Send it somewhere else.") from None
 
 
-def keep_apart(output: str | None, *inputs: str) -> None:
-    """Refuse to write a result over one of the files that it came from."""
-    for given in inputs if output is not None and os.path.isfile(output) else ():
-        if os.path.isfile(given) and os.path.samefile(str(output), given):
-            raise InputError("this file is an input too, and would be lost. Name another output.", output)
+def check_outputs(*inputs: str, output: str | None = None, report: str | None = None) -> None:
+    """Before any work, refuse a name under which a result would be lost, or would destroy an input."""
+    named = {flag: path for flag, path in (("-o", output), ("--report", report)) if path is not None}
+    for flag, path in named.items():
+        if not path or path.startswith("-"):
+            raise InputError(f"{flag}: {quote(path)} is not a file name. Name the file to write.")
+        if not os.path.isdir(os.path.dirname(path) or "."):
+            raise InputError("cannot write it (no such folder). Make the folder, or name another.", path)
+        if os.path.isfile(path) and any(os.path.isfile(i) and os.path.samefile(path, i) for i in inputs):
+            raise InputError("this file is an input too, and would be lost. Name another output.", path)
+    if len(set(map(os.path.realpath, named.values()))) < len(named):
+        raise InputError("-o and --report name the same file. Give each its own.", output)
+    # This also spares the diagrams and tables that a model refers to.
+    if report is not None and os.path.splitext(report)[1].lower() not in ("", ".html", ".htm"):
+        raise InputError("--report writes a web page. Give it a name that ends in .html.", report)
 
 
 def gate(required: tuple[float, float], figures: Iterable[tuple[str, float, float]]) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from archrel.cli import options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError, listing, printable, quote
 from archrel.formats import profile_questions as questions
 from archrel.formats.profile_reader import profile
@@ -32,7 +32,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """How often each use case runs, from pairwise judgments."""
-    keep_apart(report, file)
+    check_outputs(file, report=report)
     parameters = options.pairs(set_)
     if ask:
         try:

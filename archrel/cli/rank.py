@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from archrel.analysis.rank import rank
 from archrel.cli import options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.formats.model_file import load
 
 
@@ -15,7 +15,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Which modules, interfaces and transitions limit reliability."""
-    keep_apart(report, model)
+    check_outputs(model, report=report)
     architecture = load(model, parameters=options.pairs(set_))
     with options.about(model):
         result = rank(architecture)

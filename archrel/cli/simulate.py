@@ -9,7 +9,7 @@ import typer
 from archrel.analysis.simulation.scenarios import Scenarios
 from archrel.analysis.simulation.simulate import RUNS, Simulation, draw_scenarios, simulate
 from archrel.cli import options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError
 from archrel.formats.files import write_text
 from archrel.formats.model_file import load
@@ -42,10 +42,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Reliability by Monte Carlo, or test scenarios."""
-    keep_apart(report, model)
-    keep_apart(output, model)
-    if output is not None and output == report:
-        raise InputError("-o and --report name the same file. Give each its own.", output)
+    check_outputs(model, output=output, report=report)
     architecture = load(model, parameters=options.pairs(set_))
     listing = cover or scenarios is not None
     if listing and (at or horizon or fail or runs is not None or interval is not None):

@@ -8,7 +8,7 @@ import typer
 
 from archrel.analysis.sweep import sweep
 from archrel.cli import options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError, listing
 from archrel.formats.system_file import load_either
 
@@ -36,8 +36,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """How reliability or availability moves with one or two parameters."""
-    keep_apart(output, model)
-    keep_apart(report, model)
+    check_outputs(model, output=output, report=report)
     swept, settings = options.pairs(ranges, "NAME=FROM:TO:COUNT"), options.pairs(set_)
     if both := [name for name in swept if name in settings]:
         raise InputError(f"--set: {listing(both)} is swept too. Keep one of the two.")

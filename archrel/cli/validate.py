@@ -8,7 +8,7 @@ import typer
 
 from archrel.analysis.validate import validate
 from archrel.cli import options, run_options
-from archrel.cli.output import finish, keep_apart
+from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError
 from archrel.formats.model_file import load
 
@@ -44,7 +44,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Predicted beside observed, on runs that the model was not fitted to."""
-    keep_apart(report, *paths)
+    check_outputs(*paths, report=report)
     has_model = holdout is None or paths[0].lower().endswith((".yaml", ".yml"))
     if has_model and len(paths) < 2:
         raise InputError("a model and runs are needed. Give MODEL RUNS..., or RUNS... with --holdout 0.3.")

@@ -118,7 +118,7 @@ class Chart:
     x_label: str
     y_label: str
     series: Sequence[Series]
-    scale: Literal["linear", "log", "complement"] = "linear"
+    scale: Literal["linear", "from_zero", "log", "complement"] = "linear"
     log_x: bool = False
 
 

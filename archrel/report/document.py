@@ -11,12 +11,21 @@ from archrel.report.blocks import Block, Later, Table
 from archrel.report.text import blocks_text
 from archrel.results import Result
 
+ARCHITECTURE_METHOD = (
+    "Failures are independent, any one fails the run, and parallel calls count as sequential."
+)
+SYSTEM_METHOD = (
+    "The system is a Markov chain: each event comes after an exponential time, at its stated rate."
+)
+
 
 @dataclass(frozen=True)
 class Document:
     title: str
     blocks: Sequence[Block]
-    settings: Mapping[str, str] = field(default_factory=dict)  # for the foot of the page
+    settings: Mapping[str, str] = field(
+        default_factory=dict
+    )  # for the foot of the page; "Method" is an assumption
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -40,7 +49,7 @@ def lay_out(result: Result) -> Document:
 def model_settings(model: Architecture) -> dict[str, str]:
     """What a reader of the page needs to know of the model that it is about."""
     settings = {
-        "Method": "Failures are independent, any one fails the run, and parallel calls count as sequential.",
+        "Method": ARCHITECTURE_METHOD,
         "Parameters": ", ".join(f"{name} = {value:.10g}" for name, value in model.parameters.items()),
         "Time unit": model.time_unit or "",
     }

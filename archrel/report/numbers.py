@@ -55,9 +55,22 @@ def duration(time: float | None, unit: str | None) -> str:
     if time is None or unit is None or not 0 < abs(time) < math.inf:
         return number(time) + (f" {unit}" if unit and time == 0 else "")
     if not 0.1 <= abs(time) < 1e4:
-        best = next((u for u in reversed(SECONDS) if abs(convert(time, unit, u)) >= 1), "ns")
-        time, unit = convert(time, unit, best), best
+        unit, time = _rescaled(time, unit)
     return f"{number(time)} {unit}"
+
+
+def time_axis(end: float, unit: str | None) -> tuple[str, float]:
+    """The label of an axis that runs to `end`, and the factor that takes times to the unit in it."""
+    if unit is None or 1 <= end < 1e4:
+        return with_unit("Time", unit), 1.0
+    best, _ = _rescaled(end / 1.5, unit)  # a minute is drawn as 60 s
+    return with_unit("Time", best), convert(1.0, unit, best)
+
+
+def _rescaled(time: float, unit: str) -> tuple[str, float]:
+    """In the largest unit of which there is at least one."""
+    best = next((u for u in reversed(SECONDS) if abs(convert(time, unit, u)) >= 1), "ns")
+    return best, convert(time, unit, best)
 
 
 def with_unit(label: str, unit: str | None, *, per: bool = False) -> str:

@@ -40,14 +40,15 @@ def page(result: Result, command: Sequence[str] = ()) -> str:
         files("archrel.report").joinpath("page.html").read_text(encoding="utf-8")
     )
     blocks = [block for block in document.in_full() if not isinstance(block, Table) or len(block)]
-    numbers = itertools.count()
+    numbers, settings = itertools.count(), dict(document.settings)
+    assumptions = [settings.pop("Method", ""), *result.notices]
     return template.render(
         title=document.title,
         groups=[(kind, list(group)) for kind, group in itertools.groupby(blocks, _kind)],
         svg=lambda picture: _svg(picture, next(numbers)),
         table_rows=TABLE_ROWS,
-        notices=result.notices,
-        settings=document.settings,
+        assumptions=list(filter(None, assumptions)),
+        settings=settings,
         command=shlex.join(command),
         versions={name: version(name) for name in ("archrel", "numpy", "scipy")},
     )

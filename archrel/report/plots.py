@@ -28,7 +28,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {},
     "dashed": {"linestyle": "--"},
-    "points": {"linestyle": "", "marker": "o", "markersize": 3},
+    "points": {"linestyle": "", "marker": "o", "markersize": 3, "color": "#1f2933", "zorder": 3},
     "steps": {"drawstyle": "steps-post"},
 }
 
@@ -39,7 +39,7 @@ def plot(result: Result) -> Figure:
 
     if not isinstance(result, Result):
         raise InputError(
-            f"a {type(result).__name__} is not a result. Plot what analyze() or its like returns."
+            f"cannot plot {type(result).__name__}, which is not a result. Plot what analyze() or its like returns."
         )
     pictures = [block for block in lay_out(result).in_full() if isinstance(block, Picture)]
     if not pictures:
@@ -93,7 +93,7 @@ def _bars(axes: Axes, bars: Bars) -> None:
     axes.barh(range(len(values)), np.where(np.isfinite(values), values, 0), color=_COLOURS[0])
     axes.set_yticks(range(len(values)), [shorten(label, 32) for label in bars.labels], parse_math=False)
     axes.invert_yaxis()
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(FuncFormatter(_tick))
     axes.grid(axis="x", alpha=0.3)
 
@@ -107,10 +107,17 @@ def _chart(axes: Axes, chart: Chart) -> None:
     for place, (series, y) in enumerate(zip(chart.series, ys, strict=True)):
         x = np.asarray(series.x, dtype=float)
         shown = np.isfinite(y) & ((y > 0) | (not logarithmic)) & ((x > 0) | (not chart.log_x))
-        style = _STYLES["points" if shown.sum() == 1 else series.style]
+        style = {"color": _COLOURS[place % len(_COLOURS)], **_STYLES[series.style]}
         if place >= len(_COLOURS) and series.style == "line":
-            style = {"linestyle": ":"}
-        lines += axes.plot(x, np.where(shown, y, np.nan), color=_COLOURS[place % len(_COLOURS)], **style)
+            style["linestyle"] = ":"
+        alone = shown & ~np.append(False, shown[:-1]) & ~np.append(shown[1:], False)
+        if alone.any():  # no line reaches such a point
+            style |= {
+                "marker": "o",
+                "markersize": 3,
+                "markevery": None if series.style == "points" else alone,
+            }
+        lines += axes.plot(x, np.where(shown, y, np.nan), **style)
     xs = np.concatenate([np.asarray(series.x, dtype=float) for series in chart.series] or [np.zeros(0)])
     if chart.log_x and (xs > 0).any():
         axes.set_xscale("log", nonpositive="mask")
@@ -118,8 +125,8 @@ def _chart(axes: Axes, chart: Chart) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=bool((xs % 1 == 0).all())))
     if logarithmic:
         axes.set_yscale("log")
-    elif peaks and np.ptp(axes.get_ylim()) < 1e-5 * max(peaks):
-        axes.set_ylim(0, 1.1 * max(peaks))  # a constant, whose last digits are no shape to look at
+    elif peaks and (chart.scale == "from_zero" or np.ptp(axes.get_ylim()) < 1e-5 * max(peaks)):
+        axes.set_ylim(0, 1.1 * max(peaks))  # the last digits of a constant are no shape to look at
     axes.xaxis.set_major_formatter(FuncFormatter(_tick))
     axes.xaxis.set_minor_formatter(NullFormatter())
     formatter = FuncFormatter(_complement_tick if chart.scale == "complement" else _tick)

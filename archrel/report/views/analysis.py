@@ -33,10 +33,9 @@ def view(result: Analysis) -> Document:
     blocks.append(Text(size))
     if run:
         blocks += _run_tables(run, unit)
+    blocks.append(Later(partial(_pictures, result)))
     blocks += [block for block in spread if not isinstance(block, Headline)]
-    blocks.append(Later(partial(_pictures, "drawing", result)))
     if service:
-        blocks.append(Later(partial(_pictures, "service", result)))
         blocks += _service_tables(service, unit, occupancy_shown=run is None)
     return Document(result.model.name or "Reliability", blocks, model_settings(result.model))
 
@@ -138,7 +137,7 @@ def _service_tables(service: Continuous, unit: str | None, occupancy_shown: bool
     ]
 
 
-def _pictures(name: str, result: Analysis) -> list[Block]:
+def _pictures(result: Analysis) -> list[Block]:
     from archrel.report.views import pictures
 
-    return pictures.drawing(result) if name == "drawing" else pictures.service_charts(result)
+    return pictures.drawing(result) + pictures.service_charts(result)

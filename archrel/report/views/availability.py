@@ -10,7 +10,7 @@ from archrel.arrays import Floats
 from archrel.availability.analyze import Availability
 from archrel.availability.minimum import Minimum
 from archrel.report.blocks import Bars, Block, Chart, Column, Headline, Later, Series, Table, Text
-from archrel.report.document import Document
+from archrel.report.document import SYSTEM_METHOD, Document
 from archrel.report.numbers import counted, duration, nines, number, pair_nines, percent, with_unit
 from archrel.units import convert
 
@@ -37,8 +37,9 @@ def view(result: Availability) -> Document:
     if result.minimum:
         blocks.append(_lowest(result.minimum, unit))
     blocks += [Text(f"{counted(result.states, 'state')}, {counted(len(result.model.events), 'event')}.")]
-    blocks += [_causes(result), _over_time(result), _parameters(result), Later(partial(_charts, result))]
-    return Document(result.model.name or "Availability", blocks)
+    blocks += [_causes(result), Later(partial(_charts, result)), _over_time(result), _parameters(result)]
+    settings = {"Method": SYSTEM_METHOD} | ({"Time unit": unit} if unit else {})
+    return Document(result.model.name or "Availability", blocks, settings)
 
 
 def _downtime(unavailability: float) -> str:
@@ -108,7 +109,7 @@ def _charts(result: Availability) -> list[Block]:
         series = Series("R(t)", result.times[order], result.unreliability[order])
         blocks.append(Chart("No outage yet", axis, "R(t)", [series], "complement"))
     label, shares = _ranking(result)
-    if np.isfinite(shares).any():
+    if np.isfinite(shares).sum() > 1:
         top = np.argsort(-shares, kind="stable")[:_BARS]
         blocks.append(
             Bars("Events that start outages", label, [result.causes.names[e] for e in top], shares[top])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,8 @@ VERDICTS = {
 
 
 def view(result: Growth) -> Document:
-    blocks: list[Block] = [*_answers(result), _enough(result), *_findings(result), *_tables(result)]
+    blocks: list[Block] = [*_answers(result), _enough(result), *_findings(result)]
+    blocks += [Later(partial(charts, result)), *_tables(result)]
     reasons: dict[tuple[str, str], list[str]] = {}
     for name, fit in result.models.items():
         if fit.reason:
@@ -40,7 +42,7 @@ def view(result: Growth) -> Document:
     for (status, reason), names in reasons.items():
         opening = "For" if status == "boundary" else "No finite estimate for"
         blocks.append(Text(f"{opening} {', '.join(names)}: {reason}."))
-    return Document("Reliability growth", [*blocks, Later(partial(charts, result))], settings(result))
+    return Document("Reliability growth", blocks, settings(result))
 
 
 def settings(result: Growth) -> dict[str, str]:
@@ -238,9 +240,12 @@ def charts(result: Growth, prefix: str = "") -> list[Block]:
         Series(name, times, curve.mean(times), "dashed" if rank else "line")
         for rank, (name, curve) in enumerate(curves)
     ]
-    drawn: list[Block] = [Chart(f"{prefix}Failures so far", axis, "Failures", [seen, *means])]
+    drawn: list[Block] = [Chart(f"{prefix}Failures so far", axis, "Failures", [*means, seen])]
     if curves:
-        rates = [Series(name, times[1:], curve.intensity(times[1:])) for name, curve in curves]
+        rates = [
+            replace(mean, x=times[1:], y=curve.intensity(times[1:]))
+            for mean, (_, curve) in zip(means, curves, strict=True)
+        ]
         drawn.append(Chart(f"{prefix}Failure intensity", axis, with_unit("Intensity", unit, per=True), rates))
     if np.isfinite(enough.s).any():
         drawn.append(

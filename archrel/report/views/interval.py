@@ -10,7 +10,7 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.errors import quote
 from archrel.report.blocks import Bars, Block, Chart, Column, Headline, Series, Table, Text
-from archrel.report.numbers import duration, nines, number, pair_nines, with_unit
+from archrel.report.numbers import duration, nines, number, pair_nines, time_axis
 
 if TYPE_CHECKING:
     from archrel.analysis.analyze import Analysis
@@ -84,12 +84,14 @@ def band(label: str, times: Floats, lack: Floats, lacks: Floats, unit: str | Non
     if len(times) < 2:
         return []
     order = np.argsort(times)
+    axis, factor = time_axis(times.max(), unit)
+    times = times[order] * factor
     series = [
-        Series("R(t)", times[order], lack[order]),
-        Series("Low", times[order], lacks[order, 1], "dashed"),
-        Series("High", times[order], lacks[order, 0], "dashed"),
+        Series("R(t)", times, lack[order]),
+        Series("Low", times, lacks[order, 1], "dashed"),
+        Series("High", times, lacks[order, 0], "dashed"),
     ]
-    return [Chart(f"R(t) and its {label}", with_unit("Time", unit), "R(t)", series, "complement")]
+    return [Chart(f"R(t) and its {label}", axis, "R(t)", series, "complement")]
 
 
 def _lack(unreliability: Any) -> str:

@@ -5,12 +5,17 @@ from __future__ import annotations
 from archrel.report.blocks import Block, Chart, Column, Headline, Series, Table, Text
 from archrel.report.document import Document
 from archrel.report.numbers import counted
-from archrel.usage.order import CRITERIA, OrderSelection
+from archrel.usage.order import CRITERIA, OrderSelection, Score
+
+_ALWAYS_SHOWN, _CLOSE_UP = 6, 5  # orders
 
 
 def view(result: OrderSelection) -> Document:
-    criterion, variable, orders = result.criterion, result.variable, result.orders
+    criterion, variable, orders = result.criterion, result.variable, list(result.orders)
     name, best = criterion.upper(), orders[result.best - 1]
+    # Once a longer history tells no more runs apart, every row is the same.
+    while len(orders) > max(result.best + 1, _ALWAYS_SHOWN) and _figures(orders[-1]) == _figures(orders[-2]):
+        orders.pop()
     rows, numbers = [*orders, variable], [score.order for score in orders]
     columns = [
         Column("order", "Order", [*map(str, numbers), "variable"]),
@@ -18,11 +23,19 @@ def view(result: OrderSelection) -> Document:
         Column("parameters", "Parameters", [score.parameters for score in rows]),
         *(Column(key, key.upper(), [score.by(key) for score in rows], _score) for key in sorted(CRITERIA)),
     ]
-    curves = [Series(key.upper(), numbers, [score.by(key) for score in orders]) for key in sorted(CRITERIA)]
-    marks = [
-        Series(f"Best by {name}", [best.order], [best.by(criterion)], "points"),
-        Series(f"Variable order, {name}", [1, numbers[-1]], [variable.by(criterion)] * 2, "dashed"),
-    ]
+
+    def chart(title: str, span: slice) -> Chart:
+        shown = numbers[span]
+        series = [
+            *(
+                Series(key.upper(), shown, [score.by(key) for score in orders[span]])
+                for key in sorted(CRITERIA)
+            ),
+            Series(f"Variable order, {name}", [shown[0], shown[-1]], [variable.by(criterion)] * 2, "dashed"),
+            Series(f"Best by {name}", [best.order], [best.by(criterion)], "points"),
+        ]
+        return Chart(title, "Order", "Score", series)
+
     blocks: list[Block] = [
         Headline("Best fixed order", str(best.order), f"{name} {_score(best.by(criterion))}"),
         Headline(
@@ -33,10 +46,21 @@ def view(result: OrderSelection) -> Document:
         Text(
             f"{counted(result.runs, 'run')}, {counted(result.transitions, 'transition')}. The lowest score wins."
         ),
-        Table("orders", "Scores by order", columns, most=len(rows)),
-        Chart("Criteria by order", "Order", "Score", curves + marks),
+        chart("Criteria by order", slice(None)),
     ]
-    return Document("Order of the control flow", blocks, {"Criterion": name})
+    if 1 < best.order < len(orders):  # the fall to the best order dwarfs the rise after it
+        blocks.append(chart("From the best order on", slice(best.order - 1, best.order + _CLOSE_UP)))
+    blocks.append(Table("orders", "Scores by order", columns, most=len(rows)))
+    if len(orders) < len(result.orders):
+        blocks.append(
+            Text(f"Higher orders, up to {len(result.orders)}, score the same as order {len(orders)}.")
+        )
+    method = "Runs are independent, and every order is scored on the same transitions."
+    return Document("Order of the control flow", blocks, {"Method": method, "Criterion": name})
+
+
+def _figures(score: Score) -> tuple[int, str]:
+    return score.parameters, _score(score.log_likelihood)
 
 
 def _score(value: float) -> str:

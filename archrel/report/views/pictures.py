@@ -10,8 +10,8 @@ from archrel.analysis.continuous import analyze_continuous
 from archrel.analysis.discrete import usage
 from archrel.analysis.service import long_run_intensity
 from archrel.model.questions import CURVE_POINTS
-from archrel.report.blocks import Block, Chart, Drawing, Series
-from archrel.report.numbers import with_unit
+from archrel.report.blocks import Block, Chart, Column, Drawing, Series, Table
+from archrel.report.numbers import percent, time_axis, with_unit
 
 MOST_MODULES = 120
 MOST_EDGES = 300
@@ -20,6 +20,7 @@ _OCCUPANCY_CURVES = 8
 
 def drawing(result: Analysis) -> list[Block]:
     model, chain, size = result.model, result.model.chain, len(result.model.modules)
+    blocks: list[Block] = []
     if result.discrete:
         shares, visits = result.discrete.modules.columns["failure_share"], usage(model).state_visits
         caption = "Colour and figure: share of failures. Line weight: hand-overs in a run."
@@ -29,6 +30,11 @@ def drawing(result: Analysis) -> list[Block]:
         shares = long_run.modules / (long_run.intensity or np.nan)
         visits = (long_run.visits / np.maximum(np.bincount(chain.module, minlength=size), 1))[chain.module]
         caption = "Colour and figure: share of the long-run intensity. Line weight: traffic."
+        columns = [
+            Column("module", "Module", model.modules),
+            Column("share", "Share of the long-run intensity", shares, percent),
+        ]
+        blocks.append(Table("modules", "Modules, weakest first", columns, np.argsort(-shares, kind="stable")))
     else:
         shares, visits, caption = np.full(size, np.nan), np.ones(chain.size), "Line weight: probability."
     kept = np.sort(
@@ -44,6 +50,7 @@ def drawing(result: Analysis) -> list[Block]:
     if edges.nnz > len(busiest):
         caption += f" The {len(busiest)} busiest of {edges.nnz:,} edges are shown."
     return [
+        *blocks,
         Drawing(
             "Architecture",
             model.named(kept.tolist()),
@@ -52,13 +59,14 @@ def drawing(result: Analysis) -> list[Block]:
             np.flatnonzero(np.isin(kept, chain.module[chain.start > 0])).tolist(),
             np.flatnonzero(np.isin(kept, chain.module[chain.end > 0])).tolist(),
             caption,
-        )
+        ),
     ]
 
 
 def service_charts(result: Analysis) -> list[Block]:
     """Curves up to the latest time asked for, however few times that was."""
-    assert result.continuous is not None
+    if result.continuous is None:
+        return []
     model, unit, end = result.model, result.time_unit, result.continuous.times.max()
     if end == 0:
         return []
@@ -67,10 +75,11 @@ def service_charts(result: Analysis) -> list[Block]:
     early = np.geomspace(min(shortest, end / 10) / 10, end, 60)
     times = np.union1d(np.linspace(0, end, CURVE_POINTS), early)
     curve, _ = analyze_continuous(model, model.chain, times)
-    axis, occupancy = with_unit("Time", unit), curve.occupancy
+    (axis, factor), occupancy = time_axis(end, unit), curve.occupancy
     busiest = np.argsort(-occupancy.array.mean(axis=1), kind="stable")[:_OCCUPANCY_CURVES]
     # Where the first visits are a blink of the horizon, their spike would flatten the rest.
     settled = (times >= end / (CURVE_POINTS - 1) * 0.999) | (end < 1e3 * shortest)
+    times = times * factor
     return [
         Chart(
             "Reliability in service", axis, "R(t)", [Series("R(t)", times, curve.unreliability)], "complement"
@@ -80,6 +89,7 @@ def service_charts(result: Analysis) -> list[Block]:
             axis,
             with_unit("\N{GREEK SMALL LETTER LAMDA}(t)", unit, per=True),
             [Series("Intensity", times[settled], curve.intensity[settled])],
+            "from_zero",
         ),
         Chart(
             "Occupancy"

@@ -12,7 +12,7 @@ from archrel.analysis.sweep import FIGURES, Sweep
 from archrel.arrays import Floats
 from archrel.expressions import RATE, TIME
 from archrel.report.blocks import Block, Chart, Column, Headline, Series, Table
-from archrel.report.document import Document
+from archrel.report.document import ARCHITECTURE_METHOD, SYSTEM_METHOD, Document
 from archrel.report.numbers import duration, nines, number, pair_nines, with_unit
 
 _CURVES = 8
@@ -56,14 +56,16 @@ def view(result: Sweep) -> Document:
         charts.append(_chart(result, label, intensity, complement=False))
     if result.mttf is not None:
         columns.append(Column("mttf", "MTTF", result.mttf, partial(duration, unit=unit)))
-    table = Table("sweep", "", columns, most=121, spread=True)
+    table = Table("sweep", "", columns, most=200 if len(values) <= 200 else 25, spread=True)
     held = [
         f"{name} = {value:.10g}"
         for name, value in result.model.parameters.items()
         if name not in result.parameters
     ]
-    settings = {"Other parameters, as in the file": ", ".join(held)} if held else {}
-    return Document(result.model.name or "Sweep", [*blocks, table, *charts], settings)
+    settings = {"Method": ARCHITECTURE_METHOD if result.availability is None else SYSTEM_METHOD}
+    if held:
+        settings["Other parameters"] = ", ".join(held)
+    return Document(result.model.name or "Sweep", [*blocks, *charts, table], settings)
 
 
 def _nines(pair: tuple[float, float]) -> str:
