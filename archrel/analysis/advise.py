@@ -15,7 +15,7 @@ from archrel.errors import InputError, listing, quote
 from archrel.growth.data import UNIT_SECONDS, FailureData
 from archrel.growth.fit import INDEX, Growth, fit_growth
 from archrel.growth.intervals import Interval
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.laws import Intensity, PerVisit
 from archrel.model.questions import Time
 from archrel.model.review import named_modules, review, untimed
@@ -75,6 +75,7 @@ def advise(model: Architecture, failures: FailureData, *, at: Time | None = None
 
     They predict the reliability over the time `at`, by default over one run.
     """
+    expect_model(model)
     if not isinstance(failures, FailureData):
         raise InputError(f"failures: cannot use {quote(failures)}. Pass what read_failures gives.")
     notices, growth = review(model), fit_growth(failures, models=INDEX)

@@ -15,7 +15,7 @@ from archrel.analysis.service import long_run_intensity
 from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError, InputError, quote, suggest
 from archrel.expressions import RATE, Scope
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity, PerVisit
 from archrel.model.questions import read_probability
@@ -71,6 +71,7 @@ def allocate(
     module) or "cost" (the cheapest improvements, where `cost` prices a tenfold cut in a module's failures).
     The default is "equal", or "cost" if costs are given. Modules in `fixed`, and interfaces, stay as they are.
     """
+    expect_model(model)
     chosen, prices = _read_method(method, cost), _read_costs(model, cost or {})
     held = np.zeros(len(model.modules), dtype=bool)
     held[[model.number(str(name)) for name in ([fixed] if isinstance(fixed, str) else fixed)]] = True

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from archrel.analysis.discrete import Discrete, analyze_discrete
 from archrel.analysis.sampling import read_level, read_seed
 from archrel.errors import listing
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time, read_times, with_failures
 from archrel.model.review import review
 from archrel.results import INTERNAL, Result
@@ -57,6 +57,7 @@ def analyze(
     `interval` is a level such as 0.9, to which the model's evidence is carried through by random draws
     from `seed`, here or on the Dask cluster at the address `scheduler`.
     """
+    expect_model(model)
     level, seed = None if interval is None else read_level(interval, _MAX_LEVEL), read_seed(seed)
     model = with_failures(model, fail)
     times = read_times(model.read_time, at, horizon)

@@ -18,7 +18,7 @@ from archrel.analysis.sensitivity import Adjoint, across, adjoint
 from archrel.analysis.versions import Versions, bridge
 from archrel.arrays import Floats
 from archrel.errors import InputError
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.review import review
 from archrel.results import INTERNAL, Records, Result
 
@@ -80,6 +80,8 @@ def compare(old: Architecture, new: Architecture) -> Comparison:
 
     If a version has no END, the long-run failure intensities are compared.
     """
+    expect_model(old)
+    expect_model(new)
     said = review(old), review(new)
     by_run = old.chain.has_end and new.chain.has_end
     versions = bridge(old, new, keep_times=by_run)

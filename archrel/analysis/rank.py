@@ -13,7 +13,7 @@ from archrel.analysis.gains import exact_gains
 from archrel.analysis.sensitivity import START_ROW, Branches, adjoint, exact_branches, hierarchical_branches
 from archrel.arrays import Floats
 from archrel.errors import listing
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.flow import START_CODE
 from archrel.model.review import review
 from archrel.results import INTERNAL, Records, Result
@@ -54,6 +54,7 @@ class Ranking(Result):
 
 def rank(model: Architecture) -> Ranking:
     """The Birnbaum importance, gain if perfect and share of failures of each module and interface."""
+    expect_model(model)
     notices = review(model)
     if not model.chain.has_end:
         return _by_intensity(model, notices)

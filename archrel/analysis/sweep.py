@@ -15,7 +15,7 @@ from archrel.analysis.discrete import headline, is_exact
 from archrel.analysis.grid import MAX_POINTS, Axis, Values, read_axis
 from archrel.arrays import Floats
 from archrel.errors import AccuracyError, InputError, quote, suggest
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time
 from archrel.model.review import review
 from archrel.results import INTERNAL, Result
@@ -69,6 +69,10 @@ def sweep(
     of one run, or with `at` that in service; the long-run intensity if there is no END; and for an
     availability model its long-run availability and MTTF.
     """
+    from archrel.availability.system import System
+
+    if not isinstance(model, System):
+        expect_model(model)
     axes = _read_axes(model, parameters)
     time = None if at is None else model.read_time(at)
     points = list(itertools.product(*(range(len(axis.values)) for axis in axes)))

@@ -14,7 +14,7 @@ from archrel.analysis import discrete
 from archrel.arrays import Floats
 from archrel.errors import InputError, listing
 from archrel.markov.absorbing import Absorbing
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.flow import Flow
 from archrel.model.questions import read_probability
 from archrel.model.review import review
@@ -72,6 +72,8 @@ def validate(
     With `holdout`, that share of the runs is set aside at random and a model is learned from the rest,
     with `order`, `criterion` and `max_order` as in `learn`. `model` may then be None.
     """
+    if model is not None:
+        expect_model(model)
     tested, training = as_runs(runs), None
     notices = list(tested.notices)
     given: dict[str, Any] = {"order": order, "criterion": criterion, "max_order": max_order}

@@ -16,7 +16,7 @@ from archrel.formats.failure_columns import (
     is_known,
 )
 from archrel.formats.failure_log import Log, Options
-from archrel.formats.files import StrPath
+from archrel.formats.files import StrPath, expect_path
 from archrel.formats.tables import Table, header_key, read_table
 from archrel.growth.data import (
     UNIT_SECONDS,
@@ -50,6 +50,7 @@ def read_failures(  # type: ignore[misc]
     the header leaves open, as in `{"gap": "TBF"}`; the kinds are time, gap, count, cumulative, length and
     date. `date_order` is dmy, mdy or ymd, and `decimal` is point or comma.
     """
+    expect_path(path)
     order = _choice(date_order, cells.DATE_ORDERS, "--date-order")
     options = Options(start, end, read_unit(time_unit), order, _choice(decimal, cells.DECIMALS, "--decimal"))
     named = {header_key(str(name)) for name in [*(columns or {}).values(), *([by] if by else [])]}

@@ -24,6 +24,12 @@ _MARKS = (
 )
 
 
+def expect_path(given: object) -> None:
+    """Refuse what a script passed in place of a path."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"a file's path is needed, not {type(given).__name__}. Give it as text or a Path.")
+
+
 def read_bytes(path: StrPath, limit: int) -> bytes:
     """A file of at most `limit` bytes."""
     try:

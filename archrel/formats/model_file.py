@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from archrel.formats.files import StrPath, write_text
+from archrel.formats.files import StrPath, expect_path, write_text
 from archrel.formats.law_fields import interface_field, law_fields
 from archrel.formats.model_reader import read_architecture
 from archrel.formats.reader import FORMAT_VERSION, Overrides, Reader, keyword
 from archrel.formats.yaml_out import dump_yaml
 from archrel.formats.yaml_tree import Node, from_python
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.draft import Draft
 from archrel.model.flow import ARROW, ROW_TOLERANCE
 from archrel.model.laws import Law
@@ -22,6 +22,7 @@ from archrel.model.laws import Law
 
 def load(path: StrPath, *, parameters: Overrides | None = None) -> Architecture:
     """Read and check an architecture file. `parameters` replace those of the file, as `--set` does."""
+    expect_path(path)
     reader = Reader(path)
     return read_tree(reader, reader.open(), parameters or {})
 
@@ -47,6 +48,8 @@ def save(model: Architecture, path: StrPath) -> None:
 
     A model that was read keeps its parameters, expressions and references to other files.
     """
+    expect_model(model)
+    expect_path(path)
     if isinstance(model.source, _Document):
         document = model.source.plain(Path(path).parent)
         if model.unit_assumed and model.source.laws:  # changed laws are written as bare numbers

@@ -9,7 +9,7 @@ from typing import Any
 from archrel.errors import InputError, listing, quote
 from archrel.formats.law_fields import interface_field, law_fields
 from archrel.formats.model_file import from_dict
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.flow import ARROW, END, START
 
 _SETTINGS = ("name", "time_unit", "on_end", "parameters", "start")
@@ -22,6 +22,7 @@ def to_networkx(model: Architecture) -> Any:
     Nodes are START, END and the reachable histories, with `module`, `time` and the module's law as in a
     file. Edges have `probability`, and `failure` where the interface can fail.
     """
+    expect_model(model)
     import networkx as nx
 
     chain = model.chain

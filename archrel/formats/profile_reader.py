@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 from archrel.errors import listing, quote, suggest
-from archrel.formats.files import StrPath
+from archrel.formats.files import StrPath, expect_path
 from archrel.formats.model_reader import KEYS
 from archrel.formats.reader import Overrides, Reader, keyword
 from archrel.formats.yaml_tree import Node
@@ -30,6 +30,7 @@ class Pairs:
 
 def profile(path: StrPath, *, parameters: Overrides | None = None) -> Profile:
     """How often each use case runs, from the `profile` block of a file. It need hold nothing else."""
+    expect_path(path)
     reader = Reader(path)
     root = reader.open()
     top = read_top(reader, root, parameters or {})

@@ -14,7 +14,7 @@ from archrel.availability.system import MAX_VALUE, Event, Outcome, System
 from archrel.errors import InputError, quote, suggest
 from archrel.expressions import NUMBER, RATE, Bound, Expression, is_name
 from archrel.expressions.syntax import COMPARISONS, Step
-from archrel.formats.files import StrPath
+from archrel.formats.files import StrPath, expect_path
 from archrel.formats.model_file import read_tree
 from archrel.formats.model_reader import FLOW_KEYS, is_system
 from archrel.formats.reader import HEADER_KEYS, Overrides, Reader, keyword
@@ -38,6 +38,7 @@ _UNDEFINED = Bound((math.nan,))
 
 def load_system(path: StrPath, *, parameters: Overrides | None = None) -> System:
     """Read and check an availability file. `parameters` replace those of the file, as `--set` does."""
+    expect_path(path)
     reader = Reader(path)
     return _read(reader, reader.open(), parameters or {})
 

@@ -175,3 +175,11 @@ def read_time(time: float | str, unit: str | None, assumed: bool, where: str) ->
             f"Write it as in '{time} h', or add a line such as 'time_unit: h' to the model."
         )
     return value
+
+
+def expect_model(given: object) -> None:
+    """Refuse what a script passed in place of a model, most often its path."""
+    if not isinstance(given, Architecture):
+        raise InputError(
+            f"an Architecture is needed, not {type(given).__name__}. Get one from load(path) or from_dict(data)."
+        )

@@ -16,7 +16,7 @@ from archrel.analysis.simulation.scenarios import Scenarios, covering, from_prof
 from archrel.analysis.simulation.walk import Walked, Walker
 from archrel.arrays import Floats, Ints
 from archrel.errors import InputError
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time, read_times, with_failures
 from archrel.model.review import review
 from archrel.results import INTERNAL, Records, Result
@@ -93,6 +93,7 @@ def simulate(
     `interval` is the level (0.95) of the interval for the sampling error. `keep_runs` keeps the runs.
     The same seed gives the same result, also on the Dask cluster at the address `scheduler`.
     """
+    expect_model(model)
     seed, times = read_seed(seed), read_times(model.read_time, at, horizon)
     count = RUNS if runs is None else read_whole(runs, "--runs", 1, _MAX_RUNS)
     level = 0.95 if interval is None else read_level(interval, _MAX_LEVEL)
@@ -108,6 +109,7 @@ def draw_scenarios(
     scheduler: str | None = None,
 ) -> Scenarios:
     """Test scenarios: `count` runs drawn from the usage profile, or the fewest that `cover` every transition."""
+    expect_model(model)
     if cover == (count is not None):
         raise InputError("--cover and --scenarios N each choose the scenarios. Give exactly one.")
     _need_end(model, "so a scenario would never finish. Add a step to END.")

@@ -26,7 +26,7 @@ from archrel.analysis.symbolic.notation import (
 )
 from archrel.analysis.symbolic.terms import MAX_SIZE, ONE, ZERO, Ratio, Ratios, Term, TooLarge, call, decay
 from archrel.errors import AccuracyError, InputError, listing, quote, suggest
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity
 from archrel.model.review import review
@@ -74,6 +74,7 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
     `symbols` is "parameters", or "modules" for each module's reliability per visit. If `keep` names some
     of them, the others become numbers.
     """
+    expect_model(model)
     if symbols not in KINDS:
         raise InputError(f"--symbols: {quote(symbols)} is not known. {suggest(symbols, KINDS)}")
     notices, kept = review(model), [str(name) for name in ([keep] if isinstance(keep, str) else keep)]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from archrel.errors import InputError, listing, quote, suggest
 from archrel.formats.export.architecture import export_architecture
 from archrel.formats.files import StrPath, write_text
-from archrel.model.architecture import Architecture
+from archrel.model.architecture import Architecture, expect_model
 from archrel.results import Result
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ def export(
     `continuous` asks PRISM for the system in service and not for one run. `output` is a file to write,
     whose suffix can stand in for `to`.
     """
+    expect_model(model)
     chosen = _format(to, output)
     if continuous and chosen != "prism":
         raise InputError(f"--continuous: {chosen} is the same in both time models. Leave the flag out.")
