@@ -116,7 +116,8 @@ def failing_chain(model: Architecture, like: Absorbing | None = None) -> Failing
         dropped = with_data(handed, chain.moves.data * np.append(lost, 0.0)[chain.interface]) @ np.ones(
             chain.size
         )
-    moves = with_data(handed, handed.data * np.repeat(survival, np.diff(handed.indptr)))
+    moves = with_data(handed, np.repeat(survival, np.diff(handed.indptr)))
+    moves.data *= handed.data
     solver = Absorbing(moves, failure + survival * (chain.end + dropped), like=like)
     return FailingChain(survival, failure, handed, dropped, solver)
 
@@ -166,10 +167,11 @@ def _usage_and_exact(model: Architecture) -> tuple[Usage, Outcome]:
     """The solves without and with failures: side by side where they are long, as they let go of the GIL."""
     solver = Absorbing(model.chain.moves, model.chain.end)
     if model.chain.size < _THREADED_STATES:
-        return usage(model, solver), exact(model, solver)
+        outcome = exact(model, solver)  # first, so that its memory is free for the other solve
+        return usage(model, solver), outcome
     with ThreadPoolExecutor(1) as pool:
-        outcome = pool.submit(exact, model, solver)
-        return usage(model, solver), outcome.result()
+        pending = pool.submit(exact, model, solver)
+        return usage(model, solver), pending.result()
 
 
 def analyze_discrete(model: Architecture) -> Discrete:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import csr_array
 
-from archrel.arrays import Floats, Ints, Sparse
+from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.errors import MAX_FAULTS, Fault, InputError, listing, quote
-from archrel.markov.graph import among, reachable
+from archrel.markov.graph import reachable
 from archrel.model.flow import START_CODE, History
 from archrel.model.histories import EMPTY, Histories
 
@@ -79,16 +79,30 @@ def _first_order(model: Architecture) -> Chain:
         # Index -1 picks this added empty row, for the modules that have none.
         padded = (rows.data, rows.indices, np.append(rows.indptr, rows.indptr[-1]))
         rows = csr_array(padded, shape=(rows.shape[0] + 1, size + 1))[row]
-    moves, end = rows[:, :size], rows @ (np.arange(size + 1) == size).astype(float)
-    moves.eliminate_zeros()
     start = flow.start / flow.start.sum()
     time = model.time.copy()
     for (module,), value in model.times.items():
         time[module] = value
-    (kept,) = np.nonzero(reachable(moves, start[:size] > 0))
+    kept, moves, end = _reached_part(rows, start > 0)
+    return Chain(kept, moves, end, start[kept], float(start[size]), time[kept], row[kept])
+
+
+def _reached_part(rows: Sparse, opening: Bools) -> tuple[Ints, Sparse, Floats]:
+    """The modules that a run can reach, the moves among them, and their chances of END, the last column."""
+    size = rows.shape[0]
+    graph = csr_array(
+        (rows.data, rows.indices, np.append(rows.indptr, rows.indptr[-1:])), (size + 1, size + 1)
+    )
+    (kept,) = np.nonzero(reachable(graph, opening)[:size])
+    rows = rows[kept]  # the one copy that is made, and changed in place
+    end = rows @ np.eye(1, size + 1, size)[0]
+    rows.data *= rows.indices != size
+    rows.eliminate_zeros()
     if len(kept) < size:
-        moves = among(moves, kept)
-    return Chain(kept, moves, end[kept], start[kept], float(start[size]), time[kept], row[kept])
+        number = np.zeros(size, dtype=rows.indices.dtype)
+        number[kept] = np.arange(len(kept))
+        rows.indices = number[rows.indices]
+    return kept, csr_array((rows.data, rows.indices, rows.indptr), (len(kept), len(kept))), end
 
 
 def _higher_order(model: Architecture) -> Chain:

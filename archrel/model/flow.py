@@ -33,7 +33,8 @@ class Flow:
 
         weights = self.weights
         totals = weights @ np.ones(weights.shape[1])
-        data = weights.data / np.repeat(np.where(totals > 0, totals, 1.0), np.diff(weights.indptr))
+        data = np.repeat(np.where(totals > 0, totals, 1.0), np.diff(weights.indptr))
+        np.divide(weights.data, data, out=data)
         return csr_array((data, weights.indices, weights.indptr), shape=weights.shape)
 
     @property

@@ -68,7 +68,7 @@ def _with_end(matrix: Any, notices: list[str]) -> Sparse:
         if given.dtype.kind == "c":
             raise TypeError("its entries are complex")
         rounding = 4 * float(np.finfo(given.dtype if given.dtype.kind == "f" else float).eps)
-        moves = csr_array(given.astype(float, copy=issparse(given) and given.format == "csr"))
+        moves = csr_array(given.astype(float, copy=False))
     except InputError:
         raise
     except (TypeError, ValueError) as error:
@@ -76,7 +76,9 @@ def _with_end(matrix: Any, notices: list[str]) -> Sparse:
             f"cannot read the matrix ({error}). Give a SciPy or NumPy array of numbers."
         ) from None
     size = moves.shape[0]
-    moves.sum_duplicates()
+    if not moves.has_canonical_format:
+        moves = moves.copy()  # its arrays may be the caller's
+        moves.sum_duplicates()
     if moves.nnz and not (moves.data.min() >= 0 and moves.data.max() <= 1 + ROW_TOLERANCE):
         entry = int(np.argmin((moves.data >= 0) & (moves.data <= 1 + ROW_TOLERANCE)))
         row = np.searchsorted(moves.indptr, entry, side="right") - 1

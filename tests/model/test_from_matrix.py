@@ -62,3 +62,12 @@ def test_the_callers_arrays_stay_theirs():
 def test_bad_input_is_named(matrix, options, words):
     with pytest.raises(archrel.InputError, match=words):
         archrel.from_matrix(matrix, **options)
+
+
+@pytest.mark.parametrize("columns", [[0, 1, 0], [1, 1, 0], [1, 0, 0]])
+def test_the_callers_matrix_is_neither_changed_nor_kept(columns):
+    matrix = sparse.csr_array(([0.25, 0.25, 0.5], columns, [0, 2, 3]), shape=(2, 2))
+    dense, model = matrix.toarray(), archrel.from_matrix(matrix)
+    assert (matrix.data.tolist(), matrix.indices.tolist()) == ([0.25, 0.25, 0.5], columns)
+    matrix.data[:] = 0
+    assert np.array_equal(model.flow.weights.toarray()[:, :2], dense)

@@ -73,13 +73,11 @@ class Banded:
         first, last = np.flatnonzero(start)[[0, -1]]
         while last - first + reach.sum() < 0.8 * size:
             states = np.arange(first - reach[0], last + reach[1]) % size
-            rows = chain.moves[states]
-            targets = (rows.indices - int(states[0]) + width) % size
-            rows = csr_array((rows.data, targets, rows.indptr), shape=(len(states), len(states) + 2 * width))
-            out = np.array([rows[:, side].sum(axis=1) for side in (slice(width), slice(-width, None))])
-            part = Jumps(rows[:, width:-width], chain.exits[states] + out.sum(axis=0))
+            part, out = _cut_out(chain, states)
             near = _Reduction(part, width).solve(start[states], True)
-            escaped = out @ near / start.sum()
+            escaped = (
+                np.array([near[end] @ out[end] for end in (slice(width), slice(-width, None))]) / start.sum()
+            )
             if escaped.max() <= allowed:
                 visits = np.zeros(size)
                 visits[states] = near
@@ -88,6 +86,19 @@ class Banded:
             growth = 1.2 * np.log(allowed) / np.log(np.minimum(escaped, 0.99))
             reach = np.where(escaped > allowed, reach * growth, reach).astype(int)
         return None
+
+
+def _cut_out(chain: Jumps, states: Ints) -> tuple[Jumps, Floats]:
+    """A stretch of the ring as a chain of its own, and the moves out of it, which join its exits."""
+    rows, count = chain.moves[states], len(states)
+    rows.indices -= int(states[0])
+    rows.indices[rows.indices < 0] += chain.size
+    (outward,) = np.nonzero(rows.indices >= count)
+    out = np.bincount(np.searchsorted(rows.indptr, outward, side="right") - 1, rows.data[outward], count)
+    rows.data[outward] = 0
+    rows.eliminate_zeros()
+    moves = csr_array((rows.data, rows.indices, rows.indptr), shape=(count, count))
+    return Jumps(moves, chain.exits[states] + out), out.astype(np.float64)
 
 
 class _Reduction:
@@ -131,9 +142,11 @@ class _Reduction:
         for level, (within, ahead, back) in enumerate(self._levels):
             rightward, leftward = (ahead, back) if forward else (back, ahead)
             even, odd = found[:: 2 << level], found[1 << level :: 2 << level]
-            own = through(within[1::2], odd)
-            even[: len(odd)] += through(leftward[:-1:2], own)
-            _add_after(even, 0, through(rightward[1::2], own))
+            if len(fed := np.flatnonzero(odd @ np.ones(odd.shape[1]))):  # runs mostly start in few blocks
+                some = slice(fed[0], fed[-1] + 1)
+                own = through(within[1::2][some], odd[some])
+                even[some] += through(leftward[:-1:2][some], own)
+                _add_after(even, fed[0], through(rightward[1::2][some], own))
             steps.append((even, odd, within[1::2], rightward[:-1:2], leftward[1::2]))
         found[:1] = through(self._last, found[:1])
         for even, odd, inverse, rightward, leftward in reversed(steps):

@@ -11,10 +11,11 @@ from __future__ import annotations
 
 import copy
 import threading
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 
 from archrel.arrays import Floats, Ints
 from archrel.markov.graph import rows_of, same_pattern
@@ -99,27 +100,29 @@ class Sweeps:
 
 
 def _lay_out(chain: Jumps, forward: bool) -> _Layout:
-    size, sources, targets = chain.size, rows_of(chain.moves), chain.moves.indices
-    receivers, givers = (targets, sources) if forward else (sources, targets)
+    size, targets = chain.size, chain.moves.indices
     # A strip as long as a typical move loses little against updating one state at a time.
     typical = np.abs(np.subtract(*some_moves(chain.moves))).mean() if len(targets) else 0
     length = int(min(max(typical, size / 512, 512), max(size / 10, 4096), _CACHED_STATES))
     count = max(1, round(size / length))
     length = -(-size // count)
-    strip = (receivers // length).astype(np.min_scalar_type(count))
     # Within a strip, givers are read in rising order, or nearly so, which spares the cache.
-    if forward:
-        order = np.argsort(strip, kind="stable")
-    else:
-        order = np.lexsort([(givers // _CACHED_STATES).astype(np.uint16), strip])
-    ends = np.searchsorted(strip, np.arange(count - 1, dtype=strip.dtype), side="right", sorter=order)
+    bands = 1 if forward else -(-size // _CACHED_STATES)
+    keys = (
+        targets // length if forward else rows_of(chain.moves) // length * bands + targets // _CACHED_STATES
+    )
+    # With the keys as columns, a change of format is a counting sort of the entries and their sources.
+    numbers = np.arange(len(targets), dtype=targets.dtype)
+    ordered = csr_array((numbers, keys, chain.moves.indptr), (size, count * bands)).tocsc()
     strips, terms = [], 0
-    for first, entries in zip(range(0, size, length), np.split(order, ends), strict=False):
-        stop, local = min(first + length, size), receivers.take(entries) - first
-        blank = np.broadcast_to(0.0, len(local))
-        pattern = coo_array((blank, (local, givers.take(entries))), (stop - first, size))
-        strips.append(_Strip(slice(first, stop), entries.astype(targets.dtype), pattern))
-        terms = max(terms, int(np.bincount(local).max(initial=0)))
+    for first, bounds in zip(range(0, size, length), pairwise(ordered.indptr[::bands]), strict=False):
+        entries, sources = ordered.data[slice(*bounds)], ordered.indices[slice(*bounds)]
+        receivers, givers = (targets.take(entries), sources) if forward else (sources, targets.take(entries))
+        receivers -= first
+        stop, blank = min(first + length, size), np.broadcast_to(0.0, len(entries))
+        pattern = coo_array((blank, (receivers, givers)), (stop - first, size))
+        strips.append(_Strip(slice(first, stop), entries, pattern))
+        terms = max(terms, int(np.bincount(receivers).max(initial=0)))
     terms += int(np.diff(chain.moves.indptr).max()) + 2  # a row's scaling was rounded too
     # In a sweep an increment passes up to one update a strip, whose roundings are independent.
     rounding = terms * EPSILON / 2 * np.sqrt(2 * count)
