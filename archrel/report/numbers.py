@@ -68,8 +68,8 @@ def time_axis(end: float, unit: str | None) -> tuple[str, float]:
 
 
 def _rescaled(time: float, unit: str) -> tuple[str, float]:
-    """In the largest unit of which there is at least one."""
-    best = next((u for u in reversed(SECONDS) if abs(convert(time, unit, u)) >= 1), "ns")
+    """In the largest unit of which there is at least one, once rounded."""
+    best = next((u for u in reversed(SECONDS) if abs(convert(time, unit, u)) >= 0.99995), "ns")
     return best, convert(time, unit, best)
 
 

@@ -101,7 +101,8 @@ def _bars(axes: Axes, bars: Bars) -> None:
 def _chart(axes: Axes, chart: Chart) -> None:
     ys = [np.asarray(series.y, dtype=float) for series in chart.series]
     peaks = [peak for y in ys if (peak := y[np.isfinite(y)].max(initial=0)) > 0]
-    far_apart = bool(peaks) and max(peaks) > 100 * min(peaks)
+    least = min((y[np.isfinite(y)].min(initial=np.inf) for y in ys), default=0)
+    far_apart = bool(peaks) and (max(peaks) > 100 * min(peaks) or 0 < least < max(peaks) / 1000)
     logarithmic = bool(peaks) and (chart.scale == "log" or (chart.scale == "complement" and far_apart))
     lines = []
     for place, (series, y) in enumerate(zip(chart.series, ys, strict=True)):

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 import archrel
 from archrel.report.blocks import Drawing
 from archrel.report.layout import BOX_HEIGHT, arrange
+from archrel.report.numbers import duration
 from archrel.report.page import page
 
 NAMES = ["<script>x()</script>", "$\\frac{1$", "_a & b", "=1+1", "模块", "</svg><b>"]
@@ -69,6 +70,29 @@ def test_a_curve_near_one_fills_its_axis_and_shows_its_nines(result):
     assert high - low == pytest.approx(result.continuous.unreliability[0], rel=0.2)
     assert axes.yaxis.get_major_formatter()(2e-7) == "0.9999998"
     pyplot.close(figure)
+
+
+def test_a_sweep_over_decades_shows_each_nine(models):
+    figure = archrel.plot(
+        archrel.sweep(archrel.load_system(models / "k-out-of-n.yaml"), {"fail": "1e-6:1e-3:4:log"})
+    )
+    assert figure.axes[0].get_yscale() == "log"
+    pyplot.close(figure)
+
+
+def test_an_early_decay_of_the_intensity_is_drawn_under_a_long_horizon():
+    module = {"time": "1 s", "failure": {"intensity": "0.001 * exp(-t / 50)"}}
+    model = archrel.from_dict(
+        {"time_unit": "h", "modules": {"a": module}, "start": "a", "transitions": {"a": "END"}}
+    )
+    figure = archrel.plot(archrel.analyze(model, at="10 y"))
+    axes = next(axes for axes in figure.axes if "(1/h)" in axes.get_ylabel())
+    assert max(axes.lines[0].get_ydata()) == pytest.approx(0.001, rel=0.01)
+    pyplot.close(figure)
+
+
+def test_a_time_just_short_of_a_unit_is_shown_in_it():
+    assert duration(0.99999999 / 3.6e6, "h") == "1 ms"
 
 
 def test_tables_go_to_csv_and_frames(result, tmp_path):

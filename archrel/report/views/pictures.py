@@ -78,7 +78,8 @@ def service_charts(result: Analysis) -> list[Block]:
     (axis, factor), occupancy = time_axis(end, unit), curve.occupancy
     busiest = np.argsort(-occupancy.array.mean(axis=1), kind="stable")[:_OCCUPANCY_CURVES]
     # Where the first visits are a blink of the horizon, their spike would flatten the rest.
-    settled = (times >= end / (CURVE_POINTS - 1) * 0.999) | (end < 1e3 * shortest)
+    opening = min(0.999 * end / (CURVE_POINTS - 1), 100 * model.chain.time.max())
+    settled = (times >= opening) | (end < 1e3 * shortest)
     times = times * factor
     return [
         Chart(
