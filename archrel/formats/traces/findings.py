@@ -60,6 +60,10 @@ class Odd(Enum):
         "kept apart. To merge them, use --rename",
     )
     SPACED = "Names with a space inside, in lines split by commas or arrows", "each is one module"
+    SPLIT = (
+        "Words with a space between, in lines that have commas or arrows too",
+        "split there as well. Put a name that holds a space in double quotes",
+    )
     MARKERS = (
         "Lines that open with START or close with END",
         "those words were taken as marks, not as modules",
@@ -68,7 +72,7 @@ class Odd(Enum):
     COMMENTS = "Lines that open with #", "skipped as comments"
 
 
-_BY_NAME = (Odd.RESERVED, Odd.PODS, Odd.SPACED)  # a name counts once, however many parts meet it
+_BY_NAME = (Odd.RESERVED, Odd.PODS, Odd.SPACED, Odd.SPLIT)  # a name counts once, however many parts meet it
 
 
 @dataclass

@@ -25,6 +25,7 @@ def arrange(rows: Rows, findings: Findings) -> tuple[Rows, Ints, Ints]:
     reused = np.zeros(len(rows), dtype=bool)
     if shared.any():
         reused[by_key[shared]] = reused[by_key[np.roll(shared, -1)]] = True
+        _claim_late_data(rows, keys, np.flatnonzero(reused & ~is_event))
         kept = ~_repeats(rows, keys, np.flatnonzero(reused))
         findings.add(Odd.REPEATED, np.count_nonzero(~kept))
         by_key = (np.cumsum(kept) - 1)[by_key[kept[by_key]]]
@@ -61,6 +62,24 @@ def _in_order(rows: Rows) -> tuple[Rows, Ints]:
     return np.take(plain(rows), order).view(SPAN), trace
 
 
+def _claim_late_data(rows: Rows, keys: Hashes, among: Ints) -> None:
+    """Zipkin may send tags after their span, with just its id. Give them its module and side, as repeats."""
+    timed = rows["start"][among] != NO_TIME
+    bare = (rows["flags"][among] & (CLIENT | SERVER) == 0) & (rows["parent"][among] == 0)
+    late, owners = among[bare & ~timed], among[timed]
+    if not (len(late) and len(owners)):
+        return
+    # The span of the same module comes last, to win where a client and a server share the id.
+    named = rows["module"].astype(np.uint64)
+    for label in (keys, mix(keys) + named):
+        owners = owners[np.argsort(label[owners], kind="stable")]
+        owner = owners[np.minimum(np.searchsorted(label[owners], label[late]), len(owners) - 1)]
+        found = label[owner] == label[late]
+        rows["module"][late[found]] = rows["module"][owner[found]]
+        side = rows["flags"][owner[found]] & (CLIENT | SERVER)
+        rows["flags"][late[found]] = rows["flags"][late[found]] & ERROR | side
+
+
 def _repeats(rows: Rows, keys: Hashes, among: Ints) -> Bools:
     """The spans that only repeat or complete another, which takes over their error and end."""
     module, flags, start, file = (rows[name][among] for name in ("module", "flags", "start", "file"))
@@ -89,6 +108,15 @@ def _share_out(rows: Rows, keys: Hashes, among: Ints, parent: Ints, findings: Fi
     among = among[np.argsort(keys[among], kind="stable")]
     group = np.cumsum(changes(keys[among])) - 1
     flags, count = rows["flags"][among], int(group[-1]) + 1
+    # Zipkin's kind is optional: the other half of a shared span is its client, even if it does not say so.
+    server = np.full(count, NONE)
+    server[group[flags & SERVER > 0]] = among[flags & SERVER > 0]
+    half = server[group]
+    paired = (
+        (half != NONE) & (rows["parent"][among] == rows["parent"][half]) & (module[among] != module[half])
+    )
+    flags[paired & (flags & SERVER == 0)] |= CLIENT
+    rows["flags"][among] = flags
     client = np.full(count, NONE)
     client[group[flags & CLIENT > 0]] = among[flags & CLIENT > 0]
     served = (flags & SERVER > 0) & (client[group] != NONE)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -137,6 +138,7 @@ class TableReading:
         for place in layout.statuses:
             written, code = self._coded(place)
             words = [word.removeprefix("status_code_").removeprefix("statuscode.") for word in written]
+            words = [word.removesuffix(".0") for word in words]  # pandas: numbers with gaps
             bad = np.array([word in _ERRORS or is_server_error(word) for word in words])
             odd = ~bad & [word not in _FINE and not (word.isdecimal() and len(word) == 3) for word in words]
             self.findings.add(Odd.ODD_STATUS, odd[code].sum(), [written[i] for i in np.flatnonzero(odd)])
@@ -167,7 +169,8 @@ class TableReading:
             return np.full(len(self.block.row_numbers), NO_TIME)
         column = self.block.columns[self.layout.column[role]]
         if column.dtype in (pl.Datetime, pl.Date):
-            return self._nanoseconds(role, column.dt.epoch("us"), "us")
+            tick: Literal["ns", "us"] = "ns" if getattr(column.dtype, "time_unit", "") == "ns" else "us"
+            return self._nanoseconds(role, column.dt.epoch(tick), tick)
         texts = self._filled(role)
         sample = texts.drop_nulls().head(9).to_list()
         if 2 * sum(map(cells.is_date, sample)) > len(sample):

@@ -77,9 +77,11 @@ def read_text_runs(stream: Stream, settings: Settings, findings: Findings) -> It
 
 
 def _split_lines(lines: list[str], first: int, faults: Faults, findings: Findings) -> list[list[str]]:
-    """A line is split at its arrows and commas if it has any, so names there may hold spaces."""
+    """Spaces split names too, unless the names between arrows or commas show that they hold spaces."""
     paths: list[list[str]] = []
     spaced: set[str] = set()
+    loose: list[list[str]] = []  # the paths that have such a name
+    mixed = False
     for number, written in enumerate(lines, first):
         entry = written.strip()
         if entry.startswith(("#", "```")):
@@ -90,10 +92,24 @@ def _split_lines(lines: list[str], first: int, faults: Faults, findings: Finding
         else:
             parted = entry.replace(ARROW, ",").replace(_ARROW_SIGN, ",").replace(";", ",").replace("\t", ",")
             names = [name for part in _OUTCOME_WORD.sub(r",\1", parted).split(",") if (name := part.strip())]
-            if "," in parted and " " in parted:
-                spaced.update(name for name in names if " " in name)
+            if "," in parted and " " in parted and (several := [name for name in names if " " in name]):
+                spaced.update(several)
+                loose.append(names)
+                mixed |= "," in entry and ARROW in entry
             paths.append(names if "," in parted else entry.split())
-    if spaced:
+    if not spaced:
+        return paths
+    alone = {
+        name
+        for path, written in zip(paths, lines, strict=True)
+        if written.strip() not in spaced
+        for name in path
+    }
+    if mixed or all(alone.intersection(name.split()) for name in spaced):
+        findings.add(Odd.SPLIT, len(spaced), spaced)
+        for path in loose:
+            path[:] = " ".join(path).split()
+    else:
         findings.add(Odd.SPACED, len(spaced), spaced)
         for path, written in zip(paths, lines, strict=True):
             if written.strip() in spaced:  # a run of one visit has no separator to go by

@@ -1,5 +1,6 @@
 """Damaged and oversized input gives a model that can be analysed, or an InputError that names the file."""
 
+import functools
 import gzip
 
 import pytest
@@ -47,6 +48,19 @@ def test_gzip_that_expands_hugely_is_refused(capped, write):
     path = write(gzip.compress(b'{"a": 1}' + b" " * 2**24) * 600, "bomb.gz")
     done = capped("order", path)
     assert (done.returncode, "unpacks to over" in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (" ".join(map(str, range(100_001))), "more than 100,000 modules"),
+        (functools.reduce(lambda data, _: gzip.compress(data), range(5), b"a b"), "more than 4 times"),
+    ],
+    ids=["modules", "packing"],
+)
+def test_stated_limits_hold_in_little_memory(capped, write, content, words):
+    done = capped("order", write(content, "runs"))
+    assert (done.returncode, words in done.stderr) == (2, True)
 
 
 def test_limits_on_a_document_and_on_modules(write, monkeypatch):

@@ -223,6 +223,26 @@ def test_text(read, text, expected):
     )
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a b, c -> d", ["a|b|c|d"]),
+        ("a b,c\nb -> c d", ["a|b|c", "b|c|d"]),
+        ("web, check stock\nweb, web api", ["web|check stock", "web|web api"]),
+    ],
+)
+def test_spaces_split_names_unless_the_names_show_that_they_hold_spaces(read, text, expected):
+    runs = read(text)
+    assert sorted("|".join(names) for names, _ in paths(runs)) == expected
+    assert any("with a space" in notice for notice in runs.notices)
+
+
+def test_parquet_times_keep_their_nanoseconds(read):
+    data, times = io.BytesIO(), pl.Series([17 * 10**17 + 2, 17 * 10**17 + 1]).cast(pl.Datetime("ns"))
+    pl.DataFrame({"case": [1, 1], "activity": ["b", "a"], "timestamp": times}).write_parquet(data)
+    assert paths(read(data.getvalue())) == {(("a", "b"), 0): 1}
+
+
 def test_names_typed_in_several_ways_are_kept_apart_with_a_notice(read):
     runs = read("Pay ship\npay. ship\n")
     assert len(runs.modules) == 3

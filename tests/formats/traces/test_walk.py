@@ -109,7 +109,8 @@ def test_children_of_a_reused_id_go_to_the_span_they_began_in(read):
     assert (only_run(runs)[0], noticed(runs, "Different spans")) == ("web a x a web b y b web", 1)
 
 
-def test_zipkin_client_and_server_share_an_id_and_a_span_comes_in_parts(write):
+@pytest.mark.parametrize("kind", ["CLIENT", None])
+def test_zipkin_client_and_server_share_an_id_and_a_span_comes_in_parts(write, kind):
     def entry(service, id, parent, start, **fields):
         times = {"timestamp": start, "duration": 100 - 2 * start} if start else {}
         return (
@@ -121,13 +122,26 @@ def test_zipkin_client_and_server_share_an_id_and_a_span_comes_in_parts(write):
     spans = [
         entry("db", "3", "2", 4, kind="SERVER"),
         entry("api", "2", "1", 3, shared=True),
-        entry("web", "2", "1", 2, kind="CLIENT"),
+        entry("web", "2", "1", 2, kind=kind),
         entry("web", "1", None, 1),
         entry("db", "3", None, None, kind="SERVER", tags={"error": ""}),
     ]
     runs = read_runs(write(json.dumps([spans]), "zipkin.json"))
     assert (only_run(runs), runs.handled_errors) == (("web api db api web", 0), {"db": 1})
     assert (noticed(runs, "Client and server"), noticed(runs, "Spans or events that were given")) == (1, 1)
+
+
+@pytest.mark.parametrize(("late", "module"), [({"localEndpoint": {"serviceName": "db"}}, "db"), ({}, "web")])
+def test_zipkin_tags_that_come_late_join_their_span(write, late, module):
+    def entry(service, id, parent, start, kind):
+        ids = {"traceId": "f", "id": id, "parentId": parent, "localEndpoint": {"serviceName": service}}
+        return ids | {"kind": kind, "timestamp": start, "duration": 100 - 2 * start}
+
+    spans = [entry("web", "1", None, 1, "SERVER"), entry("web", "2", "1", 2, "CLIENT")]
+    spans += [entry("db", "2", "1", 3, "SERVER"), {"traceId": "f", "id": "2", "tags": {"error": ""}} | late]
+    runs = read_runs(write(json.dumps(spans), "zipkin.json"))
+    assert (only_run(runs), runs.handled_errors) == (("web db web", 0), {module: 1})
+    assert list(runs.modules) == ["db", "web"]
 
 
 def test_own_time_with_parallel_and_outlasting_children(read):
