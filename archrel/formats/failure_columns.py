@@ -46,6 +46,7 @@ _UNIT_WORDS = re.compile("(?:in)?((?:milli)?(?:second|sec|minute|min|hour|hr|day
 _UNIT_LETTERS = re.compile("(ms|s|h|d)$")
 _BEFORE_UNIT = re.compile(f"{_SUMMED}?(?:test|testing|execution|exec|cpu|elapsed)?")
 _FAILURE_NUMBER = re.compile(f"fn|{_EVENT}(?:no|nr|number|id)?")
+_ENDS = ("end", "to", "until")  # too vague to be times, unless counts have no others
 _CLOCK = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?", re.IGNORECASE)
 
 
@@ -95,6 +96,7 @@ def find_columns(table: Table, named: Mapping[str, str], by: int | None, notices
             raise InputError(f"--column: {quote(name)} is given two meanings. Keep one.", table.file)
         roles[role.lower()] = column
     found, clock = _by_header(table, {*roles.values(), by})
+    _drop_unfilled(table, found, notices)
     for axis in (("time", "gap", "length", "date"), ("count", "cumulative")):
         if roles.keys() & axis or ("gap" in roles and "count" in axis):
             found = {role: columns for role, columns in found.items() if role not in axis}
@@ -155,7 +157,18 @@ def _by_header(table: Table, taken: set[int | None]) -> tuple[dict[str, list[int
             found["time"] = [
                 c for c in found.get("time", []) if not _PERIOD.fullmatch(header_key(table.header[c]))
             ]
+    if found.keys() and found.keys() <= {"count", "cumulative"}:
+        ends = [c for c, name in enumerate(table.header) if header_key(name) in _ENDS and c not in taken]
+        found["time"] = [c for c in ends if all(_is_count(row[c]) for row in table.rows[:20])]
     return {role: columns for role, columns in found.items() if columns}, clock
+
+
+def _drop_unfilled(table: Table, found: dict[str, list[int]], notices: list[str]) -> None:
+    """Of steps and their running total either will do, and a template leaves the other empty."""
+    for role, other in (("time", "gap"), ("gap", "time"), ("cumulative", "count"), ("count", "cumulative")):
+        if {role, other} <= found.keys() and all(row[c] == "" for c in found[role] for row in table.rows):
+            name = quote(table.header[found.pop(role)[0]])
+            notices.append(f"{table.file}: the column {name} is empty, and was left out.")
 
 
 def _is_count(cell: cells.Cell) -> bool:
@@ -201,7 +214,8 @@ def check_rows_are_failures(
             continue
         name = quote(table.header[column])
         if (
-            len(np.unique(times)) > 2
+            len(times) > 2
+            and len(np.unique(times)) != 2
             and is_even(np.unique(times))
             and np.ptp(np.unique(times, return_counts=True)[1]) == 0
         ):
@@ -218,7 +232,8 @@ def check_rows_are_periods(table: Table, used: Collection[int | None]) -> None:
     # From the right, since an interval's end stands after its start.
     for column in sorted(set(range(len(table.header))).difference(used), reverse=True):
         values = np.array([cells.read_number(row[column]) for row in table.rows], dtype=float)
-        if (np.diff(values) > 0).all() and not is_even(values):
+        steps = np.diff(values)
+        if len(steps) > 1 and (steps > 0).all() and (steps != 1).any():
             name = quote(table.header[column])
             raise InputError(
                 f"it is ambiguous whether {name} holds times. Name the column with each interval's end, as in "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,6 +91,10 @@ class Log:
             units = [find_data_unit(word) or unit for word, unit in zip(words, units, strict=True)]
             self.notices.append(f"{table.file}: row {numbers[0]} was taken to hold units.")
             rows, numbers = rows[1:], numbers[1:]
+        # A remark under the table: one cell of words, set apart by an empty row.
+        if len(rows) > 1 and numbers[-1] - numbers[-2] > 1 and _is_remark(rows[-1]):
+            self.notices.append(f"{table.file}: row {numbers[-1]} was taken as a remark, and left out.")
+            rows, numbers = rows[:-1], numbers[:-1]
         if rows and header_key(next(str(cell) for cell in rows[-1] if cell != "")) in _TOTALS:
             self.notices.append(f"{table.file}: row {numbers[-1]} holds totals, and was left out.")
             rows, numbers = rows[:-1], numbers[:-1]
@@ -220,6 +224,13 @@ class Log:
 
     def name(self, role: str | None) -> str:
         return quote(self.table.header[self.roles[role or ""]])
+
+
+def _is_remark(row: Sequence[cells.Cell]) -> bool:
+    filled = [str(cell) for cell in row if cell != ""]
+    return (
+        len(filled) == 1 and len(re.findall(r"[^\W\d_]{2,}", filled[0])) > 1 and not cells.is_date(filled[0])
+    )
 
 
 def _numbered_periods(labels: list[str]) -> list[float]:

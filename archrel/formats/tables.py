@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from _csv import Reader
 
 MAX_BYTES = 256 * 2**20
+MAX_LINES = 2_000_000  # a row takes far more memory than its text
 HEAD_BYTES = 2**17
 MAX_TITLE_ROWS = 50
 
@@ -173,7 +174,10 @@ def sniff(head: bytes, known: Known) -> Dialect | None:
 
 def read_table(path: StrPath, known: Known, notices: list[str], *, sheet: str | None = None) -> Table:
     """Read a file. The header is the row, near the top, that has the most `known` names."""
-    return parse_table(read_bytes(path, MAX_BYTES), str(path), known, notices, sheet=sheet)
+    data = read_bytes(path, MAX_BYTES)
+    if not is_workbook(data) and max(data.count(b"\n"), data.count(b"\r")) > MAX_LINES:
+        raise InputError(f"the table has over {MAX_LINES:,} lines. Split or shorten it.", str(path))
+    return parse_table(data, str(path), known, notices, sheet=sheet)
 
 
 def parse_table(

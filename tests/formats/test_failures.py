@@ -65,6 +65,8 @@ def test_counts(read, content):
         ("Report\n2024-01-05\n\ngap\n1.5\n0\n4\n", {}),
         ("gap,\n1.5,\n0,\n4,\n", {}),
         ("FN,IF,FT\n1,1.5,1.5\n2,0,1.5\n3,4,5.5\n", {}),
+        ("FN,IF,FT\n1,1.5,\n2,0,\n3,4,\n", {}),
+        ("FN,IF,FT\n1,,1.5\n2,,1.5\n3,,5.5\n\nSource: the test log,,\n", {}),
         ("time\n1.5\n1.5\n5.5\n", {}),
         ("time\n11.5\n11.5\n15.5\n", {"start": 10}),
         ("Date,Time\n2024-03-01,01:30\n2024-03-01,01:30\n2024-03-01,05:30\n", {"time_unit": "h"}),
@@ -90,6 +92,11 @@ def test_times(read, content, options):
 def test_named_months_are_equal_periods(read):
     data = read("Month,Defects\nJan,4\nFeb,2\n")
     assert (data.times.tolist(), data.counts.tolist()) == ([1, 2], [4, 2])
+
+
+def test_intervals_given_by_their_start_and_end(read):
+    data = read("start,end,failures\n0,10,4\n10,20,2\n20,30,1\n")
+    assert (data.times.tolist(), data.counts.tolist()) == ([10, 20, 30], [4, 2, 1])
 
 
 def test_the_end(read):
@@ -150,7 +157,10 @@ def test_sheets(read):
         ("week,hours,failures\n1,30,4\n", {}, 1, "ambiguous.*--column time="),
         ("week,tickets\n1,4\n2,2\n3,1\n", {}, 1, "ambiguous.*--column count='tickets'"),
         ("time,failures\n3,1\n4,2\n9,3\n30,4\n", {}, 1, "ambiguous.*numbers them"),
-        ("until,failures\n10,4\n30,2\n40,1\n", {}, 1, "ambiguous.*--column time='until'"),
+        ("clock,failures\n10,4\n30,2\n40,1\n", {}, 1, "ambiguous.*--column time='clock'"),
+        ("clock,failures\n10,4\n20,2\n30,1\n", {}, 1, "ambiguous.*--column time='clock'"),
+        ("time,fault\n1,4\n1,2\n1,0\n", {}, 1, "ambiguous.*--column count='fault'"),
+        ("week,failures\n1,\n2,\n", {}, 2, "empty"),
         ("3\n4\n", {}, 1, "ambiguous.*--column gap=1"),
         ("date\n01/02/2024\n03/02/2024\n", {}, 2, "ambiguous.*--date-order"),
         ('id,gap\na,"1,234"\n', {}, 2, "ambiguous.*--decimal"),
@@ -183,6 +193,11 @@ def test_a_stray_cell_far_away_is_refused_before_it_fills_the_memory(write, capp
     book.save(path)
     done = capped("fit", path)
     assert (done.returncode, "XFD1048576" in done.stderr) == (2, True)
+
+
+def test_too_many_lines_are_refused_before_they_fill_the_memory(write, capped):
+    done = capped("fit", write("gap\n" + "1\n" * 20_000_000, "long.csv"))
+    assert (done.returncode, "over 2,000,000 lines" in done.stderr) == (2, True)
 
 
 def test_sniffing_the_first_bytes():
