@@ -150,7 +150,8 @@ class _Interaction:
         if not ranks:
             if self.sheet is None or key in self.sheet.frames:
                 self.empty.append(place)
-            return
+            if self.sheet or operator != "break" or not bodies:  # an empty break still leaves
+                return
         operands = [
             Operand(
                 _guard(operand, operator) or element.get("name") * (operator == "loop"),
@@ -166,7 +167,7 @@ class _Interaction:
         elif operator in _IN_ORDER:
             yield from (item for _, body in bodies for item in body)
         elif operator in _KINDS:
-            yield min(ranks), Fragment(operator, operands)
+            yield min(ranks, default=0), Fragment(operator, operands)
         else:
             self.faults.add(f"{quote(operator)} is no operator of UML. Choose one that is.", element.line)
 
@@ -201,6 +202,8 @@ def _guard(operand: Element, operator: str) -> str:
     for guard in operand.all("guard"):
         text = _value(guard, "specification") or guard.get("name")
         least, most = _value(guard, "minint"), _value(guard, "maxint")
+        if least in ("", "0") and most in ("1", "*", "-1"):  # what tools fill in when no count is given
+            return text
         if operator == "loop" and most and not guard.all("minint"):
             return f"{text}, up to {most} times"
         if operator == "loop" and (most or least not in ("", "0")):

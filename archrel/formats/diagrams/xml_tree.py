@@ -14,6 +14,7 @@ from defusedxml.ElementTree import DefusedXMLParser
 from archrel.errors import InputError
 
 MAX_DEPTH = 200
+MAX_ELEMENTS = 2_000_000
 _XMI_ATTRIBUTE = re.compile(r"\{[^}]*(?:XMI|XMLSchema-instance)[^}]*\}", re.IGNORECASE)
 
 
@@ -81,6 +82,8 @@ class _Target:
 
 
 def parse_xml(text: str, file: str) -> Element:
+    if text.count("<") - text.count("</") > MAX_ELEMENTS:
+        raise InputError(f"the XML has over {MAX_ELEMENTS:,} elements. Export less.", file)
     target = _Target(file)
     # The text is decoded already, and a declaration after a blank line would be refused.
     text = re.sub(r"\A\s*+<\?xml\s[^>]*+>", lambda found: "\n" * found[0].count("\n"), text)

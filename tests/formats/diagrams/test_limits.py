@@ -112,3 +112,18 @@ def test_refs_that_double_at_every_level_are_refused(write, monkeypatch):
 def test_xml_that_nests_without_end_is_refused(write):
     with pytest.raises(InputError, match="nests more than"):
         model_of(write("<a>" * 5000, "main.xmi"))
+
+
+@pytest.mark.parametrize(
+    ("name", "head", "part", "times", "words"),
+    [
+        ("a.puml", "", "a -> b\n", 2_500_000, "limit of 16 MiB"),
+        ("a.mmd", "sequenceDiagram\n", "a->>b: x\n", 1_800_000, "more than 300,000 lines"),
+        ("a.xmi", "<a>", "<b/>", 10_000_000, "over 2,000,000 elements"),
+    ],
+    ids=["bytes", "lines", "elements"],
+)
+def test_stated_limits_hold_in_little_memory(write, capped, name, head, part, times, words):
+    write(head + part * times, name)
+    done = capped("analyze", write(f"scenarios: {{x: {name}}}"))
+    assert (done.returncode, words in done.stderr) == (2, True)

@@ -62,3 +62,17 @@ def test_an_entity_is_never_resolved(write):
         text = PLAIN.replace("<uml:Model ", f"<!DOCTYPE m [<!ENTITY e {entity}>]><uml:Model ")
         with pytest.raises(InputError, match=r"line 2: .*entity"):
             model_of(write(text.replace('name="c"', 'name="&e;"'), "a.uml"))
+
+
+@pytest.mark.parametrize(("guard", "passes"), [("more", 1), ("3", 3)])
+def test_the_loop_bounds_that_a_tool_fills_in_are_no_count(write, guard, passes):
+    bounds = f'<minint/><maxint value="1"/><specification value="{guard}"/>'
+    text = xmi([("loop", 7, [("call", "a", "b", None)])])
+    text = text.replace('<minint value="7"/><maxint value="7"/>', bounds)
+    assert visits_of(model_of(write(text, "a.uml")))["b"] == pytest.approx(passes)
+
+
+def test_an_empty_break_still_leaves(write):
+    text = xmi([("call", "a", "b", None), ("opt", 0.2, []), ("call", "b", "c", None)])
+    visits = visits_of(model_of(write(text.replace('"opt"', '"break"'), "a.uml")))
+    assert visits == pytest.approx({"a": 1, "b": 1, "c": 0.8})
