@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import io
 import os
@@ -93,6 +94,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # imports and big files make many objects and next to no garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -109,4 +111,5 @@ def main() -> None:
         traceback.print_exc()
         sys.stderr.write("error: this is a bug in archrel. Please report it with the lines above.\n")
         status = INTERNAL_ERROR
+    gc.freeze()  # the last collection, at exit, would only free what the system is about to
     sys.exit(status)
