@@ -55,7 +55,12 @@ def write(tmp_path):
 def dask_cluster():
     """A real cluster on loopback with two worker processes. Its address is `scheduler_address`."""
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
     with distributed.LocalCluster(processes=True, **options) as cluster:
         yield cluster
 

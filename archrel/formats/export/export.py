@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from archrel.availability.system import System
 from archrel.errors import InputError, listing, quote, suggest
 from archrel.formats.export.architecture import export_architecture
 from archrel.formats.files import StrPath, write_text
 from archrel.model.architecture import Architecture, expect_model
 from archrel.results import Result
-
-if TYPE_CHECKING:
-    from archrel.availability.system import System
 
 SUFFIXES = {
     "yaml": (".yaml", ".yml"),
@@ -50,7 +47,8 @@ def export(
     `continuous` asks PRISM for the system in service and not for one run. `output` is a file to write,
     whose suffix can stand in for `to`.
     """
-    expect_model(model)
+    if not isinstance(model, System):
+        expect_model(model)
     chosen = _format(to, output)
     if continuous and chosen != "prism":
         raise InputError(f"--continuous: {chosen} is the same in both time models. Leave the flag out.")
