@@ -79,6 +79,15 @@ def test_a_model_without_end_has_only_continuous_results(cli, write):
     assert cli("analyze", path, "--require", "0.5").status == 2
 
 
+def test_a_model_without_end_lists_its_weakest_modules_too(cli, write):
+    modules = "{a: {time: 3, failure: {rate: 0.1}}, b: {time: 1, failure: {rate: 0.9}}}"
+    printed = cli(
+        "analyze", write(f"modules: {modules}\nstart: a\ntransitions: {{a: b, b: a}}"), "--at", "1"
+    ).out
+    rows = printed.partition("weakest first\n")[2].splitlines()[1:3]
+    assert [row.split() for row in rows] == [["b", "75.0%"], ["a", "25.0%"]]  # rate times share of time
+
+
 def test_an_inaccurate_solve_exits_with_3(cli, models, monkeypatch):
     from archrel.markov.absorbing import Absorbing
 

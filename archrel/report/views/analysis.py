@@ -33,6 +33,8 @@ def view(result: Analysis) -> Document:
     blocks.append(Text(size))
     if run:
         blocks += _run_tables(run, unit)
+    elif service:
+        blocks.append(_long_run_table(result))
     blocks.append(Later(partial(_pictures, result)))
     blocks += [block for block in spread if not isinstance(block, Headline)]
     if service:
@@ -109,6 +111,19 @@ def _run_tables(run: Discrete, unit: str | None) -> list[Block]:
             np.argsort([-case.unreliability for case in cases], kind="stable"),
         ),
     ]
+
+
+def _long_run_table(result: Analysis) -> Table:
+    """Without END there are no failure shares of a run, but the long run still tells who is weakest."""
+    from archrel.analysis.service import long_run_intensity
+
+    long_run = long_run_intensity(result.model)
+    shares = long_run.modules / (long_run.intensity or np.nan)
+    columns = [
+        Column("module", "Module", result.model.modules),
+        Column("failure_share", "Share of the long-run intensity", shares, percent),
+    ]
+    return Table("modules", "Modules, weakest first", columns, np.argsort(-shares, kind="stable"))
 
 
 def _service_tables(service: Continuous, unit: str | None, occupancy_shown: bool) -> list[Block]:

@@ -10,8 +10,8 @@ from archrel.analysis.continuous import analyze_continuous
 from archrel.analysis.discrete import usage
 from archrel.analysis.service import long_run_intensity
 from archrel.model.questions import CURVE_POINTS
-from archrel.report.blocks import Block, Chart, Column, Drawing, Series, Table
-from archrel.report.numbers import percent, time_axis, with_unit
+from archrel.report.blocks import Block, Chart, Drawing, Series
+from archrel.report.numbers import time_axis, with_unit
 
 MOST_MODULES = 120
 MOST_EDGES = 300
@@ -20,7 +20,6 @@ _OCCUPANCY_CURVES = 8
 
 def drawing(result: Analysis) -> list[Block]:
     model, chain, size = result.model, result.model.chain, len(result.model.modules)
-    blocks: list[Block] = []
     if result.discrete:
         shares, visits = result.discrete.modules.columns["failure_share"], usage(model).state_visits
         caption = "Colour and figure: share of failures. Line weight: hand-overs in a run."
@@ -30,11 +29,6 @@ def drawing(result: Analysis) -> list[Block]:
         shares = long_run.modules / (long_run.intensity or np.nan)
         visits = (long_run.visits / np.maximum(np.bincount(chain.module, minlength=size), 1))[chain.module]
         caption = "Colour and figure: share of the long-run intensity. Line weight: traffic."
-        columns = [
-            Column("module", "Module", model.modules),
-            Column("share", "Share of the long-run intensity", shares, percent),
-        ]
-        blocks.append(Table("modules", "Modules, weakest first", columns, np.argsort(-shares, kind="stable")))
     else:
         shares, visits, caption = np.full(size, np.nan), np.ones(chain.size), "Line weight: probability."
     kept = np.sort(
@@ -50,7 +44,6 @@ def drawing(result: Analysis) -> list[Block]:
     if edges.nnz > len(busiest):
         caption += f" The {len(busiest)} busiest of {edges.nnz:,} edges are shown."
     return [
-        *blocks,
         Drawing(
             "Architecture",
             model.named(kept.tolist()),
