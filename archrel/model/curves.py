@@ -23,7 +23,7 @@ _FINEST = 1e-11  # the relative width down to which a turn in a formula is close
 _FLOOR = 1e-150  # of an interval from 0, the part below this fraction is extrapolated
 # Lobatto's rule takes in a panel's ends, so a step close to one cannot hide from it.
 _LEGENDRE = np.polynomial.Legendre.basis(11)
-_NODES = (np.concatenate([[-1], _LEGENDRE.deriv().roots(), [1]]) + 1) / 2
+_NODES = (np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]]) + 1) / 2
 _WEIGHTS = 1 / (11 * 12 * _LEGENDRE(2 * _NODES - 1) ** 2)
 
 
