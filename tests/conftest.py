@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pytest
 
 from archrel.cli.main import run
+from tests.cluster import local_cluster
 
 
 @dataclass
@@ -54,14 +55,7 @@ def write(tmp_path):
 @pytest.fixture(scope="session")
 def dask_cluster():
     """A real cluster on loopback with two worker processes. Its address is `scheduler_address`."""
-    distributed = pytest.importorskip("distributed")
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "n_workers": 2,
-        "threads_per_worker": 1,
-    }
-    with distributed.LocalCluster(processes=True, **options) as cluster:
+    with local_cluster() as cluster:
         yield cluster
 
 

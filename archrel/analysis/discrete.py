@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats, Sparse, sums, with_data
 from archrel.errors import AccuracyError
 from archrel.markov.absorbing import Absorbing
 from archrel.model.architecture import Architecture
@@ -204,12 +203,8 @@ def analyze_discrete(model: Architecture) -> Discrete:
     )
 
 
-def with_data(pattern: Sparse, data: Floats) -> Sparse:
-    return csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
-
-
 def by_module(model: Architecture, values: Floats) -> Floats:
-    return np.bincount(model.chain.module, values, len(model.modules)).astype(float, copy=False)
+    return sums(model.chain.module, values, len(model.modules))
 
 
 def by_interface(model: Architecture, departures: Floats) -> Floats:
@@ -218,7 +213,7 @@ def by_interface(model: Architecture, departures: Floats) -> Floats:
     if chain.interface is None:
         return np.zeros(0)
     flow = departures[chain.origin] * chain.moves.data
-    return np.bincount(chain.interface + 1, flow, len(model.interfaces) + 1)[1:].astype(float, copy=False)
+    return sums(chain.interface + 1, flow, len(model.interfaces) + 1)[1:]
 
 
 def interface_laws(model: Architecture) -> tuple[Floats, Floats]:

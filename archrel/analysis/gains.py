@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from archrel.analysis.discrete import ACCURACY, Outcome, Usage, by_module, interface_laws, with_data
+from archrel.analysis.discrete import ACCURACY, Outcome, Usage, by_module, interface_laws
 from archrel.analysis.sensitivity import Adjoint, across, on_moves
-from archrel.arrays import Floats, Ints
+from archrel.arrays import Floats, Ints, with_data
 from archrel.markov.absorbing import Absorbing
 from archrel.markov.linear.dense import Dense
 from archrel.work import progress

@@ -10,10 +10,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from archrel.analysis.discrete import usage
-from archrel.arrays import Floats
+from archrel.arrays import Floats, with_data
 from archrel.markov.absorbing import Absorbing
 from archrel.model.architecture import Architecture
 
@@ -65,7 +64,7 @@ def race(model: Architecture, rates: Floats, alarm: float | None) -> Race:
     flow = leaves[chain.origin] * chain.moves.data
     fails = worn + completed * laws.probability[chain.module]
     fails += np.bincount(chain.origin, flow * lost, chain.size)
-    moves = csr_array((flow * (1 - lost), chain.moves.indices, chain.moves.indptr), shape=chain.moves.shape)
+    moves = with_data(chain.moves, flow * (1 - lost))
     solver = Absorbing(moves, fails + ringing * completed + leaves * chain.end)
     restarts = alarm is not None and model.on_end == "restart"
     escapes = ringing * completed + (0.0 if restarts else leaves * chain.end)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from archrel.arrays import Bools, Floats, Ints, Sparse
+from archrel.arrays import Bools, Floats, Sparse, sums, with_data
 from archrel.errors import InputError
 from archrel.markov.absorbing import Absorbing
 from archrel.markov.generator import Generator, without_diagonal
@@ -38,8 +38,8 @@ def long_run_intensity(model: Architecture) -> LongRun:
     chain, laws, count, notices = model.chain, model.laws, len(model.modules), []
     check_times(model, chain, restart=True)
     flow = _visit_rates(chain)
-    visits = _sums(chain.module, flow, count)
-    occupancy = _sums(chain.module, flow * chain.time, count)
+    visits = sums(chain.module, flow, count)
+    occupancy = sums(chain.module, flow * chain.time, count)
     rate, held = laws.rate.copy(), np.zeros(count, dtype=bool)
     for module, law in laws.varying.items():
         if occupancy[module] > 0:
@@ -61,16 +61,12 @@ def long_run_intensity(model: Architecture) -> LongRun:
     interfaces = transfers
     if chain.interface is not None:
         passing, places = flow[chain.origin] * chain.moves.data, chain.interface + 1
-        transfers = _sums(places, passing, len(transfers) + 1)[1:]
+        transfers = sums(places, passing, len(transfers) + 1)[1:]
         failing = passing * laws.survival[chain.module[chain.origin]] * _hand_overs(model, chain)[0]
-        interfaces = _sums(places, failing, len(transfers) + 1)[1:]
+        interfaces = sums(places, failing, len(transfers) + 1)[1:]
     modules = visits * laws.probability + occupancy * rate
     total = float(modules.sum() + interfaces.sum())
     return LongRun(total, modules, interfaces, occupancy, visits, transfers, tuple(notices))
-
-
-def _sums(places: Ints, values: Floats, count: int) -> Floats:
-    return np.asarray(np.bincount(places, values, minlength=count), dtype=float)
 
 
 def _visit_rates(chain: Chain) -> Floats:
@@ -173,4 +169,4 @@ def _hand_overs(model: Architecture, chain: Chain) -> tuple[Floats | float, Floa
 
 
 def _scaled(moves: Sparse, factors: Floats | float) -> Sparse:
-    return csr_array((moves.data * factors, moves.indices, moves.indptr), shape=moves.shape)
+    return with_data(moves, moves.data * factors)

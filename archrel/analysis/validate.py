@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from archrel.analysis import discrete
-from archrel.arrays import Floats
+from archrel.arrays import Floats, with_data
 from archrel.errors import InputError, listing
 from archrel.markov.absorbing import Absorbing
 from archrel.model.architecture import Architecture, expect_model
@@ -180,7 +180,7 @@ def _predict(model: Architecture, names: Sequence[str], asked: Sequence[str]) ->
         for name in asked:
             extra = WHAT_IF * (chain.module == number(name)) if name in visits else np.zeros(chain.size)
             survival = failing.survival * (1 - extra)
-            moves = discrete.with_data(failing.handed, failing.handed.data * survival[chain.origin])
+            moves = with_data(failing.handed, failing.handed.data * survival[chain.origin])
             exits = failing.failure + failing.survival * extra + survival * (chain.end + failing.dropped)
             reached = Absorbing(moves, exits, like=failing.solver).visits(chain.start)
             # The runs that the new fault stops, and that would have succeeded without it.

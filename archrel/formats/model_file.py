@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 from archrel.formats.files import StrPath, expect_path, write_text
 from archrel.formats.law_fields import interface_field, law_fields
 from archrel.formats.model_reader import read_architecture
-from archrel.formats.reader import FORMAT_VERSION, Overrides, Reader, keyword
+from archrel.formats.reader import FORMAT_VERSION, Origin, Overrides, Reader, keyword
 from archrel.formats.yaml_out import dump_yaml
 from archrel.formats.yaml_tree import Node, from_python
 from archrel.model.architecture import Architecture, expect_model
@@ -34,13 +34,10 @@ def from_dict(data: Mapping[str, Any], *, parameters: Overrides | None = None) -
 
 
 def read_tree(reader: Reader, root: Node, parameters: Overrides) -> Architecture:
-    opening = tuple(reader.notices)
+    origin = Origin.of(reader, root, parameters)
     model = read_architecture(reader, root, parameters)
     paths = {node: path.absolute() for node, path in reader.paths.items()}
-    source = _Document(
-        root, reader.faults.file, reader.folder, opening, dict(parameters), paths, reader.cache
-    )
-    return model.with_source(source)
+    return model.with_source(_Document(origin, paths))
 
 
 def save(model: Architecture, path: StrPath) -> None:
@@ -93,19 +90,12 @@ def _sum_to_one(draft: Draft) -> bool:
 class _Document:
     """The tree that a model was read from, and what has been changed since."""
 
-    root: Node
-    file: str | None
-    folder: Path
-    notices: tuple[str, ...]  # from opening the file
-    parameters: Overrides
+    origin: Origin
     paths: Mapping[Node, Path]
-    cache: dict[Hashable, Any]
     laws: Mapping[str, Law] = field(default_factory=dict)
 
     def build(self, parameters: Overrides) -> Architecture:
-        reader = Reader(self.file, self.folder)
-        reader.cache, reader.notices = self.cache, list(self.notices)
-        model = read_tree(reader, self.root, {**self.parameters, **parameters})
+        model = self.origin.read_again(read_tree, parameters)
         return model.with_laws(self.laws) if self.laws else model
 
     def with_laws(self, laws: Mapping[str, Law]) -> _Document:
@@ -113,10 +103,10 @@ class _Document:
 
     def plain(self, folder: Path) -> dict[str, Any]:
         """The document as it should read in `folder`."""
-        top = {keyword(key): value for key, value in self._plain(self.root, folder).items()}
+        top = {keyword(key): value for key, value in self._plain(self.origin.root, folder).items()}
         document: dict[str, Any] = {"archrel": FORMAT_VERSION} | top
-        if self.parameters:
-            document["parameters"] |= {name: str(value) for name, value in self.parameters.items()}
+        if self.origin.parameters:
+            document["parameters"] |= {name: str(value) for name, value in self.origin.parameters.items()}
         if self.laws:
             modules = document["modules"] = _entries(document.get("modules"))
             for name, law in self.laws.items():

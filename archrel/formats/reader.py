@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from decimal import Decimal
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -253,6 +254,30 @@ class Reader:
             self.report(node, where, f"{message} Say what it is in, with a line such as 'time_unit: h'.")
         self.notices.append(f"No time_unit is given, so results are in {DEFAULT_UNIT}.")
         return DEFAULT_UNIT
+
+
+@dataclass(frozen=True)
+class Origin:
+    """All that it takes to read a tree again with other parameter values."""
+
+    root: Node
+    file: str | None
+    folder: Path
+    notices: tuple[str, ...]  # from opening the file
+    parameters: Overrides
+    cache: dict[Hashable, Any]
+
+    @classmethod
+    def of(cls, reader: Reader, root: Node, parameters: Overrides) -> Origin:
+        """Take it before the tree is read, which adds notices of its own."""
+        return cls(
+            root, reader.faults.file, reader.folder, tuple(reader.notices), dict(parameters), reader.cache
+        )
+
+    def read_again(self, read: Callable[[Reader, Node, Overrides], T], parameters: Overrides) -> T:
+        reader = Reader(self.file, self.folder)
+        reader.cache, reader.notices = self.cache, list(self.notices)
+        return read(reader, self.root, {**self.parameters, **parameters})
 
 
 def keyword(written: str) -> str:

@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 from archrel.availability.rules import Rule
 from archrel.availability.system import MAX_VALUE, Event, Outcome, System
@@ -17,7 +14,7 @@ from archrel.expressions.syntax import COMPARISONS, Step
 from archrel.formats.files import StrPath, expect_path
 from archrel.formats.model_file import read_tree
 from archrel.formats.model_reader import FLOW_KEYS, is_system
-from archrel.formats.reader import HEADER_KEYS, Overrides, Reader, keyword
+from archrel.formats.reader import HEADER_KEYS, Origin, Overrides, Reader, keyword
 from archrel.formats.system_feeds import feed_text, read_feed
 from archrel.formats.yaml_tree import Node
 from archrel.model.architecture import Architecture
@@ -54,32 +51,13 @@ def load_either(path: StrPath, parameters: Overrides | None = None) -> Architect
     )
 
 
-@dataclass(frozen=True)
-class _Origin:
-    """The tree that a system was read from. Calling it reads the tree again with more parameters set."""
-
-    root: Node
-    file: str | None
-    folder: Path
-    notices: tuple[str, ...]  # from opening the file
-    parameters: Overrides
-    cache: dict[Hashable, Any]
-
-    def __call__(self, parameters: Overrides) -> System:
-        reader = Reader(self.file, self.folder)
-        reader.cache, reader.notices = self.cache, list(self.notices)
-        return _read(reader, self.root, {**self.parameters, **parameters})
-
-
 def _read(reader: Reader, root: Node, overrides: Overrides) -> System:
     """Raises one InputError with every fault found."""
-    origin = _Origin(
-        root, reader.faults.file, reader.folder, tuple(reader.notices), dict(overrides), reader.cache
-    )
+    origin = Origin.of(reader, root, overrides)
     with reader.faults.catching():
         system = _SystemReader(reader).read(root, overrides)
     reader.faults.check()
-    return replace(system, rebuild=origin)
+    return replace(system, rebuild=partial(origin.read_again, _read))
 
 
 class _SystemReader:

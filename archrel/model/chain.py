@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from archrel.arrays import Bools, Floats, Ints, Sparse
 from archrel.errors import MAX_FAULTS, Fault, InputError, listing, quote
-from archrel.markov.graph import reachable
+from archrel.markov.graph import reachable, rows_of
 from archrel.model.flow import START_CODE, History
 from archrel.model.histories import EMPTY, Histories
 
@@ -54,7 +54,7 @@ class Chain:
     @property
     def origin(self) -> Ints:
         """The state that each stored move leaves."""
-        return np.repeat(np.arange(self.size, dtype=self.moves.indices.dtype), np.diff(self.moves.indptr))
+        return rows_of(self.moves)
 
     def history(self, state: int) -> History:
         if self.automaton is None or self.node is None:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats, Sparse, with_data
 
 START, END, ARROW = "START", "END", "->"
 START_CODE = -1
@@ -29,13 +29,11 @@ class Flow:
     @cached_property
     def probabilities(self) -> Sparse:
         """The weights with each row scaled to sum to 1, entry for entry."""
-        from scipy.sparse import csr_array  # processes that only decode traces need just the names here
-
         weights = self.weights
         totals = weights @ np.ones(weights.shape[1])
         data = np.repeat(np.where(totals > 0, totals, 1.0), np.diff(weights.indptr))
         np.divide(weights.data, data, out=data)
-        return csr_array((data, weights.indices, weights.indptr), shape=weights.shape)
+        return with_data(weights, data)
 
     @property
     def has_end(self) -> bool:

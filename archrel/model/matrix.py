@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse
 
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats, Sparse, with_data
 from archrel.errors import InputError, quote
 from archrel.model.architecture import Architecture
 from archrel.model.chain import MAX_STATES
@@ -106,9 +106,7 @@ def _lack(moves: Sparse) -> Floats:
     lack: Floats = 1 - moves @ ones
     if (np.abs(lack) < 1e-3).any():
         leading = (moves.data + 4096.0) - 4096.0
-        parts = [
-            csr_array((d, moves.indices, moves.indptr), moves.shape) for d in (leading, moves.data - leading)
-        ]
+        parts = [with_data(moves, d) for d in (leading, moves.data - leading)]
         lack = (1 - parts[0] @ ones) - parts[1] @ ones
     return lack
 

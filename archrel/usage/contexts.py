@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from archrel.arrays import Bools, Floats, Ints
+from archrel.arrays import Bools, Floats, Ints, sums
 from archrel.model.flow import START_CODE, History
-from archrel.usage.grouping import groups, pair_keys, sums
+from archrel.usage.grouping import groups, pair_keys
 from archrel.usage.runs import SUCCEEDED, Runs
 
 NOTHING = -1  # follows the visit at which a run failed

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from archrel.arrays import Bools, Floats, Ints
+from archrel.arrays import Bools, Ints
 
 Hashes: TypeAlias = NDArray[np.uint64]
 
@@ -69,10 +69,6 @@ def groups(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     place = np.empty(len(keys), dtype=np.int32)
     place[order] = np.cumsum(opens, dtype=np.int32) - 1
     return ordered[opens], place
-
-
-def sums(group: Ints, values: NDArray[Any], size: int) -> Floats:
-    return np.bincount(group, values, size).astype(float, copy=False)
 
 
 def pair_keys(first: Ints, second: Ints, width: int) -> Ints:

@@ -8,6 +8,7 @@ import pytest
 
 import archrel
 from archrel import work
+from tests.cluster import local_cluster
 from tests.random_models import random_model
 
 EVIDENCE = """
@@ -131,15 +132,8 @@ def test_a_cluster_gives_the_same_result(cli, write, models, dask_cluster, argum
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_the_result_survives_a_worker_killed_midway(write):
-    distributed = pytest.importorskip("distributed")
     model = archrel.load(write(EVIDENCE))
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "n_workers": 2,
-        "threads_per_worker": 1,
-    }
-    with distributed.LocalCluster(processes=True, **options) as cluster, cluster.get_client() as client:
+    with local_cluster() as cluster, cluster.get_client() as client:
         for label, job in [
             ("Simulating runs", lambda **where: archrel.simulate(model, runs=600_000, **where)),
             ("Solving draws", lambda **where: archrel.analyze(model, interval=0.9, **where)),

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from archrel.analysis.discrete import with_data
 from archrel.analysis.symbolic.elimination import SINK, SOURCE
 from archrel.analysis.symbolic.terms import JUMPS, ONE, ZERO, Term, call, combine, decay
+from archrel.arrays import with_data
 from archrel.errors import InputError, quote
 from archrel.expressions import Expression
 from archrel.expressions.syntax import Step

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from archrel.arrays import Bools, Floats, Ints
+from archrel.arrays import Bools, Floats, Ints, with_data
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture
 from archrel.model.flow import ROW_TOLERANCE, START
@@ -115,9 +114,7 @@ class Evidence:
             chance = np.append(
                 weight / np.bincount(self.steps.row, weight)[self.steps.row].clip(_UNSEEN), 0.0
             )
-            moves = csr_array(
-                (chance[self.move_step], chain.moves.indices, chain.moves.indptr), chain.moves.shape
-            )
+            moves = with_data(chain.moves, chance[self.move_step])
             start = chance[self.start_step]
             chain = replace(
                 chain, moves=moves, end=chance[self.end_step], start=start[:-1], empty=float(start[-1])

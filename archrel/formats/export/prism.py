@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
 
-from archrel.analysis.discrete import failing_chain, is_exact, with_data
+from archrel.analysis.discrete import failing_chain, is_exact
 from archrel.analysis.service import in_service
-from archrel.arrays import Floats, Sparse
+from archrel.arrays import Floats, Sparse, with_data
 from archrel.errors import InputError, listing, printable
 from archrel.markov.instants import Timed
 from archrel.model.architecture import Architecture

@@ -11,6 +11,7 @@ import pytest
 
 from archrel import InputError, learn, read_runs
 from archrel.formats.traces import local, shuffle, sources
+from tests.cluster import local_cluster
 from tests.random_traces import flatten, otlp, paths, random_roots
 
 SPANS = flatten(random_roots(150, seed=4))
@@ -104,14 +105,8 @@ def test_a_worker_killed_midway(folder, small_jobs):
                 time.sleep(60)
 
     flag = folder.parent / "midway"
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "n_workers": 2,
-        "threads_per_worker": 1,
-    }
     with (
-        distributed.LocalCluster(processes=True, silence_logs=50, **options) as cluster,
+        local_cluster(silence_logs=50) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
         ThreadPoolExecutor(1) as threads,
     ):
