@@ -36,6 +36,9 @@ from .growth.fit import GroupedGrowth as GroupedGrowth
 from .growth.fit import Growth as Growth
 from .growth.fit import fit_growth as fit_growth
 from .growth.readers.failures import read_failures as read_failures
+from .learn.chain.order import OrderSelection as OrderSelection
+from .learn.chain.order import select_order as select_order
+from .learn.learning import learn as learn
 from .model.architecture import Architecture as Architecture
 from .model.matrix import from_matrix as from_matrix
 from .modelfile.document import from_dict as from_dict
@@ -51,9 +54,6 @@ from .source.recording import Recording as Recording
 from .source.recording import record as record
 from .source.scanning import Scan as Scan
 from .source.scanning import scan as scan
-from .traces.learning import learn as learn
-from .traces.order import OrderSelection as OrderSelection
-from .traces.order import select_order as select_order
 from .traces.reading import read_runs as read_runs
 from .traces.runs import Runs as Runs
 

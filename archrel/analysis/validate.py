@@ -17,6 +17,9 @@ from archrel.analysis.validate_calls import CallValidation, validate_calls
 from archrel.arguments import argument
 from archrel.arrays import Floats
 from archrel.errors import InputError, bad_argument, listing
+from archrel.learn.calls.model import trees_of
+from archrel.learn.chain.order import DEFAULT_MAX_ORDER
+from archrel.learn.learning import learn, learn_calls, read_choices
 from archrel.model.absorbing import failing_chain
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.draft import Draft
@@ -24,10 +27,7 @@ from archrel.model.flow import Flow
 from archrel.model.questions import read_probability, with_failures
 from archrel.model.review import review
 from archrel.results import Records, Result, finder
-from archrel.traces.calls.model import trees_of
 from archrel.traces.grouping import groups, pair_keys
-from archrel.traces.learning import learn, learn_calls, read_choices
-from archrel.traces.order import DEFAULT_MAX_ORDER
 from archrel.traces.runs import SUCCEEDED, Runs, RunsLike, as_runs, hold_out, split
 from archrel.work import progress
 

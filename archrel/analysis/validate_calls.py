@@ -13,6 +13,7 @@ from archrel.analysis.run_solver import RunSolver
 from archrel.analysis.validate_conduct import Surprise, Traced, changed_laws, surprises
 from archrel.arguments import argument
 from archrel.errors import InputError, listing
+from archrel.learn.calls.significance import LEVEL, upper_tail
 from archrel.model.architecture import Architecture, Names
 from archrel.model.draft import Draft
 from archrel.model.flow import END
@@ -20,7 +21,6 @@ from archrel.model.laws import PerVisit
 from archrel.model.questions import with_failures
 from archrel.model.review import review
 from archrel.results import Result
-from archrel.traces.calls.significance import LEVEL, upper_tail
 from archrel.traces.trees import FAILED, CallTrees
 
 Failures = Mapping[str, float | str]

@@ -9,13 +9,13 @@ from typing import Literal
 
 import numpy as np
 
+from archrel.learn.calls.attempts import Observed
+from archrel.learn.calls.evidence import Conduct, Evidence
+from archrel.learn.calls.model import operation_names
+from archrel.learn.calls.significance import LEVEL, differ, upper_tail
 from archrel.model.architecture import Architecture
 from archrel.model.calls import UNKNOWN, Handling, Step, Survived
 from archrel.model.laws import PerVisit
-from archrel.traces.calls.attempts import Observed
-from archrel.traces.calls.evidence import Conduct, Evidence
-from archrel.traces.calls.model import operation_names
-from archrel.traces.calls.significance import LEVEL, differ, upper_tail
 from archrel.traces.trees import CallTrees
 
 _FEW = 3  # fewer failures than this may be a caller that was failing anyway

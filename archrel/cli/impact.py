@@ -10,8 +10,8 @@ from archrel.analysis.impact import impact
 from archrel.cli import options, run_options
 from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError
+from archrel.learn.learning import learn
 from archrel.modelfile.document import load
-from archrel.traces.learning import learn
 
 
 @run_options.reads_runs

@@ -9,13 +9,13 @@ import typer
 
 from archrel.cli import options, run_options
 from archrel.cli.output import check_outputs, finish
+from archrel.learn.chain.order import DEFAULT_MAX_ORDER
+from archrel.learn.learning import learn, learn_calls, read_choices
+from archrel.learn.summary import Learning, summarize, summarize_calls
 from archrel.modelfile.traces import write_learned
-from archrel.traces.learning import learn, learn_calls, read_choices
-from archrel.traces.order import DEFAULT_MAX_ORDER
-from archrel.traces.summary import Learning, summarize, summarize_calls
 
 if TYPE_CHECKING:
-    from archrel.traces.hidden.estimation import HiddenLearning
+    from archrel.learn.hidden.estimation import HiddenLearning
 
 
 @run_options.reads_runs
@@ -44,8 +44,8 @@ def command(
     choices = read_choices(order, criterion, max_order, calls=calls, hidden=hidden is not None)
     result: Learning | HiddenLearning
     if hidden is not None:
+        from archrel.learn.hidden.estimation import learn_hidden
         from archrel.modelfile.document import load
-        from archrel.traces.hidden.estimation import learn_hidden
 
         template = load(hidden)  # before the long read
         result = learn_hidden(reading.read(runs), template, *choices)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from archrel.cli import options, run_options
 from archrel.cli.output import check_outputs, finish
-from archrel.traces.learning import read_choices
-from archrel.traces.order import DEFAULT_MAX_ORDER, select_order
+from archrel.learn.chain.order import DEFAULT_MAX_ORDER, select_order
+from archrel.learn.learning import read_choices
 
 
 @run_options.reads_runs

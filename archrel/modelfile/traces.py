@@ -13,17 +13,17 @@ from archrel.files.io import StrPath, write_text
 from archrel.files.reader import Reader
 from archrel.files.yaml_out import dump_yaml
 from archrel.files.yaml_tree import Node
+from archrel.learn.chain.order import CRITERIA, DEFAULT_MAX_ORDER
+from archrel.learn.learning import TIME_UNIT, learn, read_choices
 from archrel.model.architecture import Architecture
 from archrel.model.draft import Draft
 from archrel.modelfile.explicit import explicit_document
-from archrel.traces.learning import TIME_UNIT, learn, read_choices
-from archrel.traces.order import CRITERIA, DEFAULT_MAX_ORDER
 from archrel.traces.reading import read_runs
 from archrel.traces.settings import GRAINS
 
 if TYPE_CHECKING:
-    from archrel.traces.hidden.estimation import HiddenLearning
-    from archrel.traces.summary import Learning
+    from archrel.learn.hidden.estimation import HiddenLearning
+    from archrel.learn.summary import Learning
 
 _KEYS = (
     *("path", "order", "criterion", "max_order", "by", "any_error", "rename", "columns"),

@@ -35,9 +35,9 @@ def simulate(events: int, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def ours(events: int, length: int, folder: Path) -> Timed:
     from archrel import from_dict
-    from archrel.traces.hidden.baum_welch import Emissions, Problem
-    from archrel.traces.hidden.forward_backward import Sequences
-    from archrel.traces.hidden.structure import Rows, expand
+    from archrel.learn.hidden.baum_welch import Emissions, Problem
+    from archrel.learn.hidden.forward_backward import Sequences
+    from archrel.learn.hidden.structure import Rows, expand
 
     emissions, codes, lengths = simulate(events, length)
     names = [f"m{module}" for module in range(MODULES)]

@@ -10,8 +10,8 @@ import tempfile
 from pathlib import Path
 
 import archrel
+from tests.learn.systems import SYSTEMS, record
 from tests.simulated_services import Simulation, otlp_lines
-from tests.traces.systems import SYSTEMS, record
 
 REQUESTS, MEASURED = 1500, 2000
 

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from archrel import InputError, analyze, learn, load, read_runs
+from archrel.learn.summary import summarize
 from archrel.traces.conventions import ANSWER, ERROR, merge_ids, status_flags
 from archrel.traces.engine import local
-from archrel.traces.summary import summarize
 from tests.random_traces import paths
 from tests.simulated_services import CLIENT, CONSUMER, EPOCH, MS, PRODUCER, SERVER, otlp_lines
 

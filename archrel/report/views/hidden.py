@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from archrel.learn.hidden.estimation import HiddenLearning
 from archrel.model.flow import ARROW, START
 from archrel.report.blocks import Block, Column, Headline, Table
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import counted
-from archrel.traces.hidden.estimation import HiddenLearning
 
 
 def view(result: HiddenLearning) -> Document:

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from archrel.learn.summary import CallEvidence, Learning
 from archrel.report.blocks import Bars, Block, Column, Headline, Later, Table
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import counted, nines, number
-from archrel.traces.summary import CallEvidence, Learning
 
 _BARS = 20
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from archrel.learn.chain.order import CRITERIA, OrderSelection, Score
 from archrel.report.blocks import Block, Chart, Column, Headline, Series, Table, Text
 from archrel.report.document import Document
 from archrel.report.numbers import counted
-from archrel.traces.order import CRITERIA, OrderSelection, Score
 
 _ALWAYS_SHOWN, _CLOSE_UP = 6, 5  # orders
 

@@ -8,9 +8,9 @@ from collections.abc import Container, Iterator, Sequence
 import numpy as np
 
 from archrel.arrays import Ints
+from archrel.learn.chain.contexts import NOTHING, Steps
 from archrel.model.flow import History
 from archrel.model.laws import PerVisit
-from archrel.traces.contexts import NOTHING, Steps
 from archrel.traces.runs import NANOSECOND, Runs, as_count
 
 Rows = dict[History, Counter[int]]  # the counts are fractions where sampling weights the runs

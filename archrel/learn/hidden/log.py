@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from archrel.arrays import Ints
+from archrel.learn.hidden.forward_backward import Sequences
 from archrel.traces.grouping import ranges
-from archrel.traces.hidden.forward_backward import Sequences
 from archrel.traces.runs import FAILED_HANDOVER, NANOSECOND, SUCCEEDED, Runs
 
 

@@ -10,14 +10,14 @@ from scipy.sparse import csr_array
 
 from archrel.arrays import Bools
 from archrel.errors import listing
+from archrel.learn.hidden.baum_welch import Fit, Problem
+from archrel.learn.hidden.forward_backward import expect
+from archrel.learn.hidden.log import Log
 from archrel.markov.graph import reachable
 from archrel.model.architecture import Architecture
 from archrel.model.draft import Draft
 from archrel.model.flow import START
 from archrel.model.laws import PerVisit
-from archrel.traces.hidden.baum_welch import Fit, Problem
-from archrel.traces.hidden.forward_backward import expect
-from archrel.traces.hidden.log import Log
 from archrel.units import convert
 
 _DIGITS = 7

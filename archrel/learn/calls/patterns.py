@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from archrel.traces.calls.attempts import Call
-from archrel.traces.calls.significance import LEVEL, come_in_bursts, upper_tail
+from archrel.learn.calls.attempts import Call
+from archrel.learn.calls.significance import LEVEL, come_in_bursts, upper_tail
 from archrel.traces.trees import ABANDONED, DETACHED, OVERLAPS, REQUIRED
 
 Sample = Sequence[

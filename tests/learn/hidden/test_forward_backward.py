@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from archrel.traces.hidden import forward_backward
-from archrel.traces.hidden.forward_backward import Hmm, Sequences, expect, log_likelihoods
+from archrel.learn.hidden import forward_backward
+from archrel.learn.hidden.forward_backward import Hmm, Sequences, expect, log_likelihoods
 
 STATES, EVENTS = 4, 3
 

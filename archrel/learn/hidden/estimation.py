@@ -12,15 +12,15 @@ import numpy as np
 
 from archrel.arguments import argument
 from archrel.errors import MAX_FAULTS, Fault, InputError, bad_argument, listing, quote, suggest
+from archrel.learn.chain.order import limit_notice, penalty, too_few_notices
+from archrel.learn.hidden.baum_welch import MAX_ITERATIONS, Emissions, Fit, Problem
+from archrel.learn.hidden.fitted import fitted_model
+from archrel.learn.hidden.forward_backward import log_likelihoods
+from archrel.learn.hidden.log import Log
+from archrel.learn.hidden.search import MAX_STATES, Search
 from archrel.model.architecture import Architecture
 from archrel.model.flow import ARROW, START
 from archrel.results import INTERNAL, Records, Result
-from archrel.traces.hidden.baum_welch import MAX_ITERATIONS, Emissions, Fit, Problem
-from archrel.traces.hidden.fitted import fitted_model
-from archrel.traces.hidden.forward_backward import log_likelihoods
-from archrel.traces.hidden.log import Log
-from archrel.traces.hidden.search import MAX_STATES, Search
-from archrel.traces.order import limit_notice, penalty, too_few_notices
 from archrel.traces.runs import Runs, module_name
 from archrel.work import progress
 

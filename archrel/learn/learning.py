@@ -11,21 +11,21 @@ import numpy as np
 from archrel.arguments import argument
 from archrel.arrays import Ints
 from archrel.errors import bad_argument, listing
+from archrel.learn.chain import order as orders
+from archrel.learn.chain.contexts import ContextTree, Steps
+from archrel.learn.chain.rows import count_rows, mean_times, observed_law
+from archrel.learn.chain.states import check_size, fixed_states, variable_states
+from archrel.learn.goodness import call_doubts, chain_doubts
 from archrel.model.architecture import Architecture, Names
 from archrel.model.chain import FlowError
 from archrel.model.draft import Draft
 from archrel.model.flow import ARROW, END, START, START_CODE, History
 from archrel.model.module import Module
-from archrel.traces import order as orders
-from archrel.traces.contexts import ContextTree, Steps
-from archrel.traces.goodness import call_doubts, chain_doubts
 from archrel.traces.grouping import pair_keys
-from archrel.traces.rows import count_rows, mean_times, observed_law
 from archrel.traces.runs import FAILED_HANDOVER, Runs, RunsLike, as_runs
-from archrel.traces.states import check_size, fixed_states, variable_states
 
 if TYPE_CHECKING:
-    from archrel.traces.calls.evidence import Evidence
+    from archrel.learn.calls.evidence import Evidence
     from archrel.traces.trees import CallTrees
 
 TIME_UNIT = "s"
@@ -73,7 +73,7 @@ def learn(
     """
     choices = read_choices(order, criterion, max_order, calls=calls, hidden=hidden is not None)
     if hidden is not None:
-        from archrel.traces.hidden.estimation import learn_hidden
+        from archrel.learn.hidden.estimation import learn_hidden
 
         return learn_hidden(as_runs(runs), hidden, *choices).model
     return learn_calls(as_runs(runs))[0] if calls else _learn_chain(as_runs(runs), *choices)
@@ -81,9 +81,9 @@ def learn(
 
 def learn_calls(runs: Runs, trees: CallTrees | None = None) -> tuple[Architecture, Evidence]:
     """The model of calls, and the counts behind it. `trees` stands in for all those of `runs`."""
-    from archrel.traces.calls.attempts import Observed
-    from archrel.traces.calls.evidence import Evidence
-    from archrel.traces.calls.model import draft_calls, trees_of
+    from archrel.learn.calls.attempts import Observed
+    from archrel.learn.calls.evidence import Evidence
+    from archrel.learn.calls.model import draft_calls, trees_of
 
     notices = list(runs.notices)
     evidence = Evidence(Observed(trees or trees_of(runs, notices)))

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from archrel import InputError, analyze, from_dict, learn, load, read_runs
-from archrel.traces.hidden import search
+from archrel.learn.hidden import search
 
 EMITS = {"a": {"x": 0.8, "y": 0.2}, "b": {"y": 0.7, "z": 0.3}, "c": {"z": 0.6, "x": 0.4}}
 TRUE = {("a",): {"b": 0.7, "c": 0.3}, ("b",): {"a": 0.2, "b": 0.3, "c": 0.5}, ("c",): {"b": 0.4, "END": 0.6}}

@@ -9,14 +9,14 @@ import numpy as np
 
 from archrel.arguments import argument
 from archrel.errors import quote
+from archrel.learn.calls.significance import CHI_SQUARED
 from archrel.model.architecture import Architecture
 from archrel.model.calls import UNKNOWN
-from archrel.traces.calls.significance import CHI_SQUARED
 from archrel.traces.grouping import groups, pair_keys
 from archrel.traces.runs import FAILED_VISIT, SUCCEEDED, Runs
 
 if TYPE_CHECKING:
-    from archrel.traces.calls.attempts import Observed
+    from archrel.learn.calls.attempts import Observed
 
 _NOTABLE = 0.02  # a gap below this share of the unreliability changes no decision
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from archrel.arrays import Floats, Ints
 from archrel.errors import listing, quote
+from archrel.learn.goodness import model_reliability, observed_reliability
 from archrel.model.architecture import Architecture
 from archrel.model.review import zero_failure_bound
 from archrel.results import INTERNAL, Records, Result
-from archrel.traces.goodness import model_reliability, observed_reliability
 from archrel.traces.runs import Runs
 
 if TYPE_CHECKING:
-    from archrel.traces.calls.evidence import Evidence
+    from archrel.learn.calls.evidence import Evidence
 
 CONFIDENCE = 0.95
 
@@ -96,7 +96,7 @@ def summarize_calls(runs: Runs, model: Architecture, evidence: Evidence) -> Lear
 
 
 def call_evidence(evidence: Evidence) -> tuple[CallEvidence, ...]:
-    from archrel.traces.calls.model import operation_names
+    from archrel.learn.calls.model import operation_names
 
     names, found = operation_names(evidence.observed), []
     for operation, targets in evidence.conduct.items():

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binom
 
 from archrel import InputError, analyze, learn, load, read_runs, save
-from archrel.traces.summary import summarize
+from archrel.learn.summary import summarize
 from tests.random_traces import flatten, otlp, random_roots, runs_of_order, walked
 
 

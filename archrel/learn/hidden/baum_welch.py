@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from archrel.arrays import Bools, Floats
-from archrel.traces.hidden.forward_backward import Expectation, Hmm, Sequences, expect
-from archrel.traces.hidden.structure import END_STATE, Rows, States
+from archrel.learn.hidden.forward_backward import Expectation, Hmm, Sequences, expect
+from archrel.learn.hidden.structure import END_STATE, Rows, States
 from archrel.work import Advance
 
 MAX_ITERATIONS = 3000

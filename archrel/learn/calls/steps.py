@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import TypeVar
 
 from archrel.frozen import FrozenDict
+from archrel.learn.calls.evidence import Conduct, Evidence
+from archrel.learn.calls.usage import Usage
+from archrel.learn.calls.variants import Option, Unit, Variant
 from archrel.model.calls import UNKNOWN, Handling, Step, Survived
 from archrel.model.laws import Chance
-from archrel.traces.calls.evidence import Conduct, Evidence
-from archrel.traces.calls.usage import Usage
-from archrel.traces.calls.variants import Option, Unit, Variant
 
 Choice = TypeVar("Choice")
 # A second way of reacting to a failure, such as giving up early, is kept if it was seen this often and in this

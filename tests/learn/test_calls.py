@@ -11,9 +11,9 @@ import pytest
 from archrel import InputError, analyze, impact, learn, load, read_runs, save, validate
 from archrel.model.calls import UNKNOWN, walk
 from archrel.traces.engine import local
+from tests.learn.systems import SYSTEMS, record
 from tests.random_traces import flatten, otlp, random_roots
 from tests.simulated_services import CallFailed, Simulation, otlp_lines
-from tests.traces.systems import SYSTEMS, record
 
 
 @pytest.fixture

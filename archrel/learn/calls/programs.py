@@ -13,7 +13,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
-from archrel.traces.calls.significance import LEVEL, upper_tail
+from archrel.learn.calls.significance import LEVEL, upper_tail
 
 _MAX_PATHS, _MAX_LENGTH, _MAX_CASES = 8, 8, 150  # of the failure-free calls, and of distinct calls replayed
 _MAX_REPLAYS = 150_000  # for one operation: a few seconds

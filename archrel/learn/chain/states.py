@@ -9,9 +9,9 @@ import numpy as np
 from archrel.arguments import argument
 from archrel.arrays import Ints
 from archrel.errors import InputError
+from archrel.learn.chain.contexts import Steps
 from archrel.model.chain import MAX_KEY_NAMES
 from archrel.model.flow import START_CODE, History
-from archrel.traces.contexts import Steps
 from archrel.traces.grouping import groups, pair_keys
 
 _BLOCK = 1 << 20  # visits looked up at a time

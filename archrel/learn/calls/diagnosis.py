@@ -6,10 +6,10 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from archrel.traces.calls.attempts import Call, Observed
-from archrel.traces.calls.patterns import Sample
-from archrel.traces.calls.programs import Case
-from archrel.traces.calls.significance import differ
+from archrel.learn.calls.attempts import Call, Observed
+from archrel.learn.calls.patterns import Sample
+from archrel.learn.calls.programs import Case
+from archrel.learn.calls.significance import differ
 from archrel.traces.trees import FAILED
 
 _SEEN = 5  # a sign needs this many calls

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from archrel.learn.calls.programs import Fitted, Place, Program
+from archrel.learn.calls.steps import in_turn, one_of, survived
 from archrel.model.calls import UNKNOWN, Step
-from archrel.traces.calls.programs import Fitted, Place, Program
-from archrel.traces.calls.steps import in_turn, one_of, survived
 
 
 def program_steps(fitted: Fitted, call: Callable[[int], Step]) -> tuple[Step, ...]:

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from archrel.traces.calls.evidence import Evidence, members, tally
-from archrel.traces.calls.variants import (
+from archrel.learn.calls.evidence import Evidence, members, tally
+from archrel.learn.calls.variants import (
     Option,
     Unit,
     Variant,

@@ -9,8 +9,8 @@ from typing import ClassVar
 
 from archrel.arguments import argument
 from archrel.errors import bad_argument, quote, suggest
+from archrel.learn.chain.contexts import TIE, ContextTree, Steps
 from archrel.results import Result
-from archrel.traces.contexts import TIE, ContextTree, Steps
 from archrel.traces.runs import RunsLike, as_runs
 from archrel.work import progress
 

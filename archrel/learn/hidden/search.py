@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from archrel.arrays import Floats
+from archrel.learn.hidden.baum_welch import Emissions, Fit, Problem, maximize
+from archrel.learn.hidden.log import Log
+from archrel.learn.hidden.structure import Rows, States, expand, prune
 from archrel.model.chain import Chain
-from archrel.traces.hidden.baum_welch import Emissions, Fit, Problem, maximize
-from archrel.traces.hidden.log import Log
-from archrel.traces.hidden.structure import Rows, States, expand, prune
 from archrel.work import Advance
 
 RANDOM_STARTS = 4

@@ -9,21 +9,21 @@ from functools import partial
 
 from archrel.arguments import argument
 from archrel.errors import InputError, listing
+from archrel.learn.calls.attempts import MAX_OPERATIONS, POOLED, Observed
+from archrel.learn.calls.evidence import Evidence, Trials
+from archrel.learn.calls.program_steps import program_steps
+from archrel.learn.calls.significance import differ
+from archrel.learn.calls.steps import StepWriter, weight
+from archrel.learn.calls.usage import Usage, learn_usage
+from archrel.learn.calls.variants import Variant
+from archrel.learn.chain.rows import observed_law, seconds
 from archrel.markov.graph import component_labels
 from archrel.model.calls import Step, attempts_above, transformed
 from archrel.model.draft import Draft
 from archrel.model.flow import END
 from archrel.model.laws import PerVisit
 from archrel.model.module import Module
-from archrel.traces.calls.attempts import MAX_OPERATIONS, POOLED, Observed
-from archrel.traces.calls.evidence import Evidence, Trials
-from archrel.traces.calls.program_steps import program_steps
-from archrel.traces.calls.significance import differ
-from archrel.traces.calls.steps import StepWriter, weight
-from archrel.traces.calls.usage import Usage, learn_usage
-from archrel.traces.calls.variants import Variant
 from archrel.traces.findings import Findings, Odd, alike_names
-from archrel.traces.rows import observed_law, seconds
 from archrel.traces.runs import Runs, module_name
 from archrel.traces.trees import CallTrees
 

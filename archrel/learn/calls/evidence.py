@@ -9,11 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from archrel.learn.calls import diagnosis, patterns
+from archrel.learn.calls.attempts import Call, Observed, join_retries
+from archrel.learn.calls.programs import Case, Fitted, fit_program
+from archrel.learn.calls.significance import differ, upper_tail
 from archrel.markov.graph import component_labels
-from archrel.traces.calls import diagnosis, patterns
-from archrel.traces.calls.attempts import Call, Observed, join_retries
-from archrel.traces.calls.programs import Case, Fitted, fit_program
-from archrel.traces.calls.significance import differ, upper_tail
 from archrel.traces.trees import DETACHED, FAILED, OPAQUE, OVERLAPS, REQUIRED, RESENT, UNFINISHED
 
 Key = TypeVar("Key")
