@@ -2,6 +2,8 @@
 
 import inspect
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -36,3 +38,8 @@ def test_verbose_logs_the_solver_and_changes_no_output(cli, models):
     quiet, verbose = (cli("analyze", models / "cheung.yaml", *flag) for flag in ([], ["--verbose"]))
     assert quiet.out == verbose.out
     assert "GTH" in verbose.err and "GTH" not in quiet.err
+
+
+def test_the_function_learn_survives_an_import_of_the_package_of_that_name():
+    program = "import archrel.learn.chain.order, archrel; print(archrel.learn([['a']]).modules[0])"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "a\n"
