@@ -40,10 +40,10 @@ from .learn.chain.order import OrderSelection as OrderSelection
 from .learn.chain.order import select_order as select_order
 from .learn.learning import learn as learn
 from .model.architecture import Architecture as Architecture
-from .model.matrix import from_matrix as from_matrix
 from .modelfile.document import from_dict as from_dict
 from .modelfile.document import load as load
 from .modelfile.document import save as save
+from .modelfile.matrix import from_matrix as from_matrix
 from .modelfile.networkx_graph import from_networkx as from_networkx
 from .modelfile.networkx_graph import to_networkx as to_networkx
 from .modelfile.profile import profile as profile

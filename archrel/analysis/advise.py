@@ -8,11 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from archrel.analysis.continuous import reliability_at
-from archrel.analysis.decisions.variants import all_handled, always_up
 from archrel.analysis.discrete import Discrete, analyze_discrete
-from archrel.analysis.long_run import long_run_intensity
-from archrel.analysis.outcome import headline
 from archrel.arguments import argument
 from archrel.arrays import Floats
 from archrel.errors import bad_argument, listing, quote
@@ -20,11 +16,15 @@ from archrel.growth.data import UNIT_SECONDS, FailureData
 from archrel.growth.fit import INDEX, Growth, fit_growth
 from archrel.growth.intervals import Interval
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.calling.flattening import flattened
 from archrel.model.laws import PerVisit
 from archrel.model.questions import Time
-from archrel.model.review import named_modules, reached_modules, review, untimed
 from archrel.results import INTERNAL, Result
+from archrel.solve.outcome import headline
+from archrel.solve.review import named_modules, reached_modules, review, untimed
+from archrel.solve.service.continuous import reliability_at
+from archrel.solve.service.flattening import flattened
+from archrel.solve.service.long_run import long_run_intensity
+from archrel.solve.variants import all_handled, always_up
 
 GROWTH, DISCRETE, CONTINUOUS, WITH_INTERFACES = (
     "growth",

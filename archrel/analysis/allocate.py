@@ -15,18 +15,18 @@ from archrel.analysis.decisions.allocation_inputs import (
     read_target,
 )
 from archrel.analysis.decisions.budgets import Budget, Search
-from archrel.analysis.decisions.holding import held, span_for, unused_span_notices
 from archrel.analysis.decisions.plans import check_reachable, find_plan
-from archrel.analysis.decisions.variants import if_handled
-from archrel.analysis.long_run import read_span, varying_modules
 from archrel.arguments import argument
 from archrel.arrays import Bools, Floats, Ints
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity, PerVisit
 from archrel.model.questions import Time
-from archrel.model.review import named_modules, review, untimed
 from archrel.results import INTERNAL, Records, Result
+from archrel.solve.averaging.policy import held, span_for, unused_span_notices
+from archrel.solve.review import named_modules, review, untimed
+from archrel.solve.service.long_run import read_span, varying_modules
+from archrel.solve.variants import if_handled
 
 _SAME = 0.01  # a miss of the target by less than this share is not worth a notice
 

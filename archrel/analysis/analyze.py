@@ -11,12 +11,12 @@ from archrel.analysis.sampling import read_level, read_seed
 from archrel.arguments import argument
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time, read_times, with_failures
-from archrel.model.review import review
 from archrel.results import INTERNAL, Result
+from archrel.solve.review import review
 
 if TYPE_CHECKING:
-    from archrel.analysis.continuous import Continuous
     from archrel.analysis.uncertainty.interval import Interval
+    from archrel.solve.service.continuous import Continuous
 
 _MAX_LEVEL = 0.999  # beyond, the tails need more draws than are worth waiting for
 
@@ -118,7 +118,7 @@ def analyze(
         notices.append(f"The model has no END, so there is no reliability of one run.{ask}")
     continuous = None
     if len(times):
-        from archrel.analysis.continuous import analyze_continuous
+        from archrel.solve.service.continuous import analyze_continuous
 
         continuous, more = analyze_continuous(model, model.chain, times)
         notices += more

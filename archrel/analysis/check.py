@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from archrel.model.architecture import Architecture
-from archrel.model.review import named_modules, review, untimed
 from archrel.results import Result
+from archrel.solve.review import named_modules, review, untimed
 
 
 @dataclass(frozen=True)

@@ -13,19 +13,19 @@ from typing import Literal
 
 import numpy as np
 
-from archrel.analysis.decisions.holding import held, holding_notices, span_for, unused_span_notices
-from archrel.analysis.decisions.law_effects import ROUNDING, difference, law_effects
 from archrel.analysis.decisions.single_points import NewSinglePoints, new_single_points
-from archrel.analysis.decisions.variants import if_handled
 from archrel.analysis.decisions.versions import Versions, bridge
-from archrel.analysis.long_run import Span, long_run_intensity, read_span
-from archrel.analysis.outcome import ExactOutcome, exact
 from archrel.arrays import Floats
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time
-from archrel.model.review import review
 from archrel.results import INTERNAL, Records, Result
+from archrel.solve.averaging.policy import held, holding_notices, span_for, unused_span_notices
+from archrel.solve.importance.law_effects import ROUNDING, difference, law_effects
+from archrel.solve.outcome import ExactOutcome, exact
+from archrel.solve.review import review
+from archrel.solve.service.long_run import Span, long_run_intensity, read_span
+from archrel.solve.variants import if_handled
 
 
 @dataclass(frozen=True)

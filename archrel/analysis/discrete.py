@@ -11,15 +11,15 @@ from typing import Literal
 
 import numpy as np
 
-from archrel.analysis.mean_rates import at_mean_rates, is_constant, varying_notices
-from archrel.analysis.outcome import ExactOutcome, exact, headline, hierarchical, needs_run_solver
-from archrel.analysis.run_solver import complementary
-from archrel.analysis.usage import Usage, entry_points, usage
 from archrel.arrays import Floats, sums
 from archrel.markov.absorbing import Absorbing
-from archrel.model.absorbing import failing_chain
 from archrel.model.architecture import Architecture, least_exact
 from archrel.results import INTERNAL, Deferred, Records
+from archrel.solve.absorbing import failing_chain
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
+from archrel.solve.outcome import ExactOutcome, exact, headline, hierarchical, needs_run_solver
+from archrel.solve.usage import Usage, entry_points, usage
+from archrel.solve.what_ifs import complementary
 
 _THREADED_STATES = 30_000  # below this a thread costs more than it saves
 

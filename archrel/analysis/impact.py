@@ -12,13 +12,13 @@ import numpy as np
 from archrel.analysis.faults.injection import Figures, Injector
 from archrel.analysis.faults.pairs import Pair, harmful_pairs
 from archrel.analysis.faults.untested import Untested, rank_untested
-from archrel.analysis.mean_rates import at_mean_rates, varying_notices
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture, expect_model, least_exact
 from archrel.model.laws import PerVisit
 from archrel.model.questions import read_names, read_probability, with_failures
-from archrel.model.review import review
 from archrel.results import INTERNAL, Result
+from archrel.solve.averaging.first_run import at_mean_rates, varying_notices
+from archrel.solve.review import review
 
 SINGLE_POINT = 0.01  # an outage that leaves at most this share of the reliability stops the system
 _MOST_ENTRIES = 100  # listed for each part

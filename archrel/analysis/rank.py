@@ -9,24 +9,24 @@ from typing import Literal
 
 import numpy as np
 
-from archrel.analysis.decisions.call_gains import call_gains
-from archrel.analysis.decisions.extra_attempts import AttemptGains, attempt_gains
-from archrel.analysis.decisions.holding import held, holding_notices, span_for, unused_span_notices
-from archrel.analysis.decisions.outage_gains import OutageGain
-from archrel.analysis.decisions.parts import Parts
-from archrel.analysis.decisions.variants import all_handled, if_handled
-from archrel.analysis.decisions.what_if_solver import WhatIfSolver
-from archrel.analysis.gains import exact_gains
-from archrel.analysis.long_run import long_run_intensity, read_span
-from archrel.analysis.outcome import ExactOutcome, exact, needs_run_solver
-from archrel.analysis.sensitivity import START_ROW, Branches, adjoint, branches, plain_worth
-from archrel.analysis.usage import usage
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.flow import START_CODE
 from archrel.model.questions import Time
-from archrel.model.review import review
 from archrel.results import INTERNAL, Records, Result
+from archrel.solve.averaging.policy import held, holding_notices, span_for, unused_span_notices
+from archrel.solve.importance.adjoint import START_ROW, Branches, adjoint, branches, plain_worth
+from archrel.solve.importance.attempt_gains import AttemptGains, attempt_gains
+from archrel.solve.importance.call_gains import call_gains
+from archrel.solve.importance.chain_gains import exact_gains
+from archrel.solve.importance.outage_gains import OutageGain
+from archrel.solve.importance.parts import Parts
+from archrel.solve.importance.what_if_solver import WhatIfSolver
+from archrel.solve.outcome import ExactOutcome, exact, needs_run_solver
+from archrel.solve.review import review
+from archrel.solve.service.long_run import long_run_intensity, read_span
+from archrel.solve.usage import usage
+from archrel.solve.variants import all_handled, if_handled
 
 MOST_TRANSITIONS = 200
 

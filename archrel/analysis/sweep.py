@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from archrel.analysis.grid import MAX_POINTS, Axis, Values, read_axis
-from archrel.analysis.mean_rates import at_mean_rates, is_constant, varying_notices
-from archrel.analysis.outcome import estimate_notice, exact, needs_run_solver
-from archrel.analysis.run_solver import RunSolver
 from archrel.arguments import argument
 from archrel.arrays import Floats
 from archrel.errors import AccuracyError, InputError, quote, suggest
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time
-from archrel.model.review import review
 from archrel.results import INTERNAL, Result
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
+from archrel.solve.outcome import estimate_notice, exact, needs_run_solver
+from archrel.solve.review import review
+from archrel.solve.what_ifs import RunSolver
 from archrel.work import map_tasks
 
 if TYPE_CHECKING:
@@ -232,7 +232,7 @@ def _of_one_run(model: Architecture) -> Answer:
 
 
 def _in_service(model: Architecture, time: float) -> Answer:
-    from archrel.analysis.continuous import analyze_continuous
+    from archrel.solve.service.continuous import analyze_continuous
 
     service, notices = analyze_continuous(model, model.chain, np.array([time]))
     figures = {"reliability": service.reliability[0], "unreliability": service.unreliability[0]}
@@ -240,7 +240,7 @@ def _in_service(model: Architecture, time: float) -> Answer:
 
 
 def _of_long_run(model: Architecture) -> Answer:
-    from archrel.analysis.long_run import averaging_notice, default_span, held_over, long_run_intensity
+    from archrel.solve.service.long_run import averaging_notice, default_span, held_over, long_run_intensity
 
     notices = [
         f"The model has no END, so this is its long-run intensity. Ask for R(t) with {argument('at')}."

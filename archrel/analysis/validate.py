@@ -10,9 +10,6 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from archrel.analysis.mean_rates import at_mean_rates, is_constant
-from archrel.analysis.outcome import exact
-from archrel.analysis.usage import by_module, usage
 from archrel.analysis.validate_calls import CallValidation, validate_calls
 from archrel.arguments import argument
 from archrel.arrays import Floats
@@ -20,13 +17,16 @@ from archrel.errors import InputError, bad_argument, listing
 from archrel.learn.calls.model import trees_of
 from archrel.learn.chain.order import DEFAULT_MAX_ORDER
 from archrel.learn.learning import learn, learn_calls, read_choices
-from archrel.model.absorbing import failing_chain
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.draft import Draft
 from archrel.model.flow import Flow
 from archrel.model.questions import read_probability, with_failures
-from archrel.model.review import review
 from archrel.results import Records, Result, finder
+from archrel.solve.absorbing import failing_chain
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant
+from archrel.solve.outcome import exact
+from archrel.solve.review import review
+from archrel.solve.usage import by_module, usage
 from archrel.traces.grouping import groups, pair_keys
 from archrel.traces.runs import SUCCEEDED, Runs, RunsLike, as_runs, hold_out, split
 from archrel.work import progress

@@ -8,8 +8,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from archrel.analysis.mean_rates import at_mean_rates
-from archrel.analysis.run_solver import RunSolver
 from archrel.analysis.validate_conduct import Surprise, Traced, changed_laws, surprises
 from archrel.arguments import argument
 from archrel.errors import InputError, listing
@@ -19,8 +17,10 @@ from archrel.model.draft import Draft
 from archrel.model.flow import END
 from archrel.model.laws import PerVisit
 from archrel.model.questions import with_failures
-from archrel.model.review import review
 from archrel.results import Result
+from archrel.solve.averaging.first_run import at_mean_rates
+from archrel.solve.review import review
+from archrel.solve.what_ifs import RunSolver
 from archrel.traces.trees import FAILED, CallTrees
 
 Failures = Mapping[str, float | str]

@@ -8,8 +8,8 @@ from archrel.exporters.graph import write_graph
 from archrel.exporters.prism import prism
 from archrel.files.yaml_out import dump_yaml
 from archrel.model.architecture import Architecture
-from archrel.model.review import named_modules, review
 from archrel.modelfile.explicit import explicit_document
+from archrel.solve.review import named_modules, review
 
 MAX_MOVES = 5_000_000
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from archrel.arrays import Bools, Floats, sums
 from archrel.errors import InputError, listing
-from archrel.model.absorbing import FailingChain, failing_chain, visit_chances
 from archrel.model.architecture import Architecture
-from archrel.model.calling.expression import Expression
-from archrel.model.calling.graph import call_graph
-from archrel.model.calling.nodes import Slot
-from archrel.model.calling.runs import RunModel, SolvedRuns
-from archrel.model.calling.tries import Try
-from archrel.model.deployment import Deployment
+from archrel.solve.absorbing import FailingChain, failing_chain, visit_chances
+from archrel.solve.calls.expression import Expression
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.calls.operators import Slot
+from archrel.solve.calls.runs import RunModel, SolvedRuns
+from archrel.solve.calls.tries import Try
+from archrel.solve.outages.deployment import Deployment
 
 # Every combination is enumerated, so each one more doubles the work.
 MOST_MODULES, MOST_SHARED = 12, 8

@@ -8,17 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import block_diag, csr_array, hstack, vstack
 
-from archrel.analysis.mean_rates import at_mean_rates, is_constant, varying_notices
-from archrel.analysis.outcome import exact, needs_run_solver
-from archrel.analysis.service import in_service
 from archrel.arrays import Floats, Sparse
 from archrel.errors import InputError, listing, printable
 from archrel.exporters.outage_copies import Copy, outage_copies
 from archrel.markov.vanishing import Timed
-from archrel.model.absorbing import failing_chain
 from archrel.model.architecture import Architecture
-from archrel.model.calling.flattening import flattened
 from archrel.model.flow import END, START
+from archrel.solve.absorbing import failing_chain
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
+from archrel.solve.outcome import exact, needs_run_solver
+from archrel.solve.service.flattening import flattened
+from archrel.solve.service.generator import in_service
 
 _CALLS_SOLVED = (
     "PRISM has no calls, so they are solved here: a state's chance of failing includes all that it calls."

@@ -24,9 +24,9 @@ _NOTABLE = 0.02  # a gap below this share of the unreliability changes no decisi
 def model_reliability(model: Architecture, *, if_handled: bool = False) -> float:
     """Of a learned model, whose laws are constant and whose modules have no outages."""
     if model.has_calls:
-        from archrel.model.calling.expression import Expression
-        from archrel.model.calling.graph import call_graph
-        from archrel.model.calling.runs import RunModel, SolvedRuns
+        from archrel.solve.calls.expression import Expression
+        from archrel.solve.calls.graph import call_graph
+        from archrel.solve.calls.runs import RunModel, SolvedRuns
 
         expression = Expression(call_graph(model))
         unknown = {
@@ -40,7 +40,7 @@ def model_reliability(model: Architecture, *, if_handled: bool = False) -> float
         return min(round(float((model.chain.start @ solved.success)[0]), 14), 1.0)
     if not (model.laws.probability.any() or model.interfaces):
         return 1.0
-    from archrel.model.absorbing import failing_chain
+    from archrel.solve.absorbing import failing_chain
 
     failing = failing_chain(model)
     return min(float(failing.solver().visits(model.chain.start) @ failing.finished), 1.0)

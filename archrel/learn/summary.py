@@ -13,8 +13,8 @@ from archrel.arrays import Floats, Ints
 from archrel.errors import listing, quote
 from archrel.learn.goodness import model_reliability, observed_reliability
 from archrel.model.architecture import Architecture
-from archrel.model.review import zero_failure_bound
 from archrel.results import INTERNAL, Records, Result
+from archrel.solve.review import zero_failure_bound
 from archrel.traces.runs import Runs
 
 if TYPE_CHECKING:

@@ -10,11 +10,8 @@ from archrel.expressions import TIME
 from archrel.files.reader import Overrides, Reader
 from archrel.files.yaml_tree import Node
 from archrel.model.architecture import Architecture, Names, Source
-from archrel.model.calling.expression import MAX_NESTED_ATTEMPTS, Expression
-from archrel.model.calling.graph import CallError, call_graph
 from archrel.model.chain import FlowError
 from archrel.model.flow import START
-from archrel.model.review import needs_time, needs_time_message, reached_modules
 from archrel.modelfile.fields import Context
 from archrel.modelfile.flow import FlowReader
 from archrel.modelfile.keys import KEYS, is_system
@@ -22,6 +19,9 @@ from archrel.modelfile.laws import read_per_visit
 from archrel.modelfile.modules import declare_modules, read_modules
 from archrel.modelfile.outages import read_resources
 from archrel.modelfile.variables import read_variables
+from archrel.solve.calls.expression import MAX_NESTED_ATTEMPTS, Expression
+from archrel.solve.calls.graph import CallError, call_graph
+from archrel.solve.review import needs_time, needs_time_message, reached_modules
 
 
 def read_architecture(

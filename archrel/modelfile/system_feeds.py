@@ -10,8 +10,8 @@ from archrel.errors import Fault, InputError, quote
 from archrel.expressions import NUMBER, RATE, Quantity
 from archrel.files.reader import Reader, keyword
 from archrel.files.yaml_tree import Node
-from archrel.model.review import review
 from archrel.modelfile.document import load
+from archrel.solve.review import review
 from archrel.units import DEFAULT_UNIT, convert
 
 
@@ -52,7 +52,7 @@ def _from_architecture(reader: Reader, node: Node, where: str) -> Quantity:
 
 
 def _intensity(path: Path) -> tuple[float, str | None, list[str]]:
-    from archrel.analysis.long_run import long_run_intensity
+    from archrel.solve.service.long_run import long_run_intensity
 
     model = load(path)
     try:

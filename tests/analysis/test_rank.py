@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import archrel
-from archrel.analysis import gains
+from archrel.solve.importance import chain_gains as gains
 from tests.random_models import brute_force, random_model
 
 STEP = Fraction(1, 10**30)

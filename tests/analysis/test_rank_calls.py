@@ -6,8 +6,9 @@ from fractions import Fraction
 import pytest
 
 import archrel
-from archrel.analysis import run_solver
-from archrel.analysis.decisions import call_gains, extra_attempts, what_if_solver
+from archrel.solve import what_ifs as run_solver
+from archrel.solve.importance import attempt_gains as extra_attempts
+from archrel.solve.importance import call_gains, what_if_solver
 from tests.call_models import brute_force, random_calls, solvable
 
 STEP = Fraction(1, 10**20)

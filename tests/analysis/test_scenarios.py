@@ -7,9 +7,9 @@ from collections import Counter
 import pytest
 
 import archrel
-from tests.analysis.test_simulation_calls import RUNS, assert_agrees, assert_plausible, calling
 from tests.call_models import random_calls
 from tests.random_models import random_model
+from tests.solve.test_simulation_calls import RUNS, assert_agrees, assert_plausible, calling
 
 CLASSES = {"x": ["a", "b", "c"], "y": ["p", "q"], "z": ["u", "v"]}
 

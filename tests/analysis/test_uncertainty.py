@@ -9,11 +9,11 @@ import pytest
 from scipy.stats import beta, binomtest
 
 import archrel
-from archrel.analysis.outcome import exact
 from archrel.analysis.uncertainty import quantiles
 from archrel.analysis.uncertainty.draws import End, Pool
 from archrel.analysis.uncertainty.evidence import Evidence
 from archrel.analysis.uncertainty.slopes import slopes
+from archrel.solve.outcome import exact
 from tests import coverage_study
 from tests.random_models import random_model
 

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 import archrel
-from archrel.analysis import run_solver
-from archrel.analysis.continuous import reliability_at
-from archrel.analysis.outcome import headline
 from archrel.analysis.uncertainty import solutions
 from archrel.analysis.uncertainty.draws import End, Pool
 from archrel.analysis.uncertainty.evidence import Evidence
 from archrel.analysis.uncertainty.slopes import slopes
+from archrel.solve import what_ifs as run_solver
+from archrel.solve.outcome import headline
+from archrel.solve.service.continuous import reliability_at
 from tests import coverage_study
 from tests.analysis.test_scenarios import with_variables
-from tests.analysis.test_simulation_calls import calling, with_flow
 from tests.analysis.test_uncertainty import counted, differences, exact_binomial, interval, seen, series
 from tests.call_models import random_calls
+from tests.solve.test_simulation_calls import calling, with_flow
 
 BROKEN = {"reliability": 0}
 

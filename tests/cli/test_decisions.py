@@ -187,7 +187,7 @@ def test_the_example_against_the_what_ifs_of_analyze(models, capsys):
 
 
 def test_a_change_within_the_error_of_sampling_settles_no_gate(cli, write, monkeypatch):
-    monkeypatch.setattr("archrel.analysis.run_solver._MOST_STATES", 64)
+    monkeypatch.setattr("archrel.solve.what_ifs._MOST_STATES", 64)
 
     def version(replicas):
         modules = {f"s{n}": {"availability": 0.8, "replicas": 2 if n else replicas} for n in range(20)}

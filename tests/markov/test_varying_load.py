@@ -11,8 +11,8 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm
 
 import archrel
-from archrel.analysis.continuous import mean_time_to_failure, reliability_at
 from archrel.markov import varying, varying_magnus
+from archrel.solve.service.continuous import mean_time_to_failure, reliability_at
 
 HOUR = "(t - 24 * floor(t / 24))"
 PEAK = f"(1 + 9 * ({HOUR} < 8))"

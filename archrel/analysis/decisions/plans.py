@@ -11,14 +11,14 @@ from archrel.analysis.decisions.allocation_inputs import (
     Method,
 )
 from archrel.analysis.decisions.budgets import CERTAIN, Budget, Search
-from archrel.analysis.decisions.holding import held, holding_notices
 from archrel.analysis.decisions.targets import RunTarget, log
-from archrel.analysis.long_run import LongRun, Span, long_run_intensity
-from archrel.analysis.outcome import ExactOutcome, exact
 from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError, InputError, quote
 from archrel.model.architecture import Architecture
-from archrel.model.review import named_modules
+from archrel.solve.averaging.policy import held, holding_notices
+from archrel.solve.outcome import ExactOutcome, exact
+from archrel.solve.review import named_modules
+from archrel.solve.service.long_run import LongRun, Span, long_run_intensity
 
 # Of the log odds: what the solver's last digits may undo. The later ones serve sampled outages.
 _MARGINS = (1e-11, 1e-9, 1e-8, 1e-6, 1e-4, 1e-3)

@@ -9,12 +9,12 @@ import numpy as np
 
 from archrel.analysis.faults.injection import Injector
 from archrel.analysis.impact import SINGLE_POINT
-from archrel.analysis.outcome import needs_run_solver
-from archrel.analysis.run_solver import WORK
-from archrel.analysis.sensitivity import adjoint
-from archrel.analysis.usage import by_module, usage
 from archrel.arrays import Bools, Floats, sums
 from archrel.model.architecture import Architecture
+from archrel.solve.importance.adjoint import adjoint
+from archrel.solve.outcome import needs_run_solver
+from archrel.solve.usage import by_module, usage
+from archrel.solve.what_ifs import WORK
 
 MOST_STATES = 20_000  # of the chain; faults are laid out state by state in Python
 _FEWEST_MODULES = 50

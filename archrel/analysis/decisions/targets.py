@@ -10,21 +10,21 @@ import math
 
 import numpy as np
 
-from archrel.analysis.decisions.what_if_solver import WhatIfSolver
-from archrel.analysis.long_run import long_run_intensity
-from archrel.analysis.outages.factoring import mattering
-from archrel.analysis.outcome import exact, needs_run_solver
-from archrel.analysis.run_solver import WORK
-from archrel.analysis.sensitivity import adjoint
-from archrel.analysis.usage import by_module, usage
 from archrel.arrays import Bools, Floats
-from archrel.model.absorbing import failing_chain
 from archrel.model.architecture import Architecture
-from archrel.model.calling.backward import backward
-from archrel.model.calling.expression import Expression
-from archrel.model.calling.forward import Forward
-from archrel.model.calling.graph import call_graph
-from archrel.model.calling.runs import RunModel
+from archrel.solve.absorbing import failing_chain
+from archrel.solve.calls.backward import backward
+from archrel.solve.calls.expression import Expression
+from archrel.solve.calls.forward import Forward
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.calls.runs import RunModel
+from archrel.solve.importance.adjoint import adjoint
+from archrel.solve.importance.what_if_solver import WhatIfSolver
+from archrel.solve.outages.factoring import mattering
+from archrel.solve.outcome import exact, needs_run_solver
+from archrel.solve.service.long_run import long_run_intensity
+from archrel.solve.usage import by_module, usage
+from archrel.solve.what_ifs import WORK
 
 _SEARCH_WORK = WORK / 30  # for each of a search's many solves; the result is then checked with all of it
 

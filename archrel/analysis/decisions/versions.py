@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from archrel.analysis.decisions.variants import outage_keys, with_keys
 from archrel.arrays import Bools, Floats, Ints
 from archrel.model.architecture import Architecture
 from archrel.model.flow import START_CODE, History
 from archrel.model.laws import PerVisit
+from archrel.solve.variants import outage_keys, with_keys
 from archrel.units import convert
 
 _PERFECT = PerVisit.failing(0.0)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from archrel.analysis.run_solver import ALWAYS_FAILS, WORK, RunSolver, WhatIf
-from archrel.analysis.usage import usage
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
 from archrel.model.laws import PerVisit
+from archrel.solve.usage import usage
+from archrel.solve.what_ifs import ALWAYS_FAILS, WORK, RunSolver, WhatIf
 
 _MOST_WORK = 60 * WORK  # for all modules together; a large chain needs a solve of its own for each
 _FEWEST_MODULES = 20

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from archrel.analysis.faults.injection import Figures, Injector
-from archrel.analysis.outages.factoring import modules_beneath
-from archrel.analysis.run_solver import WORK
-from archrel.model.calling.nodes import operands
+from archrel.solve.calls.operators import operands
+from archrel.solve.outages.factoring import modules_beneath
+from archrel.solve.what_ifs import WORK
 
 _SYNERGY = 2.0  # a harmful pair loses at least this many times what its two outages lose apart
 _LEAST_LOSS = 1e-3  # and at least this share of the reliability

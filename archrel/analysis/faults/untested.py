@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from archrel.analysis.faults.injection import Injector
-from archrel.analysis.run_solver import ALWAYS_FAILS, NEVER_FAILS
-from archrel.model.calling.nodes import Slot
 from archrel.model.calls import UNKNOWN
+from archrel.solve.calls.operators import Slot
+from archrel.solve.what_ifs import ALWAYS_FAILS, NEVER_FAILS
 
 
 @dataclass(frozen=True)

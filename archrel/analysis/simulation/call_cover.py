@@ -11,9 +11,9 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from archrel.analysis.simulation.effort import MAX_KEPT, too_much_to_cover
 from archrel.model.architecture import Architecture
 from archrel.model.calls import Step
+from archrel.solve.simulation.effort import MAX_KEPT, too_much_to_cover
 
 
 @dataclass(eq=False)

@@ -8,10 +8,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from archrel.analysis.simulation.walk import Walked
 from archrel.arrays import Ints
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture
+from archrel.solve.simulation.walk import Walked
 from archrel.traces.runs import FAILED_HANDOVER, FAILED_VISIT, SUCCEEDED, Runs, count_paths
 
 Item = TypeVar("Item")

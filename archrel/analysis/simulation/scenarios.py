@@ -11,14 +11,11 @@ import numpy as np
 
 from archrel.analysis.sampling import read_seed, read_whole
 from archrel.analysis.simulation.call_cover import CallCover
-from archrel.analysis.simulation.effort import check_effort, need_end
 from archrel.analysis.simulation.paths import Paths
 from archrel.analysis.simulation.routes import Routes
-from archrel.analysis.simulation.tables import Tables
 from archrel.analysis.simulation.transition_cover import cover_transitions
 from archrel.analysis.simulation.variable_cover import Combination, variables_by_module
 from archrel.analysis.simulation.variable_cover import cover_variables as covering_runs
-from archrel.analysis.simulation.walk import walk
 from archrel.arguments import argument
 from archrel.arrays import Ints
 from archrel.errors import InputError, bad_argument, listing
@@ -28,8 +25,11 @@ from archrel.model.calls import callees
 from archrel.model.calls import walk as every_step
 from archrel.model.flow import ARROW
 from archrel.model.module import case_name
-from archrel.model.review import reached_modules, review
 from archrel.results import INTERNAL, Result
+from archrel.solve.review import reached_modules, review
+from archrel.solve.simulation.effort import check_effort, need_end
+from archrel.solve.simulation.tables import Tables
+from archrel.solve.simulation.walk import walk
 from archrel.work import map_tasks
 
 _MAX_SCENARIOS = 10**6

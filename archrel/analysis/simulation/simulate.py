@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from archrel.analysis.sampling import read_level, read_seed, read_whole
-from archrel.analysis.service import check_times
-from archrel.analysis.simulation.effort import check_effort, need_end
 from archrel.analysis.simulation.paths import Paths, paths_of
-from archrel.analysis.simulation.tables import Tables
-from archrel.analysis.simulation.walk import Batch, Walked, walk
 from archrel.arguments import argument
 from archrel.arrays import Floats, Ints
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time, read_times, with_failures
-from archrel.model.review import named_modules, review, untimed, untimed_message
 from archrel.results import INTERNAL, Records, Result
+from archrel.solve.review import named_modules, review, untimed, untimed_message
+from archrel.solve.service.generator import check_times
+from archrel.solve.simulation.effort import check_effort, need_end
+from archrel.solve.simulation.tables import Tables
+from archrel.solve.simulation.walk import Batch, Walked, walk
 from archrel.traces.runs import Runs
 from archrel.work import map_tasks
 

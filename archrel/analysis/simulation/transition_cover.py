@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import coo_array
 
-from archrel.analysis.simulation.effort import MAX_KEPT, too_much_to_cover
 from archrel.arguments import argument
 from archrel.arrays import Ints
 from archrel.errors import AccuracyError, bad_argument
 from archrel.model.chain import Chain
+from archrel.solve.simulation.effort import MAX_KEPT, too_much_to_cover
 
 MAX_COVERED = 100_000  # transitions; the linear program then takes some seconds
 

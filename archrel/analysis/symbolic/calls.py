@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 from archrel.analysis.symbolic.inputs import Inputs
 from archrel.analysis.symbolic.outages import Outages, at_least
 from archrel.analysis.symbolic.terms import ONE, ZERO, Term, TooLarge
-from archrel.model.calling.graph import call_graph
 from archrel.model.calls import UNKNOWN, Step, Survived, callees
+from archrel.solve.calls.graph import call_graph
 
 _MOST_WAYS = 2000  # of the choices under one retry; each adds a few symbols to the formula at the least
 

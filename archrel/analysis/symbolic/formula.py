@@ -9,8 +9,6 @@ from typing import Any, Literal
 
 import sympy
 
-from archrel.analysis.mean_rates import at_mean_rates, is_constant, varying_notices
-from archrel.analysis.outcome import ACCURACY, ExactOutcome, exact
 from archrel.analysis.symbolic.calls import Calls
 from archrel.analysis.symbolic.elimination import Eliminated
 from archrel.analysis.symbolic.forms import Values, exactly, simplest, solved
@@ -29,10 +27,12 @@ from archrel.analysis.symbolic.usage import called
 from archrel.arguments import argument
 from archrel.errors import AccuracyError, InputError, bad_argument, listing, quote, suggest
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.calling.expression import Expression
-from archrel.model.calling.graph import call_graph
-from archrel.model.review import review
 from archrel.results import INTERNAL, Result
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
+from archrel.solve.calls.expression import Expression
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.outcome import ACCURACY, ExactOutcome, exact
+from archrel.solve.review import review
 
 MAX_STATES, MAX_MOVES = 500, 5000
 KINDS = ("parameters", "modules")

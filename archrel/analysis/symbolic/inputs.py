@@ -22,7 +22,7 @@ from archrel.expressions.syntax import Step
 from archrel.model.architecture import Architecture, Names
 from archrel.model.flow import END
 from archrel.model.laws import Chance, PerVisit
-from archrel.model.review import review
+from archrel.solve.review import review
 from archrel.units import DEFAULT_UNIT, SECONDS, read_unit
 
 Rows = dict[int, dict[int, Term]]

@@ -11,8 +11,8 @@ from archrel.analysis.symbolic.terms import Term, decay
 from archrel.analysis.symbolic.usage import mean_rates
 from archrel.errors import bad_argument, listing, quote, reading_argument, suggest
 from archrel.model.architecture import Architecture
-from archrel.model.calling.graph import call_graph
 from archrel.model.calls import walk
+from archrel.solve.calls.graph import call_graph
 
 
 def in_parameters(model: Architecture, kept: list[str], notices: list[str]) -> tuple[Inputs, Values]:

@@ -14,10 +14,10 @@ from archrel.analysis.symbolic.inputs import Inputs, Rows
 from archrel.analysis.symbolic.terms import ONE, ZERO, Term, call
 from archrel.arguments import argument
 from archrel.errors import InputError, quote
-from archrel.model.calling.graph import call_graph
 from archrel.model.calls import Step
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity
+from archrel.solve.calls.graph import call_graph
 
 
 def called(inputs: Inputs, top: dict[int, Term]) -> dict[int, Term]:

@@ -8,18 +8,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from archrel.analysis.mean_rates import at_mean_rates
-from archrel.analysis.run_solver import WORK, Reliabilities, RunSolver, WhatIf
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
-from archrel.model.calling.expression import Handled
-from archrel.model.calling.forward import Forward
-from archrel.model.calling.nodes import Leaf, Slot
-from archrel.model.calling.tries import Try
 from archrel.model.calls import UNKNOWN, Step, Survived, callees, transformed
 from archrel.model.flow import ARROW
 from archrel.model.laws import Chance, PerVisit
 from archrel.model.module import Module
+from archrel.solve.averaging.first_run import at_mean_rates
+from archrel.solve.calls.expression import Handled
+from archrel.solve.calls.forward import Forward
+from archrel.solve.calls.operators import Leaf, Slot
+from archrel.solve.calls.tries import Try
+from archrel.solve.what_ifs import WORK, Reliabilities, RunSolver, WhatIf
 
 DRAW_WORK = WORK / 8  # on outage states for each question, since an interval asks dozens
 

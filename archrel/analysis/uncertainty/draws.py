@@ -16,11 +16,11 @@ from functools import cached_property
 
 import numpy as np
 
-from archrel.analysis.competing_risks import clock_times
 from archrel.analysis.uncertainty.evidence import Evidence, Values
 from archrel.analysis.uncertainty.slopes import Slopes, slopes
 from archrel.arrays import Floats, Ints
 from archrel.model.laws import Intensity
+from archrel.solve.competing_risks import clock_times
 
 PRIOR = (
     "Counts carry no prior weight: a failure probability follows Beta(failures, successes) and a row of "

@@ -9,17 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
-from archrel.analysis.competing_risks import clock_times
-from archrel.analysis.outcome import needs_run_solver
 from archrel.analysis.uncertainty.calls import CallEvidence
 from archrel.arrays import Bools, Floats, Ints, with_data
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture
-from archrel.model.calling.nodes import Slot
 from archrel.model.calls import walk
 from archrel.model.flow import ROW_TOLERANCE, START
 from archrel.model.laws import Intensity, PerVisit
-from archrel.model.review import named_modules, needs_time, reached_modules, untimed
+from archrel.solve.calls.operators import Slot
+from archrel.solve.competing_risks import clock_times
+from archrel.solve.outcome import needs_run_solver
+from archrel.solve.review import named_modules, needs_time, reached_modules, untimed
 
 _UNSEEN = 1e-40  # stands in for a count of 0, which keeps the step and its states in the chain
 

@@ -16,7 +16,7 @@ from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
 
 if TYPE_CHECKING:
-    from archrel.analysis.continuous import Continuous
+    from archrel.solve.service.continuous import Continuous
 
 _INPUTS = 5  # that get an interval of their own
 _CURVES, _TAIL_CURVES = 2000, 25  # drawn from each growth fit: at least so many, and so many in a tail

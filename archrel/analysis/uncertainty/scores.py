@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from archrel.analysis.competing_risks import mean_rates, visit_ends
 from archrel.analysis.uncertainty.draws import Block, End
 from archrel.analysis.uncertainty.solutions import log_odds
 from archrel.arrays import Floats
 from archrel.markov.batch import Batch
-from archrel.model.absorbing import interface_chances
+from archrel.solve.absorbing import interface_chances
+from archrel.solve.competing_risks import mean_rates, visit_ends
 
 _WORK = 2e7  # operations on a block of draws: about the time of the few dozen solutions that follow
 

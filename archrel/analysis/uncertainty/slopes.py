@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from archrel.analysis.competing_risks import Calls, competing_risks, mean_rates
 from archrel.analysis.uncertainty.evidence import Evidence, Values
 from archrel.arrays import Floats, sums
-from archrel.model.absorbing import hand_over_chances
-from archrel.model.calling.backward import backward
-from archrel.model.calling.nodes import Slot
+from archrel.solve.absorbing import hand_over_chances
+from archrel.solve.calls.backward import backward
+from archrel.solve.calls.operators import Slot
+from archrel.solve.competing_risks import Calls, competing_risks, mean_rates
 
 _MAX_STAYS = (
     1e7  # before the horizon, in a model without END; beyond, differences of states drown in rounding

@@ -8,14 +8,14 @@ from functools import cache
 
 import numpy as np
 
-from archrel.analysis.mean_rates import at_mean_rates
-from archrel.analysis.outcome import headline
-from archrel.analysis.run_solver import Reliabilities, RunSolver
 from archrel.analysis.uncertainty.calls import DRAW_WORK, CallEvidence
 from archrel.analysis.uncertainty.evidence import Evidence, Values
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
-from archrel.model.calling.flattening import flattened
+from archrel.solve.averaging.first_run import at_mean_rates
+from archrel.solve.outcome import headline
+from archrel.solve.service.flattening import flattened
+from archrel.solve.what_ifs import Reliabilities, RunSolver
 
 
 def log_odds(reliability: Floats | float, unreliability: Floats | float) -> Floats:
@@ -51,7 +51,7 @@ def of_one_run(evidence: Evidence, draws: Sequence[Values]) -> Floats:
 
 def in_service(evidence: Evidence, draws: Sequence[Values], times: Floats) -> Floats:
     """Draws by times."""
-    from archrel.analysis.continuous import reliability_at
+    from archrel.solve.service.continuous import reliability_at
 
     if evidence.calls and solves_together(evidence, in_service=True) and not evidence.model.laws.varying:
         models = _flattened_together(evidence, evidence.calls, draws)

@@ -9,16 +9,16 @@ import numpy as np
 
 from archrel.analysis.analyze import Analysis
 from archrel.analysis.discrete import Discrete
-from archrel.analysis.outcome import needs_run_solver
 from archrel.model.architecture import Architecture
 from archrel.report.blocks import Block, Column, Headline, Later, Table, Text
 from archrel.report.document import IF_HANDLED, Document, model_settings
 from archrel.report.numbers import counted, duration, nines, number, pair_nines, percent, with_unit
 from archrel.report.views import call_tables
 from archrel.report.views.interval import interval_blocks
+from archrel.solve.outcome import needs_run_solver
 
 if TYPE_CHECKING:
-    from archrel.analysis.continuous import Continuous
+    from archrel.solve.service.continuous import Continuous
 
 
 def view(result: Analysis) -> Document:
@@ -142,7 +142,7 @@ def _run_tables(run: Discrete, model: Architecture) -> list[Block]:
 
 def _long_run_table(result: Analysis, service: Continuous) -> Table:
     """Without END there are no failure shares of a run, but the long run still tells who is weakest."""
-    from archrel.analysis.long_run import long_run_intensity
+    from archrel.solve.service.long_run import long_run_intensity
 
     long_run = long_run_intensity(result.model, float(service.times.max()))
     shares = result.model.by_owner(long_run.modules) / (long_run.intensity or np.nan)

@@ -8,8 +8,8 @@ import numpy as np
 from archrel.arrays import Floats, sums
 from archrel.exporters.call_sites import call_sites
 from archrel.model.architecture import Architecture
-from archrel.model.calling import graph as calling
 from archrel.report.blocks import Block, Call, CallDrawing
+from archrel.solve.calls import graph as calling
 
 _MOST_OPERATIONS = 40  # boxes; with more, each module's operations share one
 MOST_BOXES, MOST_CALLS = 150, 400

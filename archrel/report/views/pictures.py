@@ -6,16 +6,16 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from archrel.analysis.analyze import Analysis
-from archrel.analysis.continuous import analyze_continuous
 from archrel.analysis.discrete import Discrete
-from archrel.analysis.long_run import long_run_intensity
-from archrel.analysis.usage import usage
 from archrel.arrays import Floats, sums
 from archrel.model.architecture import Architecture
 from archrel.model.questions import CURVE_POINTS
 from archrel.report.blocks import Block, Chart, Drawing, Series
 from archrel.report.numbers import time_axis, with_unit
 from archrel.report.views.call_pictures import call_graph
+from archrel.solve.service.continuous import analyze_continuous
+from archrel.solve.service.long_run import long_run_intensity
+from archrel.solve.usage import usage
 
 MOST_MODULES = 120
 MOST_EDGES = 300

@@ -1,0 +1,1 @@
+"""A model to numbers: one run, calls, outages, service and simulation."""

@@ -1,0 +1,1 @@
+"""The constant rate that stands in for a law that varies in time."""

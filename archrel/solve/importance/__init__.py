@@ -1,0 +1,1 @@
+"""How much each part matters to the reliability, and what improving it would gain."""

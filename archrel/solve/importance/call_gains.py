@@ -1,0 +1,95 @@
+"""The Birnbaum importance and the gain if perfect of each part of a model with calls or outages.
+
+One backward pass gives every importance. A gain needs a what-if of its own, since retries make the
+reliability far from linear in a law; the what-ifs are solved together, as columns of the same arrays.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from archrel.arrays import Floats
+from archrel.solve.calls.operators import Slot
+from archrel.solve.importance.outage_gains import FEWEST_STATES, SOLVES_A_STATE, OutageGain, outage_gains
+from archrel.solve.importance.parts import Parts
+from archrel.solve.importance.what_if_solver import WhatIfSolver
+from archrel.solve.outcome import Outcome
+from archrel.solve.usage import usage
+from archrel.solve.what_ifs import NEVER_FAILS, WhatIf
+
+FEWEST_PARTS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class CallGains:
+    """The arrays run over the parts. A gain is NaN where the model is too large to solve for it."""
+
+    birnbaum: Floats
+    gain: Floats
+    outages: dict[int, OutageGain]  # by module
+    is_exact: bool
+    notices: list[str]
+
+
+def call_gains(solver: WhatIfSolver, parts: Parts, outcome: Outcome) -> CallGains:
+    birnbaum, first_order, can_fail = _first_order(solver, parts)
+    blame = parts.total(outcome.modules, outcome.interfaces)
+    promise = np.maximum(first_order, blame)
+    if solver.deployment.modules:  # sampled blame misses most modules' outages
+        promise[solver.deployment.modules] += _outage_risk(solver)
+    order = np.argsort(-promise, kind="stable")
+    failing = order[can_fail[order] > 0].tolist()
+    can_be_down = order[np.isin(order, solver.deployment.modules)].tolist()
+    most = max(solver.affordable_what_ifs, FEWEST_PARTS)
+    states = FEWEST_STATES if solver.deployment.shared or not solver.kept.all() else 1
+    most_down = max(int(solver.affordable_solves / (SOLVES_A_STATE * states)), FEWEST_PARTS)
+
+    gain = np.zeros(len(birnbaum))
+    gain[failing[:most]], is_exact = solver.gains([_perfect(solver, parts, part) for part in failing[:most]])
+    outages, outages_exact = outage_gains(solver, can_be_down[:most_down], outcome.unreliability)
+    for module, found in outages.items():
+        gain[module] += found.once_flawless
+    gain[[*failing[most:], *can_be_down[most_down:]]] = np.nan
+    notices = []
+    if (left := np.isnan(gain)).any():
+        notices.append(
+            f"The model is so large that gains are solved only for the parts that promise most. Each of the "
+            f"{left.sum():,} others has its importance and its share, which is at most "
+            f"{100 * blame[left].max() / (outcome.unreliability or 1):.2g}%."
+        )
+    return CallGains(birnbaum, gain, outages, is_exact and outages_exact, notices)
+
+
+def _first_order(solver: WhatIfSolver, parts: Parts) -> Floats:
+    """For each part: its importance, that times its chance of failing, and a figure above 0 if it can fail."""
+    model = solver.model
+    modules, interfaces = np.zeros((3, len(model.modules))), np.zeros((3, len(model.interfaces)))
+    for slot, importance in solver.importance().items():
+        if slot.kind != "handled":
+            failure = float(solver.base.chances(slot)[1])
+            if (
+                slot.kind == "law" and slot.place in solver.base.states_of
+            ):  # whose times may differ by history
+                failure = float(
+                    np.fmax(failure, solver.base.visit_failure[solver.base.states_of[slot.place]]).max()
+                )
+            figures = interfaces if slot.kind == "interface" else modules
+            figures[:, slot.place] += importance, importance * failure, failure
+    return np.array([parts.total(*pair) for pair in zip(modules, interfaces, strict=True)])
+
+
+def _outage_risk(solver: WhatIfSolver) -> Floats:
+    """Roughly, the chance that a run calls each module while it is down, with at most one resource down."""
+    deployment, model = solver.deployment, solver.model
+    single = np.eye(len(deployment.shared) + 1, len(deployment.shared), -1, dtype=bool)
+    down = np.append(1.0, deployment.resource_down) @ deployment.given(single)[1]
+    called = np.minimum(model.by_owner(usage(model).visits)[deployment.modules], 1.0)
+    return np.where(solver.fatal_and_idle[1], 0.0, down * called)
+
+
+def _perfect(solver: WhatIfSolver, parts: Parts, part: int) -> WhatIf:
+    if part < parts.count:
+        return solver.failing(parts.module(part), NEVER_FAILS)
+    return {Slot("interface", part - parts.count): NEVER_FAILS}

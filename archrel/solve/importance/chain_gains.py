@@ -1,0 +1,115 @@
+"""The rise in exact reliability if one module or interface never failed.
+
+The gain is the sum, over the part's states, of x' f c: the visits x' of the chain in which the part is
+perfect, its chance f of failing there, and the chance c that the present chain would then have
+succeeded. All terms are positive, so a gain of 1e-18 keeps its digits.
+"""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from archrel.arrays import Floats, Ints, with_data
+from archrel.markov.linear.gth import GTH
+from archrel.solve.absorbing import failing_chain, interface_chances, on_moves
+from archrel.solve.importance.adjoint import Adjoint
+from archrel.solve.importance.parts import Parts
+from archrel.solve.outcome import ACCURACY, Outcome
+from archrel.solve.usage import Usage, by_interface, by_module
+from archrel.work import progress
+
+DENSE_STATES = 3000  # up to here one inverse, of 72 MB, serves all parts
+MOST_SOLVES, FEWEST_SOLVES = 300, 10
+SOLVED_MOVES = 20_000_000  # in all the further solves together, which then take some seconds
+_WORTH_INVERTING = 20  # parts; for fewer, a solve for each is quicker
+_MOST_GROWTH = 1e4  # of x' over x; the update from the inverse loses as many digits
+
+_log = logging.getLogger(__name__)
+
+
+def exact_gains(solved: Adjoint, parts: Parts, use: Usage, outcome: Outcome) -> tuple[Floats, list[str]]:
+    """Each part's gain, and a notice if the chain is so large that some are only lower bounds."""
+    chain = solved.model.chain
+    gain = _saved(solved, parts, solved.reached)
+    # x <= x' <= the visits without failures, and no part can give back more than the failures in it.
+    most = np.minimum(
+        _saved(solved, parts, use.state_visits), parts.total(outcome.modules, outcome.interfaces)
+    )
+    (unsettled,) = np.nonzero(most > gain * (1 + ACCURACY / 1000))
+    unsettled = unsettled[np.argsort(-most[unsettled], kind="stable")]
+    if chain.size > DENSE_STATES:
+        solves = min(max(SOLVED_MOVES // max(chain.moves.nnz, 1), FEWEST_SOLVES), MOST_SOLVES)
+    else:
+        if len(unsettled) > _WORTH_INVERTING:
+            found = _from_inverse(solved, parts, unsettled)
+            gain[unsettled], unsettled = found, unsettled[np.isnan(found)]
+        solves = len(unsettled)
+    _log.info("gains if perfect: %d parts need a solve of their own", len(unsettled))
+    chosen, rest = unsettled[:solves].tolist(), unsettled[solves:]
+    with progress("Making parts perfect", len(chosen)) as advance:
+        for part in chosen:
+            gain[part] = _saved(solved, parts, _visits_if_perfect(solved, parts, part))[part]
+            advance(1)
+    if not (most[rest] > gain[rest] * (1 + ACCURACY)).any():
+        return gain, []
+    return gain, [
+        f"With {chain.size:,} states, the gain if perfect is exact for the {len(chosen):,} parts that could gain "
+        f"most. For {len(rest):,} others it is the first-order figure, which falls short by at most "
+        f"{100 * float((1 - gain[rest] / most[rest]).max()):.2g}%; none of them can gain more than {most[rest[0]]:.3g}."
+    ]
+
+
+def _saved(solved: Adjoint, parts: Parts, visits: Floats) -> Floats:
+    """For each part, the failures at these visits after which the run would have succeeded."""
+    model, failing = solved.model, solved.failing
+    return parts.total(
+        by_module(model, visits * failing.failure * solved.onward),
+        by_interface(model, visits * failing.survival, solved.success) * interface_chances(model)[0],
+    )
+
+
+def _visits_if_perfect(solved: Adjoint, parts: Parts, part: int) -> Floats:
+    model, failing = solved.model, solved.failing
+    chain, count = model.chain, parts.count
+    survival, failure, (lost, kept) = failing.survival, failing.failure, interface_chances(model)
+    if part < count:
+        within = np.isin(chain.module, parts.members(part))
+        survival, failure = np.where(within, 1.0, survival), failure * ~within
+    else:
+        lost[part - count], kept[part - count] = 0.0, 1.0
+    return failing_chain(model, (failure, survival), (lost, kept)).solver(solved.solver).visits(chain.start)
+
+
+def _from_inverse(solved: Adjoint, parts: Parts, chosen: Ints) -> Floats:
+    """The gains by Woodbury's identity, with NaN where that would lose digits.
+
+    If a perfect part adds the moves D out of its states S, then x'_S = x_S + x'_S (D G)_SS, with G the inverse.
+    """
+    model, failing = solved.model, solved.failing
+    chain, origin, count = model.chain, model.chain.origin, parts.count
+    survived = failing.survival[origin]
+    exits = failing.failure + failing.survival * (chain.end + failing.dropped)
+    with np.errstate(all="ignore"):
+        inverse = GTH(with_data(chain.moves, failing.handed.data * survived).toarray(), exits).inverse
+    by_modules = with_data(chain.moves, failing.handed.data * failing.failure[origin])
+    by_interfaces = chain.moves.data * survived * on_moves(model, interface_chances(model)[0], 0.0)
+    returning = by_modules @ inverse
+    gains = np.full(len(chosen), np.nan)
+    for place, part in enumerate(chosen.tolist()):
+        if part < count:
+            states: Ints = np.flatnonzero(np.isin(chain.module, parts.members(part)))
+            again, saved = returning[np.ix_(states, states)], failing.failure[states] * solved.onward[states]
+        else:
+            (moves,) = np.nonzero(chain.interface == part - count)
+            states, entered = origin[moves], chain.moves.indices[moves]
+            again = by_interfaces[moves, None] * inverse[np.ix_(entered, states)]
+            saved = by_interfaces[moves] * solved.success[entered]
+        try:
+            growth = np.linalg.inv(np.eye(len(states)) - again)
+        except np.linalg.LinAlgError:
+            continue
+        if np.abs(growth).sum(axis=1).max() < _MOST_GROWTH:
+            gains[place] = solved.reached[states] @ growth @ saved
+    return gains

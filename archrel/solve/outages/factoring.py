@@ -1,0 +1,121 @@
+"""The outages that need no enumeration, as the structure of the calls shows.
+
+Sets of modules are bit masks, since a union is taken at every step of the model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from functools import reduce
+from operator import or_
+from typing import NamedTuple
+
+from archrel.model.calls import Step
+from archrel.model.laws import Chance
+from archrel.solve.calls.expression import Expression
+from archrel.solve.calls.graph import CallGraph, strong_components
+from archrel.solve.calls.operators import Leaf, Outage, Pair, operands
+
+_MOST_KEPT_ATTEMPTS = 16  # above a kept outage; it is a choice, whose cost grows with their square
+_MOST_STATES = 50_000  # of the chain, which is walked in Python
+
+
+class _Called(NamedTuple):
+    """The modules that may be called, and those that may be called more than once. Retries do not count."""
+
+    once: int = 0
+    twice: int = 0
+
+    def then(self, other: _Called) -> _Called:
+        return _Called(self.once | other.once, self.twice | other.twice | (self.once & other.once))
+
+    def repeated(self) -> _Called:
+        return _Called(self.once, self.once)
+
+
+def _either(options: Iterable[_Called]) -> _Called:
+    return reduce(lambda a, b: _Called(a.once | b.once, a.twice | b.twice), options, _Called())
+
+
+def called_once(graph: CallGraph, modules: Collection[int]) -> set[int]:
+    """Of these modules, those whose outage can be drawn at their call, since no run makes a second."""
+    model, chain = graph.model, graph.model.chain
+    if chain.size > _MOST_STATES or not modules:
+        return set()
+    bit = {module: 1 << place for place, module in enumerate(modules)}
+    beneath: dict[int, _Called] = {}
+
+    def of_steps(steps: Sequence[Step], found: _Called) -> _Called:
+        for step in steps:
+            if step.call is not None:
+                called = beneath.get(model.number(step.call), _Called())
+            elif step.one_of:
+                called = _either(of_steps([option], _Called()) for option in step.one_of)
+            else:
+                called = of_steps(step.members, _Called())
+            called = of_steps([step.fallback] if step.fallback else [], called)
+            found = found.then(called.repeated() if max(step.counts) > 1 else called)
+        return found
+
+    for component in graph.components:
+        for module in component:
+            own = _Called(bit.get(model.hierarchy.owner(module), 0))
+            beneath[module] = of_steps(model.hierarchy.calls(module), own)
+        if graph.is_recursive(component):
+            beneath |= dict.fromkeys(component, _either(beneath[module] for module in component).repeated())
+
+    bounds, targets, visited = (
+        chain.moves.indptr.tolist(),
+        chain.moves.indices.tolist(),
+        chain.module.tolist(),
+    )
+    following = {state: targets[bounds[state] : bounds[state + 1]] for state in range(chain.size)}
+    onward: dict[int, _Called] = {}
+    for states in strong_components(following):
+        here = _either(beneath[visited[state]] for state in states)
+        if len(states) > 1 or states[0] in following[states[0]]:
+            here = here.repeated()
+        after = _either(onward.get(target, _Called()) for state in states for target in following[state])
+        onward |= dict.fromkeys(states, here.then(after))
+    twice = _either(onward.values()).twice
+    deep = {
+        model.hierarchy.owner(m)
+        for m, above in graph.nested_attempts().items()
+        if above > _MOST_KEPT_ATTEMPTS
+    }
+    return {module for module in modules if not twice & bit[module]} - deep
+
+
+def modules_beneath(expression: Expression) -> list[int]:
+    """For each node, the modules whose failure can make it fail, as a mask by their number in the model."""
+    model, handlings = expression.model, list(expression.handlings)
+    beneath = [0] * len(expression.nodes)
+
+    def always_handled(node: Pair) -> bool:
+        leaf = expression.nodes[node.second]
+        if node.operator != "handled" or not isinstance(leaf, Leaf) or leaf.slot is None:
+            return False
+        handling = handlings[leaf.slot.place].handling
+        return isinstance(handling, Chance) and handling.complement == 0
+
+    for block in expression.blocks:
+        while True:
+            for place in block.places[len(block.recursions) :]:
+                node = expression.nodes[place]
+                if isinstance(node, Leaf | Outage):
+                    beneath[place] = 1 << model.hierarchy.owner(node.module) if node.module >= 0 else 0
+                elif not (isinstance(node, Pair) and always_handled(node)):
+                    beneath[place] = reduce(or_, (beneath[operand] for operand in operands(node)), 0)
+            if all(beneath[place] == beneath[work] for place, work in block.recursions.items()):
+                break
+            for place, work in block.recursions.items():
+                beneath[place] = beneath[work]
+    return beneath
+
+
+def mattering(expression: Expression) -> int:
+    """The modules whose failure can fail a run, as a mask."""
+    beneath, owner = modules_beneath(expression), expression.model.hierarchy.owner
+    return reduce(
+        or_, (beneath[expression.work[root]] | 1 << owner(root) for root in expression.graph.roots), 0
+    )

@@ -1,0 +1,1 @@
+"""The system in service, in continuous time."""

@@ -1,0 +1,174 @@
+"""Continuous time: occupancy, failure intensity, reliability and MTTF of the system in service."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from archrel.arrays import Floats, Ints
+from archrel.errors import InputError
+from archrel.markov.hazards import Hazards
+from archrel.markov.transient import follow
+from archrel.markov.uniformization import NEGLIGIBLE
+from archrel.markov.vanishing import Timed
+from archrel.markov.varying import exposure, survival_loss
+from archrel.model.architecture import Architecture
+from archrel.model.chain import Chain
+from archrel.model.curves import FormulaCurve
+from archrel.model.laws import Intensity
+from archrel.results import Curves
+from archrel.solve.service.flattening import flattened
+from archrel.solve.service.generator import in_service
+from archrel.solve.service.mttf import Mttf, Status, mttf_of
+
+_FAINT = 1e-15  # an error in an occupancy that passes in a large stiff model
+_THREADED_STATES = 30_000  # from here the sparse kernels, which release the GIL, outweigh the rest
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous:
+    """Each array has one entry for each of `times`."""
+
+    times: Floats
+    reliability: Floats
+    unreliability: Floats
+    hierarchical_reliability: Floats
+    intensity: Floats  # infinite at time 0 where a law is
+    occupancy: Curves  # by module
+    mttf: float | None  # None unless `mttf_status` is "finite"
+    mttf_status: Status = field(default="finite", kw_only=True)
+
+
+def analyze_continuous(model: Architecture, chain: Chain, times: Floats) -> tuple[Continuous, list[str]]:
+    """The results at `times`, which are in the model's unit and in any order, and the notices."""
+    times = np.array(times, dtype=float)
+    if not (np.isfinite(times) & (times >= 0)).all():
+        raise InputError("a time is negative or not finite. Give times of 0 or more.")
+    flat = flattened(model)
+    plain = flat.model
+    chain = chain if plain is model else plain.chain
+    free, failing = in_service(plain, chain, _shortest(times))
+    failing = _reached(failing)
+    hazards = _hazards(plain, chain, failing)
+    with ThreadPoolExecutor(1) as pool:
+        pending = None
+        if chain.size >= _THREADED_STATES:
+            pending = pool.submit(copy_context().run, _without_failures, plain, chain, free, times)
+        reliability, unreliability = _survival(failing, hazards, times)
+        mttf = mttf_of(failing, hazards)
+        occupancy, intensity, expected = (
+            pending.result() if pending else _without_failures(plain, chain, free, times)
+        )
+    notices = [*flat.notices, *mttf.notices]
+    if model.on_end == "stop" and chain.has_end:
+        notices.append("With 'on_end: stop' the system rests after one run: it then occupies no module.")
+    curves = Curves(model.owners, _by_owner(model, flat.occupancy(occupancy.T)))
+    figures = times, reliability, unreliability, np.exp(-expected), intensity, curves
+    return Continuous(*figures, mttf.value, mttf_status=mttf.status), notices
+
+
+def reliability_at(model: Architecture, times: Floats) -> tuple[Floats, Floats]:
+    """Only R(t) and 1 - R(t), for callers that solve many variants of a model."""
+    plain = flattened(model).model
+    return _survival(*_failing(plain, _shortest(times)), times)
+
+
+def mean_time_to_failure(model: Architecture) -> Mttf:
+    """Only the MTTF."""
+    flat = flattened(model)
+    mttf = mttf_of(*_failing(flat.model, math.inf))
+    return replace(mttf, notices=(*flat.notices, *mttf.notices))
+
+
+def _shortest(times: Floats) -> float:
+    return float(times[times > 0].min(initial=math.inf))
+
+
+def _failing(plain: Architecture, shortest: float) -> tuple[Timed, Hazards | None]:
+    """The chain in which failures absorb, and the laws in it that vary."""
+    failing = _reached(in_service(plain, plain.chain, shortest)[1])
+    return failing, _hazards(plain, plain.chain, failing)
+
+
+def _by_owner(model: Architecture, occupancy: Floats) -> Floats:
+    """Rows along the modules proper, from rows along the modules and their operations."""
+    if len(model.owners) == len(model.modules):
+        return occupancy
+    totals = np.zeros((len(model.owners), occupancy.shape[1]))
+    np.add.at(totals, model.owner, occupancy)
+    return totals
+
+
+def _modules(chain: Chain, timed: Timed) -> Ints:
+    """The module that executes in each state; -1 at END and in a visit that takes no time."""
+    return np.asarray(np.append(np.where(chain.time > 0, chain.module, -1), -1)[timed.states])
+
+
+def _hazards(model: Architecture, chain: Chain, timed: Timed) -> Hazards | None:
+    varying = model.laws.varying
+    modules = _modules(chain, timed)
+    used = np.intersect1d(modules, list(varying)).tolist() if varying else []
+    if not used:
+        return None
+    group = np.full(len(model.modules) + 1, -1)
+    laws: dict[Hashable, tuple[int, Intensity]] = {}
+    for module in used:
+        # Modules under one load share its formula, which is then evaluated once.
+        law = varying[module]
+        key = (law.curve, law.age) if isinstance(law.curve, FormulaCurve) else module
+        group[module] = laws.setdefault(key, (len(laws), law))[0]
+    return Hazards([law for _, law in laws.values()], group[modules])
+
+
+def _reached(timed: Timed) -> Timed:
+    """Without the states that lie behind a certain failure."""
+    live = timed.chain.reached_from(timed.start > 0)
+    if live.all():
+        return timed
+    arrays = {name: getattr(timed, name)[live] for name in ("states", "gain", "start")}
+    return replace(timed, chain=timed.chain.among(live), **arrays)
+
+
+def _without_failures(
+    model: Architecture, chain: Chain, free: Timed, times: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The occupancy (times by modules), lambda(t), and the integral of lambda."""
+    modules, count = _modules(chain, free), len(model.modules)
+    # One column for each module, and a last one for the constant part of lambda.
+    weights = np.column_stack([modules >= 0, free.gain]).ravel()
+    columns = np.column_stack([np.maximum(modules, 0), np.full(len(modules), count)]).ravel()
+    observe = csr_array(
+        (weights, columns, np.arange(0, len(weights) + 1, 2)), shape=(len(modules), count + 1)
+    )
+    gain = csr_array(free.gain[:, None])
+    floors = np.append(np.full(count, _FAINT), NEGLIGIBLE)
+    floors[list(model.laws.varying)] = NEGLIGIBLE  # these are factors of lambda
+    course = follow(free.chain, free.start, times, observe=observe, integrate=gain, negligible=floors)
+    occupancy, intensity = np.minimum(course.observed[:, :-1], 1.0), course.observed[:, -1].copy()
+    for module, law in model.laws.varying.items():
+        # A module that is not entered yet adds nothing at time 0, even if its law is infinite there.
+        held = occupancy[:, module] > 0
+        intensity[held] += occupancy[held, module] * law.intensity(times[held])
+    expected = free.gained + course.integrals[:, 0]
+    if hazards := _hazards(model, chain, free):
+        counts = expected < 750  # elsewhere exp(-expected) is 0 already
+        expected[counts] += exposure(free.chain, free.start, times[counts], hazards)
+    return occupancy, intensity, expected
+
+
+def _survival(failing: Timed, hazards: Hazards | None, times: Floats) -> tuple[Floats, Floats]:
+    """The reliability and the unreliability, neither found as 1 less the other while it is small."""
+    if hazards is None:
+        course = follow(failing.chain, failing.start, times)
+        alive, failed = course.survival, failing.lost + course.absorbed
+    else:
+        mass = failing.start.sum()
+        loss = survival_loss(failing.chain, failing.start / mass, times, hazards)
+        alive, failed = mass * np.exp(-loss), failing.lost - mass * np.expm1(-loss)
+    return np.where(failed < alive, 1 - failed, alive), np.where(failed < alive, failed, 1 - alive)

@@ -1,0 +1,131 @@
+"""A model with calls or outages as a plain one for continuous time: a visit lasts as long as its call does."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from archrel.arrays import Floats, sums
+from archrel.errors import InputError, listing
+from archrel.model.architecture import Architecture
+from archrel.model.laws import Intensity
+from archrel.solve.calls.expression import Expression
+from archrel.solve.calls.graph import CallGraph, call_graph
+from archrel.solve.calls.operators import Slot
+from archrel.solve.calls.runs import RunModel, SolvedRuns
+from archrel.solve.calls.tries import Try
+from archrel.solve.outages.deployment import Deployment
+from archrel.solve.service.visit_curve import VisitCurve
+
+
+@dataclass(frozen=True, eq=False)
+class Flattened:
+    """`model` has the same modules and the same chain, and only the modules that the chain visits can fail."""
+
+    model: Architecture
+    notices: tuple[str, ...] = ()
+    solved: SolvedRuns | None = None  # None if the model was plain already
+    graph: CallGraph | None = None
+
+    def occupancy(self, of_visits: Floats) -> Floats:
+        """The share of time in each module, from that in the visits of the chain. Both are by module and time."""
+        if self.graph is None:
+            return of_visits
+        own, spread = np.nan_to_num(self.graph.model.time), np.zeros_like(of_visits)
+        whole = _mean_by_module(self.model, self.model.chain.time)
+        for root in self.graph.roots:
+            if whole[root] > 0:
+                called = self.graph.calls_to(self.graph.visits(np.eye(1, len(own), root)[0]))
+                shares = called * own / whole[root]
+                shares[root] += max(1 - shares.sum(), 0.0)
+                spread += np.outer(shares, of_visits[root])
+        return spread
+
+
+def flattened(model: Architecture) -> Flattened:
+    if not (model.has_calls or model.has_outages):
+        return Flattened(model)
+    graph = call_graph(model)
+    if (missing := graph.untimed).any():
+        raise InputError(
+            "in service a visit lasts as long as its call does, and there is no time for "
+            f"{listing(model.named(np.flatnonzero(missing).tolist()))}. Add one, as in 'time: 5 ms' or 'time: 0'."
+        )
+    deployment, notices = Deployment(model, graph.attempts), []
+    up = deployment.given((deployment.resource_up == 0)[None])[0][0]
+    down = {module for module, chance in zip(deployment.modules, up.tolist(), strict=True) if chance == 0}
+    if len(down) < len(deployment.modules):
+        notices.append(
+            "Results in service leave outages out: every resource and replica that can be up is taken to be up."
+        )
+
+    def only_certain_outages(slot: Slot, own: Try) -> Try:
+        return (0.0, 1.0) if slot.kind == "outage" and slot.place in down else own
+
+    base, laws = RunModel(Expression(graph)), model.laws
+    solved = SolvedRuns(base, 1, only_certain_outages)
+    chain = replace(
+        model.chain, time=model.chain.time + graph.beneath(np.nan_to_num(model.time))[model.chain.module]
+    )
+    success, failure = (_mean_by_module(model, side[:, 0]) for side in solved.work)
+    whole = _mean_by_module(model, chain.time)
+    own_share = _mean_by_module(model, model.chain.time) / np.where(whole > 0, whole, 1.0)
+    visited = np.bincount(chain.module, minlength=len(whole)) > 0
+    varying = {module: law for module, law in laws.varying.items() if visited[module]}
+    for root, met in _varying_beneath(graph).items():
+        if whole[root] > 0:
+            curve = VisitCurve(
+                base, only_certain_outages, root, float(whole[root]), float(own_share[root]), met
+            )
+            varying[root], success[root], failure[root] = Intensity(curve), 1.0, 0.0
+    notices += _approximations(model, varying, chain.time)
+    flat = laws.followed_by(failure, np.where(visited, success, 1.0))
+    flat = replace(flat, rate=laws.rate * own_share, stated=laws.stated | visited, written=varying)
+    plain = {module: replace(record, **_PLAIN) for module, record in model.records.items()}
+    return Flattened(
+        replace(model, laws=flat, records=plain, known_chain=chain), tuple(notices), solved, graph
+    )
+
+
+_PLAIN: dict[str, Any] = {"calls": (), "availability": None, "replicas": 1, "need": 1, "runs_on": ()}
+
+
+def _approximations(model: Architecture, varying: Mapping[int, Intensity], durations: Floats) -> list[str]:
+    notices, visited = [], model.chain.module
+    if spread := [module for module, law in varying.items() if isinstance(law.curve, VisitCurve)]:
+        notices.append(
+            f"In service, the calls of {listing(model.named(spread))} meet laws that vary in time, and fail as an "
+            "intensity over the visit. The relative error is of the order of one visit's chance of failing."
+        )
+    by_time = model.laws.by_time
+    by_time[spread] = True
+    uneven = ~np.isclose(durations, _mean_by_module(model, durations)[visited], rtol=1e-9, atol=0)
+    if averaged := np.unique(visited[uneven & by_time[visited] & (durations > model.chain.time)]).tolist():
+        notices.append(
+            f"In service, the intensity of {listing(model.named(averaged))} is spread over its calls by the mean "
+            "of its times, though these depend on history."
+        )
+    return notices
+
+
+def _varying_beneath(graph: CallGraph) -> dict[int, dict[int, Intensity]]:
+    """For each visited module that makes calls, the varying laws that a visit can meet, if any."""
+    varying, met = graph.model.laws.varying, dict[int, set[int]]()
+    for component in graph.components if varying else ():
+        callees = (callee for module in component for callee in graph.attempts[module])
+        met |= dict.fromkeys(
+            component, (varying.keys() & component).union(*(met.get(c, ()) for c in callees))
+        )
+    return {
+        root: {m: varying[m] for m in sorted(met[root])}
+        for root in graph.roots
+        if met.get(root) and graph.attempts[root]
+    }
+
+
+def _mean_by_module(model: Architecture, by_state: Floats) -> Floats:
+    module, size = model.chain.module, len(model.modules)
+    return np.asarray(sums(module, by_state, size) / np.maximum(np.bincount(module, minlength=size), 1))

@@ -1,0 +1,86 @@
+"""The failure intensity of a visit whose calls meet laws that vary in time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from archrel.arrays import Bools, Floats
+from archrel.errors import quote
+from archrel.markov.periodicity import Periodicity, combined
+from archrel.model.curves import NumericalCurve
+from archrel.model.laws import Intensity
+from archrel.solve.calls.forward import Forward
+from archrel.solve.calls.operators import Slot
+from archrel.solve.calls.runs import RunModel, Scenarios
+from archrel.solve.calls.tries import Try
+
+
+@dataclass(frozen=True, eq=False)
+class VisitCurve(NumericalCurve):
+    """The chance that the calls of a visit to `module` fail at time t, spread over the visit's `duration`.
+
+    The module's own law is added if it varies, for its `own_share` of that duration.
+    """
+
+    base: RunModel
+    outages: Scenarios
+    module: int
+    duration: float
+    own_share: float
+    laws: Mapping[int, Intensity]  # those that vary, of the module and of all that it leads to
+
+    @property
+    def label(self) -> str:
+        return f"of the calls of {quote(self.base.model.modules[self.module])}"
+
+    def intensity(self, t: ArrayLike) -> Floats:
+        times = np.asarray(t, dtype=float)
+        chunks = np.array_split(times.ravel(), times.size // self.base.at_once(keep=False) + 1)
+        found = [
+            self._at({m: law.intensity(chunk) for m, law in self.laws.items()}, len(chunk))
+            for chunk in chunks
+        ]
+        return np.concatenate(found).reshape(times.shape)
+
+    def turns(self, t: Floats) -> Bools:
+        found = np.zeros(len(t), dtype=bool)
+        for law in self.laws.values():
+            if isinstance(law.curve, NumericalCurve):
+                found |= law.curve.turns(law.age + t)
+        return found
+
+    def breakpoints(self, start: float, end: float) -> Floats:
+        return np.unique(np.concatenate([law.breakpoints(start, end) for law in self.laws.values()]))
+
+    @cached_property
+    def periodicity(self) -> Periodicity | None:
+        tails = [law.periodicity for law in self.laws.values()]
+        if (tail := combined(tails)) is None or not all(part and part.vanishes for part in tails):
+            return tail
+        return replace(tail, vanishes=not self._at(dict.fromkeys(self.laws, np.zeros(1)), 1).any())
+
+    @cached_property
+    def pattern(self) -> Periodicity | None:
+        return combined(law.pattern for law in self.laws.values())
+
+    def _at(self, rates: Mapping[int, Floats], count: int) -> Floats:
+        if not count:
+            return np.zeros(0)
+        model, expression = self.base.model, self.base.expression
+
+        def chances(slot: Slot) -> Try:
+            if slot.kind != "law" or slot.place not in rates or not model.time[slot.place]:
+                return self.outages(slot, self.base.chances(slot))
+            hazard = rates[slot.place] * float(model.time[slot.place])
+            return np.exp(-hazard), -np.expm1(-hazard)
+
+        failure = Forward(expression, chances, keep=False).once(expression.work[self.module])[1]
+        total = np.zeros(count) + model.laws.survival.item(self.module) * failure / self.duration
+        return (
+            total + self.own_share * rates[self.module] if self.own_share and self.module in rates else total
+        )

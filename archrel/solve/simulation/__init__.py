@@ -1,0 +1,1 @@
+"""Monte Carlo simulation, which executes every visit and call."""

@@ -1,0 +1,183 @@
+"""What a simulation would cost, estimated beforehand so that a hopeless one is refused at once.
+
+The estimate comes from the solvers. It never enters a result.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from archrel.arguments import argument
+from archrel.arrays import Floats, sums
+from archrel.errors import InputError, bad_argument, quote
+from archrel.model.architecture import Architecture
+from archrel.model.calls import mean_calls, walk
+from archrel.model.laws import Laws
+from archrel.solve.calls.backward import backward
+from archrel.solve.calls.forward import Forward
+from archrel.solve.calls.graph import CallGraph, call_graph
+from archrel.solve.calls.operators import Slot
+from archrel.solve.calls.tries import Try
+from archrel.solve.competing_risks import Calls, competing_risks, mean_rates
+from archrel.solve.what_ifs import RunSolver
+
+MAX_VISITS = 1e9  # in all runs together: about a minute
+MAX_KEPT = 2e7  # visits that are written out: some hundred megabytes
+MAX_STEPS = 1_000_000  # visits in one run: about a minute, however few runs are left
+_CLUSTER_FACTOR = 100
+_STEP_COST = 1000  # visits that could be walked in the time that one step costs, however few runs take it
+_CALL_COST = 4  # visits that could be walked in the time of one call, with its return, retry and choices
+_LIKELY = 0.05  # what is expected to happen less often than this in the whole simulation is ignored
+
+
+def need_end(model: Architecture, consequence: str) -> None:
+    if not model.chain.has_end:
+        raise InputError(f"the model has no END, {consequence}")
+
+
+def check_effort(
+    model: Architecture,
+    runs: int,
+    batch: int,
+    horizon: float | None,
+    *,
+    cluster: bool,
+    keep: bool = False,
+    failing: bool = True,
+) -> None:
+    """Refuse a simulation that is too much to walk or to keep, or whose runs go on and on."""
+    mean = longest = 1.0
+    calls = most_calls = 0.0
+    if model.chain.size:
+        # A law that rises steeply has a large mean, yet lets runs go on for long before it bites.
+        walked = model if failing else _unfailing(model)
+        rates = np.min([mean_rates(walked, horizon, share) for share in (1, 1e-2, 1e-5)], axis=0)
+        solver = None
+        if failing and model.has_calls:
+            solver = RunSolver(model.with_arrays(replace(model.laws, rate=rates)))
+        beneath = Calls.of(Forward(solver.expression, partial(_hopeful, solver))) if solver else None
+        visits, mean, longest = _lengths(walked, rates, beneath or Calls.none(model), runs, horizon)
+        if longest > MAX_STEPS:
+            problem = f"the longest run would take about {longest:.0e} visits, and the limit is {MAX_STEPS:,}"
+            raise too_long(problem, horizon)
+        if model.has_calls:
+            spread = longest / mean if model.chain.moves.nnz or horizon is not None else 1.0
+            calls, most_calls = _calls(model, solver, visits, runs, spread, horizon)
+    steps = longest + _CALL_COST * most_calls
+    each = mean + _CALL_COST * calls + _STEP_COST * steps / batch
+    limits = [(each, MAX_VISITS * (_CLUSTER_FACTOR if cluster else 1), "walk")]
+    if keep:
+        limits.append((mean if failing else mean + calls, MAX_KEPT, "keep"))
+    each, most, verb = max(limits, key=lambda limit: limit[0] / limit[1])
+    if runs * each > most:
+        fitting = float(f"{0.9 * most / each:.1e}")
+        raise bad_argument(
+            "runs" if failing else "count",
+            f"{runs:,} runs cost about {runs * each:.2g} visits, and the most that a simulation will {verb} is "
+            f"{most:.0e}. Ask for at most {fitting:,.0f}{'' if horizon is None else ', or for an earlier time'}."
+            + (" 'archrel analyze' solves the model without walking it." if failing else ""),
+        )
+
+
+def too_long(problem: str, horizon: float | None) -> InputError:
+    if horizon is None:
+        return InputError(
+            f"a loop is nearly endless: {problem}. Give it a likelier way out, or use 'archrel analyze', "
+            "whose cost does not grow with the length of a run."
+        )
+    return InputError(
+        f"the time asked for is too long beside the visits' times: {problem}. Ask for an earlier time, "
+        "or use 'archrel analyze', whose cost does not grow with the time."
+    )
+
+
+def too_many_calls(problem: str) -> InputError:
+    return InputError(
+        f"there are too many calls to execute: {problem}. Lower the counts and attempts, or use "
+        "'archrel analyze', whose cost does not grow with the number of calls."
+    )
+
+
+def too_much_to_cover() -> InputError:
+    return InputError(
+        f"a covering set of scenarios needs more than {MAX_KEPT:,.0f} visits and calls. Lower the order or the "
+        f"counts, or draw scenarios with {argument('count')}."
+    )
+
+
+def _lengths(
+    model: Architecture, rates: Floats, calls: Calls, runs: int, horizon: float | None
+) -> tuple[Floats, float, float]:
+    """Roughly: an average run's visits to each state, its steps, and the steps of the longest run."""
+    one = competing_risks(model, rates, calls, horizon)
+    ending = max(one.failure + one.censored, 1e-300)  # with restarts, most runs only lead to the next
+    # Each restart takes a step too, even where the run is empty.
+    mean = (float(one.visits.sum()) + 1) / ending
+    ahead = one.solver.values(np.ones(len(one.visits)))
+    # A state is reached with at least this chance, so a rare trap counts only if some run may find it.
+    entering = runs * np.minimum(one.visits / ahead / ending, 1.0)
+    trapped = float(ahead[entering > _LIKELY].max(initial=1.0))
+    tail = 1 + math.log(runs)  # the largest of many exponential lengths, in means
+    if horizon is not None:
+        tail = min(tail, ending / max(one.censored, 1e-300))
+    return one.visits / ending, mean, max(mean, trapped) * tail
+
+
+def _calls(
+    model: Architecture,
+    solver: RunSolver | None,
+    visits: Floats,
+    runs: int,
+    spread: float,
+    horizon: float | None,
+) -> tuple[float, float]:
+    """Roughly, the calls of an average run and of the longest, which has `spread` times its visits.
+
+    Without a solver nothing fails.
+    """
+    graph, size = solver.graph if solver else call_graph(model), len(model.modules)
+    top = sums(model.chain.module, visits, size)
+    load = graph.calls_to(graph.visits(top))
+    if solver:
+        forward = Forward(solver.expression, partial(_hopeful, solver))
+        load, worth = np.zeros(size), {module: float(top[module]) for module in graph.roots}
+        for leaf, made in backward(forward, "load", worth).items():
+            if leaf.slot and leaf.slot.kind in ("law", "retry"):
+                load[leaf.module] += float(np.sum(made))
+    if solver and model.has_outages and horizon is None:  # an outage can set off a storm of retries
+        load = np.maximum(load, RunSolver(solver.model, work=0).detail().calls - top)
+    calls = float(load.sum())
+    most, worst = max([(calls * spread, -1), *_bursts(graph, runs * load)])
+    if most * _CALL_COST > MAX_STEPS:
+        who = "a run" if worst < 0 else f"a visit to {quote(model.modules[worst])}"
+        problem = f"{who} can make about {most:.0e} calls, and the limit is {MAX_STEPS // _CALL_COST:,}"
+        raise too_long(problem, horizon) if horizon is not None and worst < 0 else too_many_calls(problem)
+    return calls, most
+
+
+def _bursts(graph: CallGraph, load: Floats) -> Iterator[tuple[float, int]]:
+    """A mean hides a rare step with a great many calls. Yields the calls of each step that the `load` of the
+    whole simulation makes likely at its largest count, with its caller.
+    """
+    model = graph.model
+    each = 1 + graph.beneath(np.ones(len(load)))
+    for caller in graph.attempts:
+        for step in walk(model.hierarchy.calls(caller)):
+            largest = replace(step, probability=None, count=max(step.counts))
+            made = [(model.number(name), mean) for name, mean in mean_calls([largest])]
+            if all(load[callee] > _LIKELY * mean for callee, mean in made):
+                yield float(sum(mean * each[callee] for callee, mean in made)), caller
+
+
+def _hopeful(solver: RunSolver, slot: Slot) -> Try:
+    """Runs last longest where all is up and unknown handling works."""
+    return (1.0, 0.0) if slot in solver.if_handled else solver.base.chances(slot)
+
+
+def _unfailing(model: Architecture) -> Architecture:
+    return replace(model, laws=Laws.of([None] * len(model.modules)), interfaces={})

@@ -1,0 +1,74 @@
+"""How much a run uses each module and interface when nothing fails: the visits of the absorbing chain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from archrel.arrays import Floats, Ints, Sparse, sums
+from archrel.markov.absorbing import Absorbing
+from archrel.model.architecture import Architecture
+from archrel.solve.calls.graph import call_graph
+
+
+@dataclass(frozen=True, eq=False)
+class Usage:
+    """The run without failures. Calls are counted in all but `state_visits`."""
+
+    solver: Absorbing
+    state_visits: Floats
+    visits: Floats  # by module
+    time: Floats  # by module; NaN where a visit's time is missing
+    transfers: Floats  # by interface
+
+
+def usage(model: Architecture, solver: Absorbing | None = None) -> Usage:
+    chain = model.chain
+    solver = solver or Absorbing(chain.moves, chain.end)
+    states = solver.visits(chain.start)
+    return Usage(solver, states, *use_of(model, states))
+
+
+def use_of(model: Architecture, states: Floats) -> tuple[Floats, Floats, Floats]:
+    """The visits and time of each module, and each interface's transfers, from the visits to each state."""
+    visits, time = by_module(model, states), by_module(model, states * model.chain.time)
+    transfers = by_interface(model, states)
+    if not model.has_calls:
+        return visits, time, transfers
+    graph = call_graph(model)
+    total = graph.visits(visits)
+    called = graph.calls_to(total)
+    return total, time + np.where(called > 0, called * model.time, 0.0), transfers + graph.transfers(total)
+
+
+def entry_points(model: Architecture, *, pooled: bool) -> tuple[Ints, Floats, Sparse]:
+    """The modules where runs start, their shares of the runs, and for each the distribution of its first state.
+
+    With `pooled`, the variants of an operation count as one.
+    """
+    chain = model.chain
+    (opening,) = np.nonzero(chain.start)
+    first = chain.visited[opening]
+    if pooled and model.hierarchy.parents:
+        first = np.array([model.hierarchy.base(module) for module in first.tolist()], dtype=int)
+    entries, entry = np.unique(first, return_inverse=True)
+    shares = sums(entry, chain.start[opening], len(entries))
+    within = chain.start[opening] / shares[entry]
+    return entries, shares, csr_array((within, (entry, opening)), shape=(len(entries), chain.size))
+
+
+def by_module(model: Architecture, values: Floats) -> Floats:
+    return sums(model.chain.module, values, len(model.modules))
+
+
+def by_interface(model: Architecture, departures: Floats, worth: Floats | None = None) -> Floats:
+    """Hand-overs across each interface, given how often each state is left, times the worth of that entered."""
+    chain = model.chain
+    if chain.interface is None:
+        return np.zeros(0)
+    flow = departures[chain.origin] * chain.moves.data
+    if worth is not None:
+        flow *= worth[chain.moves.indices]
+    return sums(chain.interface + 1, flow, len(model.interfaces) + 1)[1:]

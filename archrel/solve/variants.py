@@ -1,0 +1,56 @@
+"""Variants of a model that keep its chain: with other module records, without outages, with all handling known."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from archrel.model.architecture import Architecture
+from archrel.model.calls import UNKNOWN, Step, transformed, walk
+from archrel.model.laws import Chance
+from archrel.model.module import Module
+from archrel.solve.outcome import ExactOutcome
+
+_OUTAGE_KEYS = ("availability", "replicas", "need", "runs_on")
+
+
+def outage_keys(record: Module | None) -> dict[str, Any]:
+    """What a record says of outages. None stands for a module that is always up."""
+    return {key: getattr(record or Module(), key) for key in _OUTAGE_KEYS}
+
+
+def with_keys(model: Architecture, changes: Mapping[int, Mapping[str, Any]]) -> Architecture:
+    """The model with these fields of its records replaced. None of them may steer the flow."""
+    if not changes:
+        return model
+    records = {m: replace(model.records.get(m, Module()), **keys) for m, keys in changes.items()}
+    return replace(model, records={**model.records, **records}, known_chain=model.chain)
+
+
+def always_up(model: Architecture) -> Architecture:
+    """The model without its outages; itself if it has none."""
+    return with_keys(
+        model, {m: outage_keys(None) for m, record in model.records.items() if record.can_be_down}
+    )
+
+
+def all_handled(model: Architecture) -> Architecture:
+    """The model in which every call whose handling is unknown is handled; itself if there is no such call."""
+
+    def handled(step: Step) -> Step:
+        return replace(step, handled=Chance(1.0, 0.0)) if step.handled == UNKNOWN else step
+
+    changes = {
+        module: {"calls": transformed(record.calls, handled)}
+        for module, record in model.records.items()
+        if any(step.handled == UNKNOWN for step in walk(record.calls))
+    }
+    return with_keys(model, changes)
+
+
+def if_handled(run: ExactOutcome) -> tuple[float, float]:
+    """The reliability and unreliability of the variant `all_handled`, which an outcome already holds."""
+    if run.solved is None:
+        return run.reliability, run.unreliability
+    return float(run.solved.reliability[-1]), float(run.solved.unreliability[-1])
