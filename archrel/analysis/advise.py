@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from archrel.analysis.discrete import Discrete, analyze_discrete
+from archrel.analysis.analyze.discrete import Discrete, analyze_discrete
 from archrel.arguments import argument
 from archrel.arrays import Floats
 from archrel.errors import bad_argument, listing, quote

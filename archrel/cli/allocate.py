@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from archrel.analysis.allocate import allocate
+from archrel.analysis.allocate.allocate import allocate
 from archrel.cli import options
 from archrel.cli.output import check_outputs, finish
 from archrel.cli.rank import MeanOver

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from archrel.analysis.analyze import Analysis, analyze
+from archrel.analysis.analyze.analyze import Analysis, analyze
 from archrel.cli import options
 from archrel.cli.output import check_outputs, finish, gate
 from archrel.errors import InputError

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from archrel.analysis.compare import Comparison, compare
+from archrel.analysis.compare.compare import Comparison, compare
 from archrel.cli import options
 from archrel.cli.output import MISSED, check_outputs, finish, gate
 from archrel.cli.rank import MeanOver

@@ -28,7 +28,7 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """The reliability of one run, and the visits, in closed form."""
-    from archrel.analysis.symbolic.formula import formula  # here, so that `archrel --help` loads no SymPy
+    from archrel.analysis.formula.formula import formula  # here, so that `archrel --help` loads no SymPy
 
     architecture = load(model, parameters=options.pairs(set_))
     with options.about(model):

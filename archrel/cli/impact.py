@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from archrel.analysis.impact import impact
+from archrel.analysis.impact.impact import impact
 from archrel.cli import options, run_options
 from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError

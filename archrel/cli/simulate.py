@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from archrel.analysis.simulation.scenarios import Scenarios, draw_scenarios
-from archrel.analysis.simulation.simulate import RUNS, Simulation, simulate
+from archrel.analysis.simulate.scenarios import Scenarios, draw_scenarios
+from archrel.analysis.simulate.simulate import RUNS, Simulation, simulate
 from archrel.cli import options
 from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError

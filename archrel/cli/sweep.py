@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from archrel.analysis.sweep import sweep
+from archrel.analysis.sweep.sweep import sweep
 from archrel.cli import options
 from archrel.cli.output import check_outputs, finish
 from archrel.errors import InputError, listing

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from archrel.analysis.allocate import Allocation
+from archrel.analysis.allocate.allocate import Allocation
 from archrel.report.blocks import Bars, Block, Column, Headline, Table, Text
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import duration, nines, number, pair_nines, with_unit

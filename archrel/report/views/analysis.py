@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from archrel.analysis.analyze import Analysis
-from archrel.analysis.discrete import Discrete
+from archrel.analysis.analyze.analyze import Analysis
+from archrel.analysis.analyze.discrete import Discrete
 from archrel.model.architecture import Architecture
 from archrel.report.blocks import Block, Column, Headline, Later, Table, Text
 from archrel.report.document import IF_HANDLED, Document, model_settings

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from archrel.analysis.discrete import Discrete, ModuleUse
+from archrel.analysis.analyze.discrete import Discrete, ModuleUse
 from archrel.arrays import Floats
 from archrel.report.blocks import Block, Column, Table, Text
 from archrel.report.numbers import nines, number, pair_nines, percent

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from archrel.analysis.compare import Cause, Comparison, Version
+from archrel.analysis.compare.compare import Cause, Comparison, Version
 from archrel.arrays import Floats, Ints
 from archrel.errors import listing
 from archrel.report.blocks import Bars, Block, Column, Headline, Table

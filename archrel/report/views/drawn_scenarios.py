@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from archrel.analysis.simulation.scenarios import Scenarios
-from archrel.analysis.simulation.variable_cover import variables_by_module
+from archrel.analysis.simulate.scenarios import Scenarios
+from archrel.analysis.simulate.variable_cover import variables_by_module
 from archrel.model.flow import ARROW, END, START
 from archrel.report.blocks import Block, Column, Headline, Table
 from archrel.report.document import Document

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from archrel.analysis.symbolic.formula import Formula
+from archrel.analysis.formula.formula import Formula
 from archrel.report.blocks import Block, Column, Headline, Table
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import nines, number, where_all_is

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from archrel.analysis.impact import Effect, Impact
+from archrel.analysis.impact.impact import Effect, Impact
 from archrel.report.blocks import Block, Column, Headline, Later, Table
 from archrel.report.document import IF_HANDLED, Document, model_settings
 from archrel.report.numbers import nines, number, percent, share_of_runs

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from archrel.analysis.impact import Impact
+from archrel.analysis.impact.impact import Impact
 from archrel.report.blocks import Block, HeatMap
 from archrel.report.views.call_pictures import call_graph
 

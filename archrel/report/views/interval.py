@@ -14,8 +14,8 @@ from archrel.report.document import IF_HANDLED
 from archrel.report.numbers import duration, nines, number, pair_nines, time_axis
 
 if TYPE_CHECKING:
-    from archrel.analysis.analyze import Analysis
-    from archrel.analysis.uncertainty.interval import InputInterval
+    from archrel.analysis.analyze.analyze import Analysis
+    from archrel.analysis.interval.interval import InputInterval
 
 _KINDS = {
     "module": "the failures of",

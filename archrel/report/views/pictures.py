@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse import coo_array
 
-from archrel.analysis.analyze import Analysis
-from archrel.analysis.discrete import Discrete
+from archrel.analysis.analyze.analyze import Analysis
+from archrel.analysis.analyze.discrete import Discrete
 from archrel.arrays import Floats, sums
 from archrel.model.architecture import Architecture
 from archrel.model.questions import CURVE_POINTS

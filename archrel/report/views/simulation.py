@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from archrel.analysis.simulation.simulate import SimulatedService, Simulation, binomial_interval
+from archrel.analysis.simulate.simulate import SimulatedService, Simulation, binomial_interval
 from archrel.arrays import Floats, Ints
 from archrel.report.blocks import Bars, Block, Column, Headline, Table, Text
 from archrel.report.document import IF_HANDLED, Document, model_settings

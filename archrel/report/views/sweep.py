@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from archrel.analysis.grid import Axis
-from archrel.analysis.sweep import FIGURES, Sweep
+from archrel.analysis.sweep.grid import Axis
+from archrel.analysis.sweep.sweep import FIGURES, Sweep
 from archrel.arrays import Floats
 from archrel.expressions import RATE, TIME
 from archrel.model.architecture import Architecture

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from archrel.analysis.validate import WHAT_IF, Comparison, Validation
+from archrel.analysis.validate.validate import WHAT_IF, Comparison, Validation
 from archrel.report.blocks import Bars, Block, Column, Headline, Table, Text
 from archrel.report.document import Document
 from archrel.report.numbers import counted, nines

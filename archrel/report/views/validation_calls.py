@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from archrel.analysis.validate_calls import CallValidation
+from archrel.analysis.validate.calls import CallValidation
 from archrel.report.blocks import Block, Column, Headline, Table, Text
 from archrel.report.document import Document
 from archrel.report.numbers import counted

@@ -1,0 +1,270 @@
+"""How good each module must be for the system to meet a target."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from archrel.analysis.allocate.budgets import Budget, Search
+from archrel.analysis.allocate.inputs import (
+    Method,
+    read_costs,
+    read_fixed,
+    read_method,
+    read_target,
+)
+from archrel.analysis.allocate.plans import check_reachable, find_plan
+from archrel.arguments import argument
+from archrel.arrays import Bools, Floats, Ints
+from archrel.model.architecture import Architecture, expect_model
+from archrel.model.curves import GrowthCurve
+from archrel.model.laws import Intensity, PerVisit
+from archrel.model.questions import Time
+from archrel.results import INTERNAL, Records, Result
+from archrel.solve.averaging.policy import held, span_for, unused_span_notices
+from archrel.solve.review import named_modules, review, untimed
+from archrel.solve.service.long_run import read_span, varying_modules
+from archrel.solve.variants import if_handled
+
+_SAME = 0.01  # a miss of the target by less than this share is not worth a notice
+
+
+@dataclass(frozen=True)
+class ModuleBudget:
+    """The worst that a module may be. For a rate, the first two figures are those of a mean visit."""
+
+    reliability: float | None
+    unreliability: float | None
+    rate: float | None  # only for a module that fails by execution time
+    improvement: float | None  # its present failure probability or rate, over the budget
+    test_time: float | None  # only for a growth law, and None too where no amount of testing is enough
+    fixed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation(Result):
+    """The result of `allocate`. Its figures are those of `model`.
+
+    Attributes
+    ----------
+    method : {"equal", "usage", "cost"}
+    reliability, unreliability, reliability_if_handled : float or None
+        Of one run; None without END.
+    intensity : float or None
+        The long-run intensity, if that was the target.
+    cost : float or None
+        Of the improvements, for the method "cost".
+    time_unit : str or None
+    mean_over : float or None
+        The time in service over which varying laws were averaged. None for the mean in one run.
+    modules : mapping of str to ModuleBudget
+        For each module, and each operation or `when` entry with a law of its own: `reliability`,
+        `unreliability`, `rate`, `improvement`, `test_time` and `fixed`.
+    notices : tuple of str
+    model : Architecture
+        The model in which every module is just as bad as its budget allows, for `save`.
+
+    Examples
+    --------
+    >>> import archrel
+    >>> plan = archrel.allocate(archrel.load("models/cheung.yaml"), target=0.95)
+    >>> round(archrel.analyze(plan.model).discrete.reliability, 9)
+    0.95
+    """
+
+    view = "allocation"
+
+    method: Method
+    reliability: float | None
+    unreliability: float | None
+    reliability_if_handled: float | None
+    intensity: float | None
+    cost: float | None
+    time_unit: str | None
+    mean_over: float | None
+    modules: Records[ModuleBudget]
+    notices: tuple[str, ...]
+    model: Architecture = field(metadata=INTERNAL, repr=False)
+    unreliability_if_handled: float | None = field(metadata=INTERNAL, repr=False)
+
+
+def allocate(
+    model: Architecture,
+    *,
+    target: float | str | None = None,
+    intensity: float | str | None = None,
+    method: str | None = None,
+    cost: Mapping[str, float | str] | None = None,
+    fixed: str | Iterable[str] = (),
+    at: Time | None = None,
+) -> Allocation:
+    """Give each module a failure budget, so that the system just meets a target.
+
+    Parameters
+    ----------
+    model : Architecture
+    target : float or str, optional
+        The reliability of one run, such as 0.999 or "99.9%".
+    intensity : float or str, optional
+        Or the long-run failure intensity, such as "1e-4/h". Give exactly one of the two.
+    method : {"equal", "usage", "cost"}, optional
+        The same reliability per visit for all, the same expected failures from each, or the cheapest
+        improvements. The default is "equal", or "cost" if costs are given.
+    cost : mapping of str to float, optional
+        The cost of a tenfold cut in the failures of a module or operation; 1 for any other.
+    fixed : str or iterable of str, optional
+        Modules or operations that keep their laws. Interfaces, outages and handling always stay as they are.
+    at : float or str, optional
+        A time in service. A law that varies counts at its mean up to it.
+
+    Returns
+    -------
+    Allocation
+
+    Raises
+    ------
+    InputError
+        If the target is out of reach, with the parts that stand in its way.
+
+    Examples
+    --------
+    >>> import archrel
+    >>> modules = {"web": {"calls": [{"call": "db", "attempts": 2}]}, "db": {"reliability": 0.9}}
+    >>> model = archrel.from_dict({"modules": modules, "start": "web"})
+    >>> round(archrel.allocate(model, target=0.9999, fixed="web").modules["db"].reliability, 9)
+    0.99
+    """
+    expect_model(model)
+    chosen, (prices, priced), (is_fixed, named) = (
+        read_method(method, cost),
+        read_costs(model, cost),
+        read_fixed(model, fixed),
+    )
+    asked, notices = read_span(model, at), review(model)
+    aim = read_target(model, target, intensity)
+    span = span_for(model, asked, by_run=intensity is None)
+    constant, source = held(model, span)[0], _sources(model, {*priced, *named})
+    search = Search(constant, aim(constant), source, ~is_fixed, _fails_by_time(model, source))
+    idle = ~(np.where(search.timed, search.time, search.visits) > 0)
+    search = replace(search, free=search.free & ~idle & ((search.present.level > 0) | (chosen != "cost")))
+    room = check_reachable(search, is_fixed, target if intensity is None else intensity)
+    plan = find_plan(model, span, search, chosen, prices, room)
+    if chosen != "cost":  # the budgets replace the laws, so what was said of those no longer holds
+        notices = review(plan.model)
+    listed = source == np.arange(len(source))
+    notices += [*plan.notices, *_assumptions(model, plan.model, search, listed & idle & ~is_fixed)]
+    if span and not varying_modules(plan.model):  # the present levels still rest on it
+        notices.append(span.notice(model))
+    elif span and not asked:
+        notices += _longer_life_notices(plan.model, search, by_run=intensity is None)
+    notices += unused_span_notices(asked, model)
+    budget = Budget(
+        np.where(search.free, plan.budget.level, search.present.level),
+        np.where(search.free, plan.budget.survival, search.present.survival),
+    )
+    test_time, run = _test_times(model, search, budget, chosen, notices), plan.run
+    hopeful = if_handled(run) if run else (None, None)
+    return Allocation(
+        chosen,
+        run.reliability if run else None,
+        run.unreliability if run else None,
+        hopeful[0],
+        plan.settled.intensity if plan.settled else None,
+        search.spent(budget, prices) if chosen == "cost" else None,
+        model.time_unit,
+        span.time if span else None,
+        _records(search, budget, is_fixed, test_time, listed),
+        tuple(notices),
+        plan.model,
+        hopeful[1],
+    )
+
+
+def _sources(model: Architecture, named: set[int]) -> Ints:
+    """For each module, whose budget it has: the nearest around it that states a law, or that was named."""
+    hierarchy, source = model.hierarchy, np.arange(len(model.modules))
+    for module in hierarchy.parents:
+        stating = hierarchy.source(module, "law")
+        source[module] = next(m for m in hierarchy.lineage(module) if m == stating or m in named)
+    return source
+
+
+def _fails_by_time(model: Architecture, source: Ints) -> Bools:
+    timed = model.laws.by_time
+    timed[[module for module, law in model.laws.written.items() if not isinstance(law, PerVisit)]] = True
+    timed[source[untimed(model)]] = False  # a rate of 0 is accepted without a time
+    return timed
+
+
+def _assumptions(model: Architecture, allocated: Architecture, search: Search, idle: Bools) -> list[str]:
+    notices, owners = [], len(model.owners)
+    idle[:owners] &= model.by_owner(search.target.visits * (search.source >= owners)) == 0
+    if idle.any():
+        notices.append(f"No budget for {named_modules(model, idle)}, which the target does not depend on.")
+    replaced = np.zeros(len(idle), dtype=bool)
+    replaced[search.source[list(model.laws.varying.keys() - allocated.laws.varying.keys())]] = True
+    if replaced.any():
+        notices.append(
+            f"The intensity of {named_modules(model, replaced)} varies in time; in the allocated model it is a "
+            "constant rate."
+        )
+    if any(record.failure_on_retry for record in model.records.values()):
+        notices.append("Budgets are for first tries: each 'failure_on_retry' stays as it is.")
+    return notices
+
+
+def _longer_life_notices(allocated: Architecture, search: Search, *, by_run: bool) -> list[str]:
+    """Budgets lengthen the MTTF, and a law that is kept and rises has a higher mean over that."""
+    span = span_for(allocated, None, by_run=by_run)
+    if span is None or search.target.excess(held(allocated, span)[0]) <= _SAME:
+        return []
+    return [
+        f"That MTTF is the present model's. With these budgets the span is {span.words(allocated.time_unit)}, "
+        f"over which the laws that are kept miss the target. Give {argument('at')} for the time that it must hold."
+    ]
+
+
+def _test_times(
+    model: Architecture, search: Search, budget: Budget, method: Method, notices: list[str]
+) -> Floats:
+    """The further testing after which each growth law is within its budget for good."""
+    times, present = np.full(len(search.free), np.nan), search.present
+    formulas = np.zeros(len(times), dtype=bool)
+    for module, law in model.laws.written.items():
+        if not (isinstance(law, Intensity) and search.free[module]):
+            continue
+        if not isinstance(law.curve, GrowthCurve):
+            formulas[module] = budget.level[module] < present.level[module]
+        elif budget.level[module] >= present.level[module] and (law.frozen or method == "cost"):
+            times[module] = 0.0
+        else:
+            times[module] = law.curve.time_to_reach(float(budget.level[module]), law.age)
+    if formulas.any():
+        notices.append(
+            f"No test time for {named_modules(search.model, formulas)}: a formula is no growth model."
+        )
+    if np.isinf(times).any():
+        names = named_modules(search.model, np.isinf(times))
+        notices.append(f"By its growth model, no amount of testing brings {names} within budget.")
+    return np.where(np.isinf(times), np.nan, times)
+
+
+def _records(
+    search: Search, budget: Budget, is_fixed: Bools, test_time: Floats, listed: Bools
+) -> Records[ModuleBudget]:
+    timed, present, model = search.timed, search.present, search.model
+    with np.errstate(all="ignore"):
+        hazard = budget.level * search.visit_time
+        improvement = np.where(present.level > 0, present.level / budget.level, np.nan)
+    columns = {
+        "reliability": np.where(timed, np.exp(-hazard), budget.survival),
+        "unreliability": np.where(timed, -np.expm1(-hazard), budget.level),
+        "rate": np.where(timed, budget.level, np.nan),
+        "improvement": improvement,
+        "test_time": test_time,
+        "fixed": is_fixed,
+    }
+    names = model.modules if listed.all() else model.named(np.flatnonzero(listed).tolist())
+    return Records(names, ModuleBudget, **{key: values[listed] for key, values in columns.items()})

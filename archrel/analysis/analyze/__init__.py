@@ -1,0 +1,1 @@
+"""`analyze`: how reliable is this architecture?"""

@@ -1,0 +1,1 @@
+"""`compare`: what does a new version change, and which parts cause that?"""

@@ -1,1 +1,0 @@
-"""What `rank`, `allocate` and `compare` are built from."""

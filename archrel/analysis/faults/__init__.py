@@ -1,1 +1,0 @@
-"""Faults injected into a model: outages, flakiness, harmful pairs, and the experiments worth running."""

@@ -1,0 +1,237 @@
+"""Reliability and visits as formulas in a model's parameters, or in the reliabilities of its modules."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import sympy
+
+from archrel.analysis.formula.calls import Calls
+from archrel.analysis.formula.elimination import Eliminated
+from archrel.analysis.formula.forms import Values, exactly, simplest, solved
+from archrel.analysis.formula.inputs import Inputs
+from archrel.analysis.formula.notation import (
+    as_latex,
+    as_text,
+    evaluate,
+    latex_name,
+    spelling,
+)
+from archrel.analysis.formula.outages import Outages
+from archrel.analysis.formula.symbols import in_modules, in_parameters
+from archrel.analysis.formula.terms import MAX_SIZE, ZERO, TooLarge
+from archrel.analysis.formula.usage import called
+from archrel.arguments import argument
+from archrel.errors import AccuracyError, InputError, bad_argument, listing, quote, suggest
+from archrel.model.architecture import Architecture, expect_model
+from archrel.results import INTERNAL, Result
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
+from archrel.solve.calls.expression import Expression
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.outcome import ACCURACY, ExactOutcome, exact
+from archrel.solve.review import review
+
+MAX_STATES, MAX_MOVES = 500, 5000
+KINDS = ("parameters", "modules")
+
+
+@dataclass(frozen=True)
+class Written:
+    expression: str  # in SymPy's syntax
+    latex: str
+
+
+@dataclass(frozen=True)
+class Symbol(Written):
+    value: float  # at present
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Result):
+    """The result of `formula`.
+
+    Attributes
+    ----------
+    method : {"exact", "approximate"}
+        "approximate" where a law varies in time, and counts at its mean as in `analyze`.
+    expression, latex : str
+        The reliability of one run, in SymPy's syntax and in LaTeX.
+    sympy : sympy.Expr
+        The same as an object. A symbol's name is that of its parameter or module.
+    reliability, unreliability : float
+        The formula's value at the symbols' present values, and 1 less that.
+    symbols : mapping of str to Symbol
+        For each name, its `expression`, `latex` and present `value`.
+    visits : mapping of str to Written
+        For each module and operation, the `expression` and `latex` of its visits in a run without failures.
+    notices : tuple of str
+
+    Examples
+    --------
+    >>> import archrel
+    >>> result = archrel.formula(archrel.load("models/cheung.yaml"), symbols="modules")
+    >>> len(result.symbols), round(result.reliability, 4)
+    (10, 0.8299)
+    """
+
+    view = "formula"
+
+    method: Literal["exact", "approximate"]
+    expression: str
+    latex: str
+    reliability: float
+    unreliability: float
+    symbols: Mapping[str, Symbol]
+    visits: Mapping[str, Written]
+    notices: tuple[str, ...]
+    sympy: Any = field(metadata=INTERNAL, repr=False)
+    model: Architecture = field(metadata=INTERNAL, repr=False)
+
+
+def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Iterable[str] = ()) -> Formula:
+    """The reliability of one run, and each module's visits, in closed form.
+
+    Parameters
+    ----------
+    model : Architecture
+    symbols : {"parameters", "modules"}, default "parameters"
+        What stays a symbol: the model's parameters, or each module's reliability per visit.
+    keep : str or iterable of str, optional
+        Keep only these as symbols. The others become numbers.
+
+    Returns
+    -------
+    Formula
+
+    Examples
+    --------
+    >>> import archrel
+    >>> modules = {"web": {"calls": [{"call": "db", "attempts": 3}]}, "db": {"reliability": "r"}}
+    >>> model = archrel.from_dict({"parameters": {"r": 0.9}, "modules": modules, "start": "web"})
+    >>> archrel.formula(model).expression
+    '1 - (1 - r)**3'
+    """
+    expect_model(model)
+    if symbols not in KINDS:
+        raise bad_argument("symbols", f"{quote(symbols)} is not known. {suggest(symbols, KINDS)}")
+    notices, kept = review(model), [str(name) for name in ([keep] if isinstance(keep, str) else keep)]
+    if not model.chain.has_end:
+        raise InputError(
+            "the model has no END, so there is no reliability of one run. Give a row a step to END."
+        )
+    _check_size(model)
+    _refuse_recursion(model)
+    held, doubt = at_mean_rates(model)
+    try:
+        if symbols == "modules":
+            inputs, values = in_modules(model, held, kept, notices)
+        else:
+            inputs, values = in_parameters(model, kept, notices)
+        _check_size(inputs.model)
+        reliability, doubtful = _solve(inputs, values)
+    except (TooLarge, RecursionError):
+        raise InputError(
+            f"the formula would hold more than {MAX_SIZE:,} symbols and numbers, or take too long to find. "
+            f"Keep fewer symbols with {argument('keep')}, merge modules, or use 'archrel sweep'."
+        ) from None
+    try:
+        visits = _visits(inputs, values)
+    except (TooLarge, RecursionError):
+        visits = {}
+        notices.append("The formulas of the visits are too large, and are left out.")
+    run = exact(held)
+    value = _checked(reliability, values, run, doubtful)
+    notices += varying_notices(model, doubt, run.unreliability)
+    notices += Expression(call_graph(model)).notices if model.has_calls else []
+    used = set().union(reliability.free_symbols, *(term.free_symbols for term in visits.values()))
+    names = {
+        symbol: latex_name(symbol.name, module=symbols == "modules") for symbol in values if symbol in used
+    }
+    if not used and symbols == "parameters":
+        notices.append(
+            f"No parameter has a part in it, so the formula is a number. Try {argument('symbols', 'modules')}."
+        )
+    if any(term.has(sympy.Float) for term in (reliability, *visits.values())):
+        notices.append("Fractions too long to read are written as decimals, to 17 digits or more.")
+    return Formula(
+        "exact" if is_constant(inputs.model) else "approximate",
+        as_text(reliability),
+        as_latex(reliability, names),
+        float(value),
+        float(1 - value),
+        {s.name: Symbol(spelling(s.name), latex, float(values[s])) for s, latex in names.items()},
+        {name: Written(as_text(term), as_latex(term, names)) for name, term in visits.items()},
+        tuple(notices),
+        reliability,
+        model,
+    )
+
+
+def _check_size(model: Architecture) -> None:
+    chain = model.chain
+    if chain.size > MAX_STATES or chain.moves.nnz > MAX_MOVES:
+        raise InputError(
+            f"the chain has {chain.size:,} states and {chain.moves.nnz:,} moves, and a formula takes "
+            f"{MAX_STATES:,} and {MAX_MOVES:,} at most. Merge modules, lower the order, or use 'archrel sweep'."
+        )
+
+
+def _refuse_recursion(model: Architecture) -> None:
+    graph = call_graph(model)
+    for component in filter(graph.is_recursive, graph.components):
+        raise InputError(
+            f"the calls of {listing(model.named(component))} are recursive, so the reliability is a fixed point, "
+            "which has no closed form in general. Use 'archrel sweep'."
+        )
+
+
+def _solve(inputs: Inputs, values: Values) -> tuple[Any, list[str]]:
+    """The reliability, and the steps at which the solver may have no choice left where the formula has one."""
+    model, modules = inputs.model, inputs.model.chain.module.tolist()
+    outages = Outages(inputs)
+    calls = Calls(inputs, outages)
+    rows = inputs.rows(lambda state: inputs.survival(state) * calls.work(modules[state]))
+    if not model.has_outages:
+        return solved(rows, None, values)[0].expression, calls.doubtful
+    mean = outages.mean(Eliminated(rows, ZERO).reaching_end())
+    return simplest(mean, values).expression, calls.doubtful
+
+
+def _visits(inputs: Inputs, values: Values) -> dict[str, Any]:
+    """Of each module, and then of each operation."""
+    model = inputs.model
+    top = solved(inputs.rows(), model.chain.module.tolist(), values)
+    calls, visits = called(inputs, top), {}
+    for module in [*range(len(model.owners)), *model.operations]:
+        members = model.hierarchy.members(module)
+        if members == [module] and module not in calls:
+            total = top.get(module, ZERO)
+        else:
+            total = simplest(
+                sum((exactly(top.get(m, ZERO)) + calls.get(m, ZERO) for m in members), ZERO), values
+            )
+        visits[model.modules[module]] = total.expression
+    return visits
+
+
+def _checked(reliability: Any, values: Values, run: ExactOutcome, doubtful: list[str]) -> Any:
+    """The formula's value at present, which must be the solver's."""
+    value = evaluate(reliability, values)
+    pairs = ((value, run.reliability), (1 - value, run.unreliability))
+    bounds = None if run.solved is None else run.solved.bounds
+    room = 1e-45 if bounds is None else float(bounds[1, 0] - bounds[0, 0])  # the solver sampled the outages
+    if not (
+        value.is_real and all(math.isclose(a, b, rel_tol=100 * ACCURACY, abs_tol=room) for a, b in pairs)
+    ):
+        if doubtful:
+            raise InputError(
+                f"{doubtful[0]}: this retried group uses 'failure_on_retry' only while its choices are certain, as "
+                "they are at present, so no one formula holds. Put 'attempts' on its calls."
+            )
+        raise AccuracyError(
+            f"the formula gives {value.evalf(12)} at the present values, but the solver {run.reliability!r}."
+        )
+    return value

@@ -1,0 +1,1 @@
+"""`impact`: what do outages and flaky modules do to a run?"""

@@ -1,0 +1,324 @@
+"""Reliability by Monte Carlo simulation, as a check on the solvers and where they can only approximate."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from archrel.analysis.sampling import read_level, read_seed, read_whole
+from archrel.analysis.simulate.paths import Paths, paths_of
+from archrel.arguments import argument
+from archrel.arrays import Floats, Ints
+from archrel.errors import InputError
+from archrel.model.architecture import Architecture, expect_model
+from archrel.model.questions import Time, read_times, with_failures
+from archrel.results import INTERNAL, Records, Result
+from archrel.solve.review import named_modules, review, untimed, untimed_message
+from archrel.solve.service.generator import check_times
+from archrel.solve.simulation.effort import check_effort, need_end
+from archrel.solve.simulation.tables import Tables
+from archrel.solve.simulation.walk import Batch, Walked, walk
+from archrel.traces.runs import Runs
+from archrel.work import map_tasks
+
+RUNS = 100_000
+_MAX_RUNS = 10**12
+_MAX_LEVEL = 0.999999999
+_TASKS = 200  # at most, each with some of the batches
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Blame:
+    failures: int
+    failure_share: float | None
+
+
+@dataclass(frozen=True)
+class ModuleBlame(Blame):
+    calls: float  # in an average run, retries and calls that never arrive included
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedService:
+    """Each array has one entry for each of `times`; that of `interval` is (low, high)."""
+
+    times: Floats
+    failures: Ints
+    reliability: Floats
+    unreliability: Floats
+    interval: Floats
+    failures_if_handled: Ints
+    reliability_if_handled: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulation(Result):
+    """The result of `simulate`. The figures outside `continuous` are for one run, and None without END.
+
+    Attributes
+    ----------
+    runs, seed, level, time_unit
+        The settings. `level` is that of the intervals.
+    failures : int
+        The runs that failed.
+    reliability, unreliability : float
+        The shares of the runs that succeeded and that failed.
+    interval : (float, float)
+        The Clopper-Pearson interval on `reliability`.
+    failures_if_handled, reliability_if_handled
+        The same figures if every call whose handling is unknown is survived.
+    modules, operations : mapping
+        By name: `failures`, `failure_share`, and `calls` in an average run. An operation is part of its module.
+    interfaces : mapping
+        By name: `failures` and `failure_share`.
+    continuous : SimulatedService or None
+        The system in service: `times`, and for each `failures`, `reliability`, `unreliability`, `interval`,
+        `failures_if_handled` and `reliability_if_handled`.
+    kept : Runs
+        The runs themselves, if `keep_runs` was set.
+    notices : tuple of str
+        What was assumed or left out.
+
+    Examples
+    --------
+    >>> import archrel
+    >>> result = archrel.simulate(archrel.load("models/cheung.yaml"), runs=1000)
+    >>> result.reliability == (result.runs - result.failures) / result.runs
+    True
+    """
+
+    view = "simulation"
+
+    runs: int
+    seed: int
+    level: float
+    time_unit: str | None
+    failures: int | None = None
+    reliability: float | None = None
+    unreliability: float | None = None
+    interval: tuple[float, float] | None = None
+    failures_if_handled: int | None = None
+    reliability_if_handled: float | None = None
+    modules: Records[ModuleBlame] | None = None
+    operations: Records[ModuleBlame] | None = None
+    interfaces: Records[Blame] | None = None
+    continuous: SimulatedService | None
+    notices: tuple[str, ...]
+    model: Architecture = field(metadata=INTERNAL, repr=False)
+    paths: Paths | None = field(default=None, metadata=INTERNAL, repr=False)
+
+    @property
+    def kept(self) -> Runs:
+        """The runs, failures included, as `learn` and `select_order` take them."""
+        if self.paths is None:
+            raise InputError(f"the runs were not kept. Call simulate with {argument('keep_runs', True)}.")
+        return self.paths.counted()
+
+
+def simulate(
+    model: Architecture,
+    *,
+    runs: int | str | None = None,
+    at: Time | Iterable[Time] | None = None,
+    horizon: Time | None = None,
+    fail: Mapping[str, float | str] | None = None,
+    down: str | Iterable[str] | None = None,
+    interval: float | str | None = None,
+    keep_runs: bool = False,
+    seed: int = 0,
+    scheduler: str | None = None,
+) -> Simulation:
+    """Estimate the reliability by Monte Carlo simulation, which executes every visit and call.
+
+    Parameters
+    ----------
+    model : Architecture
+    runs : int, optional
+        How many runs to simulate, and as many lives in service. The default is 100,000.
+    at : time or iterable of times, optional
+        Times for R(t), as numbers in the model's unit or as text such as "8 h".
+    horizon : time, optional
+        The end of a curve of R(t).
+    fail : mapping of str to float, optional
+        Modules or operations that fail with these probabilities at each visit, in place of their laws.
+    down : str or iterable of str, optional
+        Modules, operations or resources that are down.
+    interval : float, optional
+        The level of the interval for the sampling error. The default is 0.95.
+    keep_runs : bool
+        Keep the visits of each run, as the result's `kept`.
+    seed : int
+        The same seed gives the same result, also on a cluster.
+    scheduler : str, optional
+        The address of a Dask cluster that does the work.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> import archrel
+    >>> result = archrel.simulate(archrel.load("models/cheung.yaml"), runs=20_000)
+    >>> low, high = result.interval
+    >>> low < 0.8299 < high
+    True
+    """
+    expect_model(model)
+    seed, times = read_seed(seed), read_times(model.read_time, at, horizon)
+    count = RUNS if runs is None else read_whole(runs, "runs", 1, _MAX_RUNS)
+    level = 0.95 if interval is None else read_level(interval, _MAX_LEVEL)
+    return _estimate(with_failures(model, fail, down), count, times, level, keep_runs, seed, scheduler)
+
+
+def binomial_interval(count: Ints | int, trials: int, level: float) -> Floats:
+    """The ends (low, high) for a probability, after Clopper and Pearson: never narrower than its level."""
+    from scipy.special import betainccinv, betaincinv
+
+    tail, rest = (1 - level) / 2, trials - np.asarray(count)
+    low = np.where(count > 0, betaincinv(np.maximum(count, 1), rest + 1, tail), 0.0)
+    high = np.where(rest > 0, betainccinv(count + 1, np.maximum(rest, 1), tail), 1.0)
+    return np.stack([low, high], axis=-1)
+
+
+def _estimate(
+    model: Architecture, runs: int, times: Floats, level: float, keep: bool, seed: int, scheduler: str | None
+) -> Simulation:
+    notices, tables = review(model), Tables(model)
+    check = partial(check_effort, model, runs, tables.batch, cluster=scheduler is not None)
+    if keep:
+        need_end(model, "so it has no runs to write. Add a step to END.")
+    if len(times):
+        _check_times(model, tables)
+        check(float(times.max()))
+    else:
+        ask = f"Ask for R(t) with {argument('at')} or {argument('horizon')}."
+        need_end(model, f"so there is no reliability of one run. {ask}")
+    if single := model.chain.has_end:
+        try:
+            check(None, keep=keep)
+        except InputError:
+            if keep or not len(times):
+                raise
+            single = False
+            notices.append("Whole runs are too long to simulate, so only R(t) is given.")
+
+    batches = tables.batches(runs)
+    _log.info("Monte Carlo simulation of %d runs in %d batches", runs, len(batches))
+    shares = [batches[first::_TASKS] for first in range(min(_TASKS, len(batches)))]
+    service, figures = None, dict[str, Any]()
+    if len(times):
+        task = partial(_in_service, tables, seed, times)
+        failed, if_handled = np.sum(map_tasks(task, shares, "Simulating service", scheduler), axis=0)
+        if_handled, ends = np.minimum(if_handled, failed), binomial_interval(runs - failed, runs, level)
+        service = SimulatedService(
+            times, failed, (runs - failed) / runs, failed / runs, ends, if_handled, (runs - if_handled) / runs
+        )
+        if model.has_outages:
+            notices.append(
+                "Results in service leave outages out: every resource and replica that can be up is taken to be up."
+            )
+    if single:
+        tasks = [[batch] for batch in batches] if keep else shares  # kept runs stay in their order
+        tallies = map_tasks(partial(_single_runs, tables, seed, keep), tasks, "Simulating runs", scheduler)
+        figures = _figures(model, runs, level, tallies)
+        if not figures["failures"]:
+            notices.append(
+                f"No run failed, which only shows that the unreliability is below {1 - figures['interval'][0]:.2g}. "
+                "Use more runs, or 'archrel analyze'."
+            )
+        if keep:
+            figures["paths"] = paths_of(model, [walked for tally in tallies for walked in tally.kept])
+        if keep and model.has_calls:
+            notices.append(
+                "The kept runs list the visits of the flow and not their calls. A failure is marked at its visit."
+            )
+    return Simulation(
+        runs=runs,
+        seed=seed,
+        level=level,
+        time_unit=model.time_unit,
+        continuous=service,
+        notices=tuple(notices),
+        model=model,
+        **figures,
+    )
+
+
+def _check_times(model: Architecture, tables: Tables) -> None:
+    chain = model.chain
+    if model.has_calls:
+        if (missing := untimed(model)).any():
+            raise InputError(untimed_message(named_modules(model, missing)))
+        chain = replace(chain, time=chain.time + tables.time_in_calls[chain.visited])
+    check_times(model, chain, restart=model.on_end == "restart")
+
+
+@dataclass(eq=False)
+class _Tally:
+    """Totals over some batches of single runs."""
+
+    blame: Ints  # by module, then by interface
+    calls: Ints
+    failures_if_handled: int = 0
+    kept: list[Walked] = field(default_factory=list)
+
+
+def _both_ways(
+    tables: Tables, seed: int, horizon: float | None, batch: Batch, keep: bool = False
+) -> tuple[Walked, Walked]:
+    """With unknown handling taken as none, and as certain. They differ only if such a call has failed."""
+    walked = walk(tables, seed, horizon, batch, keep=keep)
+    return walked, walk(tables, seed, horizon, batch, handled=True) if walked.met_unknown else walked
+
+
+def _single_runs(tables: Tables, seed: int, keep: bool, batches: list[Batch]) -> _Tally:
+    parts = tables.start + len(tables.interface_hazard) - 1
+    tally = _Tally(np.zeros(parts, dtype=np.int64), np.zeros(tables.start, dtype=np.int64))
+    for batch in batches:
+        walked, handled = _both_ways(tables, seed, None, batch, keep)
+        tally.blame += np.bincount(walked.culprit[walked.culprit >= 0], minlength=parts)
+        tally.calls += walked.calls
+        tally.failures_if_handled += int((handled.culprit >= 0).sum())
+        tally.kept += [walked] if keep else []
+    return tally
+
+
+def _in_service(tables: Tables, seed: int, times: Floats, batches: list[Batch]) -> Ints:
+    """The lives that have failed by each time, and a second row for unknown handling taken as certain."""
+    failed = np.zeros((2, len(times)), dtype=np.int64)
+    for batch in batches:
+        for row, walked in zip(failed, _both_ways(tables, seed, float(times.max()), batch), strict=True):
+            row += np.searchsorted(np.sort(walked.moment), times, side="right")
+    return failed
+
+
+def _figures(model: Architecture, runs: int, level: float, tallies: list[_Tally]) -> dict[str, Any]:
+    blame, calls = np.sum([t.blame for t in tallies], axis=0), np.sum([t.calls for t in tallies], axis=0)
+    failures, (modules, interfaces) = int(blame.sum()), np.split(blame, [len(model.modules)])
+    # Handling never lowers the reliability, so a count that chance has put above the other is held to it.
+    if_handled = min(sum(tally.failures_if_handled for tally in tallies), failures)
+
+    def columns(counts: Floats) -> dict[str, Any]:
+        return {"failures": counts.astype(np.int64), "failure_share": counts / (failures or np.nan)}
+
+    by_module = columns(model.by_owner(modules)) | {"calls": model.by_owner(calls) / runs}
+    by_operation = columns(model.by_operation(modules)) | {"calls": model.by_operation(calls) / runs}
+    return {
+        "failures": failures,
+        "reliability": (runs - failures) / runs,
+        "unreliability": failures / runs,
+        "interval": tuple(binomial_interval(runs - failures, runs, level).tolist()),
+        "failures_if_handled": if_handled,
+        "reliability_if_handled": (runs - if_handled) / runs,
+        "modules": Records(model.owners, ModuleBlame, **by_module),
+        "operations": Records(model.named(model.operations), ModuleBlame, **by_operation),
+        "interfaces": Records([model.label(pair) for pair in model.interfaces], Blame, **columns(interfaces)),
+    }

@@ -1,0 +1,1 @@
+"""`sweep`: how does the result move with a parameter?"""

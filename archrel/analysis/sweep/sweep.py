@@ -1,0 +1,295 @@
+"""How the result moves with one or two parameters."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from archrel.analysis.sweep.grid import MAX_POINTS, Axis, Values, read_axis
+from archrel.arguments import argument
+from archrel.arrays import Floats
+from archrel.errors import AccuracyError, InputError, quote, suggest
+from archrel.model.architecture import Architecture, expect_model
+from archrel.model.questions import Time
+from archrel.results import INTERNAL, Result
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
+from archrel.solve.outcome import estimate_notice, exact, needs_run_solver
+from archrel.solve.review import review
+from archrel.solve.what_ifs import RunSolver
+from archrel.work import map_tasks
+
+if TYPE_CHECKING:
+    from archrel.availability.system import System
+
+FIGURES = (
+    *("reliability", "unreliability", "reliability_if_handled", "intensity"),
+    *("availability", "unavailability", "mttf"),
+)
+REWARD_FIGURES = ("long_run", "until_failure", "accumulated")
+_TASKS = 64  # enough to keep a cluster busy, and few enough that sending the model costs little
+_MOST_LOCAL_NOTICES = 10
+
+Point = tuple[int, ...]  # a place along each axis
+
+
+class Answer(NamedTuple):
+    figures: dict[str, float]
+    notices: list[str]
+    mttf_status: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep(Result):
+    """The result of `sweep`. Each array has an entry for each point, and is None where it does not apply.
+
+    Attributes
+    ----------
+    parameters : tuple of str
+    values : ndarray
+        The parameter's value at each point. With two parameters it holds pairs, and the second changes faster.
+    time, time_unit
+        The time that was asked for, if any, and the unit of all times and rates.
+    reliability, unreliability : ndarray or None
+        In service up to `time`, or else of one run.
+    reliability_if_handled : ndarray or None
+        Of one run, if every call whose handling is unknown is handled.
+    intensity : ndarray or None
+        The long-run failure intensity of a model without END.
+    availability, unavailability : ndarray or None
+        In the steady state of an availability model.
+    mttf : ndarray or None
+        NaN where there is no finite figure.
+    mttf_status : tuple of str or None
+        For an architecture: "finite", "infinite" or "not-computed" at each point.
+    rewards : mapping
+        For each reward of an availability model, its `long_run`, `until_failure` and `accumulated`.
+    notices : tuple of str
+
+    Examples
+    --------
+    >>> import archrel
+    >>> result = archrel.sweep(archrel.load("models/deployment.yaml"), {"tries": [1, 2, 3]})
+    >>> result.values.tolist(), int(result.reliability.argmax())
+    ([1.0, 2.0, 3.0], 2)
+    """
+
+    view = "sweep"
+
+    parameters: tuple[str, ...]
+    values: Floats
+    time: float | None
+    time_unit: str | None
+    reliability: Floats | None
+    unreliability: Floats | None
+    reliability_if_handled: Floats | None
+    intensity: Floats | None
+    availability: Floats | None
+    unavailability: Floats | None
+    mttf: Floats | None
+    mttf_status: tuple[str, ...] | None
+    rewards: Mapping[str, Mapping[str, Floats | None]]
+    notices: tuple[str, ...]
+    unreliability_if_handled: Floats | None = field(metadata=INTERNAL, repr=False)
+    axes: tuple[Axis, ...] = field(metadata=INTERNAL, repr=False)
+    model: Architecture | System = field(metadata=INTERNAL, repr=False)
+
+
+def sweep(
+    model: Architecture | System,
+    parameters: Mapping[str, Values],
+    *,
+    at: Time | None = None,
+    scheduler: str | None = None,
+) -> Sweep:
+    """Solve a model for each value, or pair of values, of one or two parameters.
+
+    Parameters
+    ----------
+    model : Architecture or System
+    parameters : mapping of str to values
+        For each parameter a list, or text: "0.5:0.9:5" for even steps, "1e-6:1e-3:4:log" for even ratios.
+    at : float or str, optional
+        Give the reliability in service up to this time, and not that of one run.
+    scheduler : str, optional
+        The address of a Dask cluster to spread the points over.
+
+    Returns
+    -------
+    Sweep
+        Reliabilities; long-run intensities if there is no END; for a System, availabilities and rewards.
+
+    Examples
+    --------
+    >>> import archrel
+    >>> modules = {"web": {"calls": ["db"]}, "db": {"reliability": "r"}}
+    >>> model = archrel.from_dict({"parameters": {"r": 0.9}, "modules": modules, "start": "web"})
+    >>> archrel.sweep(model, {"r": "0.5:1:3"}).reliability.tolist()
+    [0.5, 0.75, 1.0]
+    """
+    from archrel.availability.system import System
+
+    if not isinstance(model, System):
+        expect_model(model)
+    axes = _read_axes(model, parameters)
+    time = None if at is None else model.read_time(at)
+    points = list(itertools.product(*(range(len(axis.values)) for axis in axes)))
+    size = math.ceil(len(points) / _TASKS)
+    batches = [points[first : first + size] for first in range(0, len(points), size)]
+    done = map_tasks(partial(_evaluate, model, axes, time), batches, "Sweeping", scheduler)
+    answers = [answer for batch in done for answer in batch]
+
+    def column(key: str) -> Floats | None:
+        if not any(key in answer.figures for answer in answers):
+            return None
+        return np.array([answer.figures.get(key, math.nan) for answer in answers])
+
+    statuses = tuple(answer.mttf_status for answer in answers if answer.mttf_status)
+    values = np.array(list(itertools.product(*(axis.values for axis in axes))))
+    return Sweep(
+        parameters=tuple(parameters),
+        values=values[:, 0] if len(axes) == 1 else values,
+        time=time,
+        time_unit=model.time_unit,
+        **{key: column(key) for key in (*FIGURES, "unreliability_if_handled")},
+        mttf_status=statuses or None,
+        rewards={
+            name: {key: column(f"{key}/{name}") for key in REWARD_FIGURES}
+            for name in (model.rewards if isinstance(model, System) else ())
+        },
+        notices=_merge_notices(axes, points, answers),
+        axes=axes,
+        model=model,
+    )
+
+
+def _read_axes(model: Architecture | System, parameters: Mapping[str, Values]) -> tuple[Axis, ...]:
+    if not 1 <= len(parameters) <= 2:
+        raise InputError(
+            f"a sweep takes one or two parameters, not {len(parameters)}. Write NAME=FROM:TO:COUNT."
+        )
+    for name in parameters:
+        if name not in model.parameters:
+            remedy = "Define it under 'parameters', and use it in place of a number."
+            remedy = suggest(name, model.parameters) if model.parameters else remedy
+            raise InputError(f"there is no parameter {quote(name)}. {remedy}")
+    axes = tuple(read_axis(name, values, model.time_unit) for name, values in parameters.items())
+    if (count := math.prod(len(axis.values) for axis in axes)) > MAX_POINTS:
+        raise InputError(f"the sweep has {count:,} points, and the limit is {MAX_POINTS:,}. Take fewer.")
+    return axes
+
+
+def _evaluate(
+    model: Architecture | System, axes: Sequence[Axis], time: float | None, points: Sequence[Point]
+) -> list[Answer]:
+    answers = []
+    for point in points:
+        try:
+            changed = model.with_parameters({a.name: a.texts[i] for a, i in zip(axes, point, strict=True)})
+            solve = _of_architecture if isinstance(changed, Architecture) else _of_system
+            answers.append(solve(changed, time))  # type: ignore[arg-type]
+        except InputError as error:
+            where = f"with {_label(axes, point)}"
+            raise InputError([replace(f, message=f"{where}: {f.message}") for f in error.faults]) from None
+        except AccuracyError as error:
+            raise AccuracyError(f"with {_label(axes, point)}: {error}") from None
+    return answers
+
+
+def _of_architecture(model: Architecture, time: float | None) -> Answer:
+    notices = review(model)
+    if time is not None:
+        answer = _in_service(model, time)
+    else:
+        answer = _of_one_run(model) if model.chain.has_end else _of_long_run(model)
+    return answer._replace(notices=notices + answer.notices)
+
+
+def _of_one_run(model: Architecture) -> Answer:
+    held, doubt = at_mean_rates(model)
+    notices = []
+    if needs_run_solver(
+        held
+    ):  # `exact` would also find the load and the blame, which cost several times more
+        solver = RunSolver(held)
+        solved = solver.solve([{}, solver.if_handled] if solver.if_handled else [{}])
+        pairs = list(zip(solved.reliability.tolist(), solved.unreliability.tolist(), strict=True))
+        notices += solver.expression.notices
+        if solved.bounds is not None:
+            notices.append(estimate_notice(*solved.bounds[:, 0]))
+    else:
+        run = exact(held)
+        pairs = [(run.reliability, run.unreliability)]
+    figures = {}
+    for suffix, pair in zip(("", "_if_handled"), pairs, strict=False):
+        figures[f"reliability{suffix}"], figures[f"unreliability{suffix}"] = pair
+    return Answer(figures, notices + varying_notices(model, doubt, figures["unreliability"]))
+
+
+def _in_service(model: Architecture, time: float) -> Answer:
+    from archrel.solve.service.continuous import analyze_continuous
+
+    service, notices = analyze_continuous(model, model.chain, np.array([time]))
+    figures = {"reliability": service.reliability[0], "unreliability": service.unreliability[0]}
+    return Answer(figures | {"mttf": _or_nan(service.mttf)}, notices, service.mttf_status)
+
+
+def _of_long_run(model: Architecture) -> Answer:
+    from archrel.solve.service.long_run import averaging_notice, default_span, held_over, long_run_intensity
+
+    notices = [
+        f"The model has no END, so this is its long-run intensity. Ask for R(t) with {argument('at')}."
+    ]
+    if not is_constant(model):  # the notice names no time, so that one serves all points
+        span = default_span(model)
+        words = "the MTTF at each point" if span.meaning == "the MTTF" else span.words(model.time_unit)
+        notices.append(averaging_notice(model, words, asked=True))
+        model = held_over(model, span.time)
+    settled = long_run_intensity(model)
+    return Answer({"intensity": settled.intensity}, [*notices, *settled.notices])
+
+
+def _of_system(system: System, time: float | None) -> Answer:
+    from archrel.availability.summary import summarize
+
+    found = summarize(system, time)
+    figures = dict(found.figures)
+    for name, reward in found.rewards.items():
+        figures[f"long_run/{name}"] = reward.long_run
+        figures[f"until_failure/{name}"] = _or_nan(reward.until_failure)
+        if time is not None:
+            figures[f"accumulated/{name}"] = float(reward.accumulated[0])
+    return Answer(figures, found.notices)
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def _label(axes: Sequence[Axis], point: Point) -> str:
+    return ", ".join(
+        f"{axis.name}={axis.values[place]:.15g}" for axis, place in zip(axes, point, strict=True)
+    )
+
+
+def _merge_notices(axes: Sequence[Axis], points: list[Point], answers: list[Answer]) -> tuple[str, ...]:
+    """Each notice once. One that holds only at some points says where."""
+    where: dict[str, list[Point]] = {}
+    for point, answer in zip(points, answers, strict=True):
+        for notice in dict.fromkeys(answer.notices):
+            where.setdefault(notice, []).append(point)
+    local = [
+        f"With {_label(axes, places[0])}{f' and at {len(places) - 1:,} more' if places[1:] else ''}: {notice}"
+        for notice, places in where.items()
+        if len(places) < len(points)
+    ]
+    if (hidden := len(local) - _MOST_LOCAL_NOTICES) > 0:
+        local[_MOST_LOCAL_NOTICES:] = [
+            f"{hidden:,} more notices hold at single points. Analyze one with {argument('parameters')} to see its own."
+        ]
+    return (*(notice for notice, places in where.items() if len(places) == len(points)), *local)

@@ -1,0 +1,1 @@
+"""`validate`: does the model agree with observed runs?"""

@@ -1,0 +1,346 @@
+"""A model's predictions beside what runs show: reliability, visits, and each module's what-if."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from archrel.analysis.validate.calls import CallValidation, validate_calls
+from archrel.arguments import argument
+from archrel.arrays import Floats
+from archrel.errors import InputError, bad_argument, listing
+from archrel.learn.calls.model import trees_of
+from archrel.learn.chain.order import DEFAULT_MAX_ORDER
+from archrel.learn.learning import learn, learn_calls, read_choices
+from archrel.model.architecture import Architecture, expect_model
+from archrel.model.draft import Draft
+from archrel.model.flow import Flow
+from archrel.model.questions import read_probability, with_failures
+from archrel.results import Records, Result, finder
+from archrel.solve.absorbing import failing_chain
+from archrel.solve.averaging.first_run import at_mean_rates, is_constant
+from archrel.solve.outcome import exact
+from archrel.solve.review import review
+from archrel.solve.usage import by_module, usage
+from archrel.traces.grouping import groups, pair_keys
+from archrel.traces.runs import SUCCEEDED, Runs, RunsLike, as_runs, hold_out, split
+from archrel.work import progress
+
+WHAT_IF = 0.05  # the further share of visits on which a module is made to fail
+MAX_WHAT_IFS = 500  # each costs two solves
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Errors are relative to the observed figure, and None where that is 0."""
+
+    observed: float
+    predicted: float
+    first_order: float
+    error: float | None
+    first_order_error: float | None
+    standard_error: float | None  # the size of `error` that the sampling of runs alone would cause
+
+
+@dataclass(frozen=True, eq=False)
+class Validation(Result):
+    """The result of `validate` for a Markov chain.
+
+    Attributes
+    ----------
+    runs, failed_runs : int
+        The runs that were compared.
+    training_runs : int or None
+        With `holdout`, the runs that the model was learned from.
+    order : int
+        That of the model.
+    reliability, unreliability : Comparison
+        `observed`, `predicted`, `first_order`, their relative `error` and `first_order_error`, and `standard_error`.
+    visits : mapping of str to Comparison
+        Each module's visits in a run, up to where the run fails.
+    what_ifs : mapping of str to Comparison
+        The unreliability if this module also failed on 5% of its visits.
+    worst_error, worst_first_order_error : float
+        The largest relative errors of the what-ifs.
+    notices : tuple of str
+
+    Examples
+    --------
+    >>> import archrel
+    >>> runs = [["web", "db", "web"]] * 20
+    >>> round(archrel.validate(archrel.learn(runs), runs).what_ifs["web"].predicted, 4)
+    0.0975
+    """
+
+    view: ClassVar[str] = "validation"
+
+    runs: int
+    failed_runs: int
+    training_runs: int | None
+    order: int
+    reliability: Comparison
+    unreliability: Comparison
+    visits: Records[Comparison]
+    what_ifs: Records[Comparison]
+    worst_error: float
+    worst_first_order_error: float
+    notices: tuple[str, ...]
+
+
+def validate(
+    model: Architecture | None,
+    runs: RunsLike,
+    *,
+    holdout: float | str | None = None,
+    seed: int = 0,
+    order: int | str | None = None,
+    criterion: str | None = None,
+    max_order: int | None = None,
+    calls: bool = False,
+    fail: Mapping[str, float | str] | None = None,
+    down: str | Iterable[str] | None = None,
+) -> Validation | CallValidation:
+    """Compare a model with runs that it was not fitted to.
+
+    A Markov chain is compared on its reliability, its visits and a what-if for each module, beside its reduction
+    to first order. A model of calls is compared by entry point, under the fault that the runs were recorded with.
+
+    Parameters
+    ----------
+    model : Architecture or None
+        None needs `holdout`.
+    runs : Runs, or list of lists of names
+        From `read_runs`, or runs that all succeeded.
+    holdout : float or str, optional
+        Set this share of the runs aside at random, and learn the model from the rest.
+    seed : int
+        Of that choice.
+    order, criterion, max_order, calls : optional
+        With `holdout`, as for `learn`.
+    fail : mapping of str to float or str, optional
+        The failure probabilities that were injected while the runs were recorded.
+    down : str or iterable of str, optional
+        What was down then. For a model of calls, without either the faults are measured in the runs.
+
+    Returns
+    -------
+    Validation, or CallValidation for a model of calls
+
+    Examples
+    --------
+    >>> import archrel
+    >>> result = archrel.validate(None, archrel.read_runs("models/shop-traces.jsonl.gz"), holdout=0.3)
+    >>> result.runs, result.training_runs
+    (150, 350)
+    """
+    if model is not None:
+        expect_model(model)
+    tested, training = as_runs(runs), None
+    notices = list(tested.notices)
+    given: dict[str, Any] = {"order": order, "criterion": criterion, "max_order": max_order}
+    choices = {name: value for name, value in given.items() if value is not None}
+    if holdout is None and (model is None or choices):
+        raise bad_argument(
+            "holdout", "it is needed to learn a model here. Add it, or give just a model and runs."
+        )
+    if calls or (model is not None and is_call_model(model, tested)):
+        read_choices(order or "variable", criterion or "bic", max_order or DEFAULT_MAX_ORDER, calls=True)
+        trees = trees_of(tested, notices)
+        if model is not None and holdout is None:
+            return validate_calls(model, trees, notices, fail, down)
+        held = hold_out(trees.counts, read_probability(holdout or 0, "holdout")[0], seed)
+        if model is not None:
+            notices.append(
+                "The model's own figures were not tested: one was learned anew without the held-out runs."
+            )
+        model, _ = learn_calls(tested, trees.with_counts(trees.counts - held))
+        return validate_calls(
+            model, trees.with_counts(held), notices, fail, down, int((trees.counts - held).sum())
+        )
+    if holdout is not None:
+        training, tested = split(tested, read_probability(holdout, "holdout")[0], seed)
+        if model is not None:
+            choices.setdefault("max_order", model.order)
+            notices.append(
+                f"The model's own figures were not tested: one of order up to {order or choices['max_order']} "
+                "was learned anew without the held-out runs."
+            )
+        model = learn(training, **choices)
+    assert model is not None
+    model = with_failures(model, fail, down)
+    notices += model.notices if training else _model_notices(model, tested)
+    if model.has_outages:
+        model = _without_outages(model, notices)
+    # The runs that a model was counted from are a sample too.
+    spread = math.sqrt(1 + tested.effective.sum() / model.flow.start.sum()) if _counts_runs(model) else 1.0
+    names = [*tested.modules, *sorted(set(model.owners) - set(tested.modules))]
+    observed, noise = _observe(tested, len(names))
+    asked = np.sort(np.argsort(-observed[2 : 2 + len(tested.modules)], kind="stable")[:MAX_WHAT_IFS])
+    notices += _name_notices(model, tested)
+
+    wanted = [names[place] for place in asked]
+    kept = np.concatenate([np.arange(2 + len(names)), 2 + len(names) + asked])
+    figures = _compare(
+        observed[kept],
+        _predict(model, names, wanted),
+        _predict(first_order(model), names, wanted),
+        spread * noise[kept],
+    )
+
+    def part(names: Sequence[str], first: int) -> Records[Comparison]:
+        return Records(
+            names, Comparison, **{key: row[first : first + len(names)] for key, row in figures.items()}
+        )
+
+    whole, what_ifs = part(["reliability", "unreliability"], 0), part(wanted, 2 + len(names))
+    return Validation(
+        len(tested),
+        tested.failed,
+        len(training) if training else None,
+        model.order,
+        whole["reliability"],
+        whole["unreliability"],
+        part(names, 2),
+        what_ifs,
+        float(np.nanmax(np.abs(what_ifs.columns["error"]))),
+        float(np.nanmax(np.abs(what_ifs.columns["first_order_error"]))),
+        tuple(dict.fromkeys(notices)),
+    )
+
+
+def is_call_model(model: Architecture, runs: Runs | None = None) -> bool:
+    """A model whose operations make no calls is one too, unless the runs name those operations as modules."""
+    return model.has_calls or (
+        bool(model.operations) and (runs is None or set(runs.modules) <= set(model.owners))
+    )
+
+
+def _without_outages(model: Architecture, notices: list[str]) -> Architecture:
+    draft = Draft.of(model)
+    if not all(chance.value for chance in draft.resources.values()):
+        raise bad_argument(
+            "down", "for a model without calls, name the modules that were down, not resources."
+        )
+    for name in draft.modules:
+        draft.update(name, availability=None, replicas=1, need=1, runs_on=())
+    notices.append(
+        "The model's outages were left out: one recording is too short to show how often they come."
+    )
+    return replace(draft, resources={}).build(time_unit=model.time_unit)
+
+
+def first_order(model: Architecture) -> Architecture:
+    """The model that keeps only the expected hand-overs between modules, and their mean times."""
+    if model.order == 1 or model.variables:
+        return model
+    chain, use, size = model.chain, usage(model), len(model.modules)
+    origin = np.concatenate([chain.origin, np.arange(chain.size)])
+    target = np.concatenate([chain.module[chain.moves.indices], np.full(chain.size, size)])
+    flows = use.state_visits[origin] * np.concatenate([chain.moves.data, chain.end])
+    weights = csr_array((flows, (chain.module[origin], target)), shape=(size, size + 1))
+    weights.eliminate_zeros()
+    time = use.time / np.where(use.visits > 0, use.visits, np.nan)
+    return replace(model, flow=Flow(model.flow.start, weights), time=time, times={}, use_cases={})
+
+
+def _observe(runs: Runs, size: int) -> tuple[Floats, Floats]:
+    """Reliability, unreliability, `size` visits and `size` what-ifs: their means and standard errors."""
+    counts = runs.effective
+    count = float(counts.sum())
+    failed = float(counts[runs.outcomes != SUCCEEDED].sum()) / count
+    path = np.repeat(np.arange(len(runs.lengths)), runs.lengths)
+    pairs, pair = groups(pair_keys(path, runs.codes, size), len(runs.lengths) * size)
+    visits = np.bincount(pair, runs.visit_weights(runs.weights) > 0)
+    path, module = np.divmod(pairs, size)
+    share = counts[path] / count
+    # A run that succeeded would have failed with this chance; one that failed would fail all the same.
+    lost = (1 - (1 - WHAT_IF) ** visits) * (runs.outcomes[path] == SUCCEEDED)
+
+    def moments(power: int) -> Floats:
+        by_module = [np.bincount(module, share * values**power, size) for values in (visits, lost)]
+        return np.concatenate([[1 - failed, failed], by_module[0], failed + by_module[1]])
+
+    mean = moments(1)
+    variance = np.maximum(moments(2) - mean**2, 0)
+    return mean, np.sqrt(np.where(variance > 1e-12 * mean**2, variance, 0) / (count - 1 or np.nan))
+
+
+def _predict(model: Architecture, names: Sequence[str], asked: Sequence[str]) -> Floats:
+    """The same figures from the model: visits for `names`, and what-ifs for `asked`."""
+    model = at_mean_rates(model)[0]
+    chain, failing, outcome = model.chain, failing_chain(model), exact(model)
+    solver, owner = failing.solver(), model.owner[chain.module]
+    visits = dict(
+        zip(model.owners, model.by_owner(by_module(model, solver.visits(chain.start))), strict=True)
+    )
+    to_success = solver.values(failing.finished)
+    number, what_ifs = finder(model.modules), []
+    with progress("Replaying what-ifs", len(asked)) as advance:
+        for name in asked:
+            extra = WHAT_IF * (owner == number(name)) if name in visits else np.zeros(chain.size)
+            flaky = replace(
+                failing,
+                failure=failing.failure + failing.survival * extra,
+                survival=failing.survival * (1 - extra),
+            )
+            reached = flaky.solver(like=solver).visits(chain.start)
+            # The runs that the new fault stops, and that would have succeeded without it.
+            what_ifs.append(outcome.unreliability + float((reached * extra) @ to_success))
+            advance(1)
+    return np.array(
+        [outcome.reliability, outcome.unreliability, *(visits.get(name, 0) for name in names), *what_ifs]
+    )
+
+
+def _compare(observed: Floats, predicted: Floats, simple: Floats, noise: Floats) -> dict[str, Floats]:
+    base = np.where(observed > 0, observed, np.nan)
+    return {
+        "observed": observed,
+        "predicted": predicted,
+        "first_order": simple,
+        "error": predicted / base - 1,
+        "first_order_error": simple / base - 1,
+        "standard_error": noise / base,
+    }
+
+
+def _counts_runs(model: Architecture) -> bool:
+    """Whether the start weights are a number of runs, and not just `start: web`."""
+    return bool(model.flow.counted and model.flow.start.sum() > 1)
+
+
+def _model_notices(model: Architecture, runs: Runs) -> list[str]:
+    notices = review(model)
+    if not model.chain.has_end:
+        raise InputError("the model has no END, so it says nothing of single runs. Give a row a step to END.")
+    if not set(model.modules) & set(runs.modules):
+        raise InputError(
+            f"the runs name {listing(runs.modules, 3)}, but the model names {listing(model.modules, 3)}. "
+            f"Read the runs with the {argument('by')} and {argument('rename')} that the model was learned with."
+        )
+    if _counts_runs(model) and model.flow.start.sum() == len(runs):
+        notices.append(
+            f"The model counts {len(runs):,} runs, as many as these. If it was learned from them, "
+            f"the agreement is flattering: use other runs, or {argument('holdout', 0.3)}."
+        )
+    if model.variables:
+        notices.append("A model with variables has no reduction to first order, so both columns are its own.")
+    if not is_constant(model):
+        notices.append("Laws that vary in time count at their mean intensity.")
+    return notices
+
+
+def _name_notices(model: Architecture, runs: Runs) -> list[str]:
+    notices = []
+    if unknown := sorted(set(runs.modules) - set(model.modules)):
+        notices.append(
+            f"The runs visit {listing(unknown)}, which the model lacks: it predicts no visits there."
+        )
+    if len(runs.modules) > MAX_WHAT_IFS:
+        notices.append(f"What-ifs were replayed only for the {MAX_WHAT_IFS} most visited modules.")
+    return notices
