@@ -9,9 +9,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from archrel.exporters.call_sites import CallSite, call_sites
 from archrel.exporters.graph import Edge, Graph, Vertex
 from archrel.model.architecture import Architecture
+from archrel.model.call_sites import CallSite, call_sites, callees
+from archrel.model.calls import UNKNOWN
 from archrel.model.flow import END, START
 from archrel.model.laws import Chance, PerVisit
 from archrel.model.module import Module
@@ -104,31 +105,32 @@ def _failing(edge: Edge, interface: PerVisit | None) -> Edge:
 
 def _calls(model: Architecture, found: list[Place], number: Mapping[str, int]) -> Iterator[Edge]:
     hierarchy, laws = model.hierarchy, [*model.interfaces.values(), None]
-    interfaces = {pair: at for at, pair in enumerate(model.interfaces)}
     for caller, place in enumerate(found):
-        for site in call_sites(hierarchy.calls(place.named)):
+        for site in call_sites(hierarchy.tree(place.named)):
+            if not site.frequency:
+                continue
             data: dict[str, str | float | bool] = {
                 "kind": "call",
                 "role": site.role,
                 "attempts": site.attempts,
             }
-            data |= {"count": site.count, "handled": site.handled}
+            data |= {"count": site.frequency, "handled": site.handled}
             dashed = site.role in ("fallback", "optional")
             edge = Edge(caller, number[site.callee], _call_label(site), data, "dashed" if dashed else "bold")
-            yield _failing(edge, laws[hierarchy.interface(interfaces, place.law, model.number(site.callee))])
+            yield _failing(edge, laws[model.interface(place.law, model.number(site.callee))])
 
 
 def _call_label(site: CallSite) -> str:
-    words = ["call" if site.count == 1 else f"{site.count:.4g} calls"]
-    if site.fallback_for:
-        words = [f"fallback for {' and '.join(site.fallback_for)}"]
+    words = ["call" if site.frequency == 1 else f"{site.frequency:.4g} calls"]
+    if site.replaces is not None and (failed := callees(site.replaces)):
+        words = [f"fallback for {' and '.join(failed)}"]
     if site.attempts > 1:
         words.append(f"{site.attempts} attempts")
     if site.quorum:
         words.append(f"{site.quorum[0]} of {site.quorum[1]} needed")
     if site.handled:
         words.append("optional" if site.handled == 1 else f"handled {site.handled:.4g}")
-    if site.unknown:
+    if UNKNOWN in site.handlings:
         words.append("handling unknown")
     return ", ".join(words)
 

@@ -31,7 +31,7 @@ class Copy(NamedTuple):
 def outage_copies(model: Architecture) -> list[Copy]:
     """Likeliest first. The laws must be constant."""
     graph, chain = call_graph(model), model.chain
-    deployment = Deployment(model, graph.attempts)
+    deployment = Deployment(model, graph.modules)
     modules, shared = deployment.modules, deployment.shared
     cells = (chain.size + chain.moves.nnz) << len(modules)
     if len(modules) > MOST_MODULES or len(shared) > MOST_SHARED or (modules and cells > _MOST_CELLS):
@@ -47,7 +47,7 @@ def outage_copies(model: Architecture) -> list[Copy]:
     is_down = dict(zip(modules, down.T, strict=True))
 
     def scenarios(slot: Slot, own: Try) -> Try:
-        return (1.0 * ~is_down[slot.place], 1.0 * is_down[slot.place]) if slot.kind == "outage" else own
+        return (1.0 * ~is_down[slot.number], 1.0 * is_down[slot.number]) if slot.kind == "outage" else own
 
     work = SolvedRuns(RunModel(Expression(graph)), len(down), scenarios, keep=False).work
     _, firsts, copy = np.unique(work.reshape(-1, len(down)), axis=1, return_index=True, return_inverse=True)

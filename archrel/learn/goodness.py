@@ -35,7 +35,7 @@ def model_reliability(model: Architecture, *, if_handled: bool = False) -> float
         solved = SolvedRuns(
             RunModel(expression),
             1,
-            lambda slot, own: (1.0, 0.0) if slot.kind == "handled" and slot.place in unknown else own,
+            lambda slot, own: (1.0, 0.0) if slot.kind == "handled" and slot.number in unknown else own,
         )
         return min(round(float((model.chain.start @ solved.success)[0]), 14), 1.0)
     if not (model.laws.probability.any() or model.interfaces):

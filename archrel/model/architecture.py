@@ -177,14 +177,22 @@ class Architecture:
         return max(map(len, [*(self.flow.keys or ()), *self.times]), default=1)
 
     @cached_property
-    def _place(self) -> Callable[[str], int]:
+    def _number(self) -> Callable[[str], int]:
         return finder(self.modules)
 
     def number(self, module: str) -> int:
         try:
-            return self._place(module)
+            return self._number(module)
         except KeyError:
             raise InputError(f"there is no module {quote(module)}. {suggest(module, self.modules)}") from None
+
+    @cached_property
+    def _interface_numbers(self) -> dict[tuple[int, int], int]:
+        return {pair: number for number, pair in enumerate(self.interfaces)}
+
+    def interface(self, caller: int, callee: int) -> int:
+        """The index in `interfaces` of the one that holds between two modules or operations; -1 if none does."""
+        return self.hierarchy.interface(self._interface_numbers, caller, callee) if self.interfaces else -1
 
     def named(self, history: Sequence[int]) -> Names:
         """The names for module numbers, START_CODE and the number that stands for END."""

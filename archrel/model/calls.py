@@ -1,10 +1,16 @@
-"""The calls that a module makes, and what it does when one fails. Each field is a key of the model file."""
+"""The steps of a module: the calls that it makes, and what it does when one fails.
+
+A `Step` is a step as the model file writes it, with many keys at once. It is the form to read, save and edit.
+`Step.tree` lowers it into nodes that have one job each, and that is the form to interpret. An interpreter
+matches on `Node` and ends with `assert_never`, so that mypy names every interpreter that lacks a new node.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Final, Literal
+from functools import cached_property
+from typing import Final, Generic, Literal, TypeAlias, TypeVar
 
 from archrel.model.laws import Chance
 
@@ -13,7 +19,7 @@ UNKNOWN: Final = "unknown"
 
 @dataclass(frozen=True)
 class Survived:
-    """Evidence of handling: of so many final failures of a step, those after which the caller carried on."""
+    """Observed handling: the step failed for good `of` times, and its caller carried on `survived` times."""
 
     survived: float
     of: float
@@ -26,11 +32,18 @@ class Survived:
 Handling = Chance | Survived | Literal["unknown"]
 
 
+def chance_of_handling(handling: Handling) -> Chance | None:
+    """The chance that the caller carries on after a failure, or None if that is unknown."""
+    if isinstance(handling, Survived):
+        return handling.chance
+    return handling if isinstance(handling, Chance) else None
+
+
 @dataclass(frozen=True)
 class Step:
-    """At most one of `call`, `calls`, `any` and `one_of`; with none, the step does nothing.
+    """Each field but `where` is the key of that name in a model file.
 
-    Around it apply, from the inside out: `attempts`, `fallback`, `handled`, `count` and `probability`.
+    A step has at most one of `call`, `calls`, `any` and `one_of`. With none of them it does nothing.
     """
 
     weight: float | None = None  # among the options of a `one_of`
@@ -39,53 +52,57 @@ class Step:
     any: tuple[Step, ...] = ()
     need: int = 1
     one_of: tuple[Step, ...] = ()
-    attempts: int = 1  # tries in all, so one more than the retries
+    attempts: int = 1  # the first try counts too, so this is one more than the retries
     fallback: Step | None = None
     handled: Handling | None = None
     count: int | Mapping[int, float] = 1  # or a weight for each count
     probability: Chance | None = None
-    where: str = field(default="", compare=False)  # its place in the file, which also keys its formulas
+    # The step's location in the file. It is also the step's key in `Architecture.formulas`.
+    where: str = field(default="", compare=False)
 
     @property
     def members(self) -> tuple[Step, ...]:
         return self.calls or self.any or self.one_of
 
-    @property
-    def counts(self) -> dict[int, float]:
-        """The probability of each count that can occur."""
-        if isinstance(self.count, int):
-            return {self.count: 1.0}
-        total = sum(self.count.values())
-        return {count: weight / total for count, weight in self.count.items() if weight}
+    @cached_property
+    def target(self) -> Node:
+        """The call or group that the step makes, without the policies around it."""
+        if self.call is not None:
+            return Call(self.call)
+        members = tuple(member.tree for member in self.members)
+        if self.one_of:
+            weights = tuple(1 if option.weight is None else option.weight for option in self.one_of)
+            return Choice(members, weights, tuple(option.where for option in self.one_of))
+        return Quorum(members, self.need) if self.any else Series(members)
 
-    @property
-    def shares(self) -> list[float]:
-        """The probability of each option of a `one_of`."""
-        weights = [1.0 if option.weight is None else option.weight for option in self.one_of]
-        total = sum(weights)
-        return [weight / total for weight in weights]
+    @cached_property
+    def tree(self) -> Node:
+        """The step as nodes. This alone decides the order in which the keys apply, from the inside out."""
+        node = self.target
+        if self.attempts > 1:
+            node = Retry(node, self.attempts, self.where)
+        if self.fallback is not None:
+            node = Fallback(node, self.fallback.tree)
+        if self.handled is not None:
+            node = Handler(node, self.handled, self.target, self.where)
+        if self.count != 1 or self.probability is not None:
+            node = Repeat(node, self.count, self.probability, self.where)
+        return node
 
-    @property
-    def mean_count(self) -> float:
-        """How often the step is carried out, on average."""
-        taken = self.probability.value if self.probability else 1.0
-        if isinstance(self.count, int):
-            return taken * self.count
-        return taken * sum(count * chance for count, chance in self.counts.items())
+
+def lower(steps: Iterable[Step]) -> Node:
+    """The tree of a list of steps, which run one after another."""
+    return Series(tuple(step.tree for step in steps))
 
 
 def walk(steps: Sequence[Step]) -> Iterator[Step]:
-    """Every step, the nested ones and the fallbacks too."""
+    """Every step as it is written, the nested ones and the fallbacks too."""
     for step in steps:
         yield step
         if step.members:
             yield from walk(step.members)
         if step.fallback:
             yield from walk([step.fallback])
-
-
-def callees(steps: Sequence[Step]) -> list[str]:
-    return list(dict.fromkeys(step.call for step in walk(steps) if step.call is not None))
 
 
 def transformed(steps: Sequence[Step], change: Callable[[Step], Step]) -> tuple[Step, ...]:
@@ -104,24 +121,97 @@ def transformed(steps: Sequence[Step], change: Callable[[Step], Step]) -> tuple[
     )
 
 
-def mean_calls(steps: Sequence[Step], scale: float = 1.0) -> Iterator[tuple[str, float]]:
-    """Each call with how often it is made, on average, when nothing fails."""
-    for step in steps:
-        mean = scale * step.mean_count
-        if step.call is not None:
-            yield step.call, mean
-        elif step.one_of:
-            for option, share in zip(step.one_of, step.shares, strict=True):
-                yield from mean_calls([option], mean * share)
-        else:
-            yield from mean_calls(step.members, mean)
+# The first four nodes say which calls are made. They are generic in their children, so that a tree of only
+# these four has a type of its own (`Outline`). The other four say what the caller does about a failure.
+
+Child = TypeVar("Child", covariant=True)
 
 
-def attempts_above(steps: Sequence[Step], product: int = 1) -> Iterator[tuple[str, int]]:
-    """Each call with the product of the `attempts` around it."""
-    for step in steps:
-        if step.call is not None:
-            yield step.call, product * step.attempts
-        yield from attempts_above(step.members, product * step.attempts)
-        if step.fallback:
-            yield from attempts_above([step.fallback], product)
+@dataclass(frozen=True)
+class Call:
+    callee: str
+
+
+@dataclass(frozen=True)
+class Series(Generic[Child]):
+    """The members run in turn, and the first one that fails ends the series. An empty series succeeds."""
+
+    members: tuple[Child, ...]
+
+
+@dataclass(frozen=True)
+class Choice(Generic[Child]):
+    """One option runs, picked at random by weight. A retry above the choice runs the same option again."""
+
+    options: tuple[Child, ...]
+    weights: tuple[float, ...]
+    wheres: tuple[str, ...]  # the location of each option in the file
+
+    @property
+    def shares(self) -> list[float]:
+        """The probability of each option."""
+        total = sum(self.weights)
+        return [weight / total for weight in self.weights]
+
+
+@dataclass(frozen=True)
+class Repeat(Generic[Child]):
+    """With the chance `probability`, the body runs `count` times in series. Otherwise it is skipped."""
+
+    body: Child
+    count: int | Mapping[int, float] = 1  # or a weight for each count
+    probability: Chance | None = None  # None stands for always
+    where: str = ""
+
+    @property
+    def counts(self) -> dict[int, float]:
+        """The probability of each count that can occur, given that the body is not skipped."""
+        if isinstance(self.count, int):
+            return {self.count: 1.0}
+        total = sum(self.count.values())
+        return {count: weight / total for count, weight in self.count.items() if weight}
+
+    @property
+    def mean(self) -> float:
+        """How often the body runs, on average."""
+        taken = self.probability.value if self.probability else 1.0
+        return taken * sum(count * chance for count, chance in self.counts.items())
+
+
+@dataclass(frozen=True)
+class Quorum:
+    """All members run, and at least `need` of them must succeed (k-out-of-n)."""
+
+    members: tuple[Node, ...]
+    need: int
+
+
+@dataclass(frozen=True)
+class Retry:
+    """The body runs until it succeeds, at most `attempts` times."""
+
+    body: Node
+    attempts: int
+    where: str
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """If the body fails, `fallback` runs and decides the outcome."""
+
+    body: Node
+    fallback: Node
+
+
+@dataclass(frozen=True)
+class Handler:
+    """If the body fails, the caller carries on with the chance that `handling` gives."""
+
+    body: Node
+    handling: Handling
+    target: Node  # the step's `target`, whose callees name this handler in results
+    where: str
+
+
+Node: TypeAlias = "Call | Series[Node] | Choice[Node] | Repeat[Node] | Quorum | Retry | Fallback | Handler"
+Outline: TypeAlias = "Call | Series[Outline] | Choice[Outline] | Repeat[Outline]"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from archrel.model.calls import Step
+from archrel.model.calls import Node, Step, lower
 from archrel.model.laws import Chance, Law, PerVisit
 
 Distribution = Mapping[str, float]
@@ -111,10 +111,14 @@ class Hierarchy:
             return ()
         return record.calls if record.condition is None else self.calls(self.parents[module])
 
-    def interface(self, places: Mapping[tuple[int, int], int], caller: int, callee: int) -> int:
-        """The place of the most specific interface between the two, the callee's side first; -1 if none."""
+    def tree(self, module: int) -> Node:
+        """The steps of a visit, lowered into nodes."""
+        return lower(self.calls(module))
+
+    def interface(self, numbers: Mapping[tuple[int, int], int], caller: int, callee: int) -> int:
+        """The number of the most specific interface between the two, the callee's side first; -1 if none."""
         pairs = ((a, b) for b in self.lineage(callee) for a in self.lineage(caller))
-        return next((places[pair] for pair in pairs if pair in places), -1)
+        return next((numbers[pair] for pair in pairs if pair in numbers), -1)
 
     @cached_property
     def _within(self) -> dict[int, list[int]]:

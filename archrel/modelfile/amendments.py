@@ -13,7 +13,8 @@ from typing import NoReturn
 from archrel.errors import listing, quote, suggest
 from archrel.files.reader import keyword
 from archrel.files.yaml_tree import Node
-from archrel.model.calls import Step, callees, transformed, walk
+from archrel.model.call_sites import callees
+from archrel.model.calls import Step, lower, transformed, walk
 from archrel.modelfile.fields import Context
 from archrel.modelfile.steps import POLICIES, read_steps
 
@@ -32,10 +33,10 @@ class _Amendment:
         self.context, self.draft, self.node, self.stated = context, context.draft, node, stated
         self.caller = caller
         self.within = [name for name in self.draft.modules if caller in self.draft.lineage(name)]
-        self.learned = callees([step for name in self.within for step in self.draft.modules[name].calls])
+        self.learned = callees(lower(step for name in self.within for step in self.draft.modules[name].calls))
 
     def apply(self) -> None:
-        targets = callees([replace(self.stated, fallback=None)])
+        targets = callees(self.stated.target)
         matches = {name for target in targets for name in self._called(target)}
         if not matches:
             self._add()
@@ -76,8 +77,8 @@ class _Amendment:
             for group in walk(steps) if "handled" in keys else ():
                 if matches & {member.call for member in group.any}:
                     self._refuse(
-                        f"{quote(stated.call)} was learned as one of an 'any' of {listing(callees(group.any))}, which "
-                        "its handling does not change. State them all, as 'calls' or as an 'any' with its 'need'."
+                        f"{quote(stated.call)} was learned as one of an 'any' of {listing(callees(group.target))}, "
+                        "which its handling does not change. State them all, as 'calls' or as an 'any' with its 'need'."
                     )
             self.draft.update(
                 name, calls=transformed(steps, lambda s: replace(s, **values) if s.call in matches else s)
@@ -89,7 +90,7 @@ class _Amendment:
             f"this step replaces the learned calls to {listing(sorted(matches))}, and is taken once, last."
         )
         for name in self.within:
-            if matches & set(callees(steps := self.draft.modules[name].calls)):
+            if matches & set(callees(lower(steps := self.draft.modules[name].calls))):
                 self.draft.update(name, calls=(*transformed(steps, partial(_without, matches)), group))
 
     def _add(self) -> None:
@@ -116,6 +117,6 @@ def _without(removed: set[str], step: Step) -> Step:
     """A removed call does nothing, and is no longer anyone's fallback or member of an `any`."""
     if step.call in removed:
         return Step(step.weight)
-    members = tuple(member for member in step.any if callees([member]))
-    fallback = step.fallback if step.fallback and callees([step.fallback]) else None
+    members = tuple(member for member in step.any if callees(member.tree))
+    fallback = step.fallback if step.fallback and callees(step.fallback.tree) else None
     return replace(step, any=members, need=max(min(step.need, len(members)), 1), fallback=fallback)

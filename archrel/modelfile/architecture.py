@@ -124,8 +124,7 @@ class _ModelReader:
         lines = self.context.lines
         try:
             missing = needs_time(model)
-            if model.has_calls:
-                self._check_calls(model)
+            self._check_calls(model)
             self._check_variables(model)
         except FlowError as error:
             for fault, history in zip(error.faults, error.histories, strict=True):
@@ -163,7 +162,7 @@ class _ModelReader:
             within = [
                 m for m in hierarchy.members(stated)[1:] if reached[m] and not model.records[m].condition
             ]
-            if model.has_calls and call_graph(model).called[stated]:
+            if call_graph(model).called[stated]:
                 self.faults.add(
                     f"modules.{name}: variables follow the transitions and do not reach into calls, so they cannot "
                     f"act where {quote(name)} is called. Move 'when' and 'sets' to a module that the flow visits.",

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from archrel.model.architecture import Architecture
-from archrel.model.calls import callees
+from archrel.model.call_sites import callees
 from archrel.model.laws import PerVisit
 from archrel.modelfile.explicit import explicit_document
 from archrel.modelfile.modules import LAW_KEYS
@@ -34,7 +34,7 @@ def places(model: Architecture) -> list[Place]:
         found.append(Place(model.state_label(state), *figures, values))
     cases = {module for module, record in model.records.items() if record.condition is not None}
     wanted = set(range(len(model.modules))) - set(chain.visited.tolist()) - cases
-    wanted |= {model.number(name) for record in model.records.values() for name in callees(record.calls)}
+    wanted |= {model.number(name) for caller in model.records for name in callees(hierarchy.tree(caller))}
     wanted |= {parent for module, parent in hierarchy.parents.items() if module not in cases}
     labels = {place.label for place in found}
     return found + [

@@ -9,7 +9,7 @@ from typing import Any
 
 from archrel.errors import InputError, listing, quote
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.calls import callees
+from archrel.model.call_sites import callees
 from archrel.model.flow import ARROW, END, START
 from archrel.model.laws import PerVisit
 from archrel.modelfile.document import from_dict
@@ -71,13 +71,10 @@ def to_networkx(model: Architecture) -> Any:
     moves = chain.origin, chain.moves.indices, chain.moves.data.tolist(), crossed_interfaces(model)
     for a, b, p, interface in zip(*moves, strict=True):
         graph.add_edge(labels[a], labels[b], probability=p, **_failure(interface))
-    interfaces, laws = (
-        {pair: at for at, pair in enumerate(model.interfaces)},
-        [*model.interfaces.values(), None],
-    )
+    laws = [*model.interfaces.values(), None]
     for place in nodes:
-        for callee in callees(model.hierarchy.calls(place.named)):
-            crossed = model.hierarchy.interface(interfaces, place.law, model.number(callee))
+        for callee in callees(model.hierarchy.tree(place.named)):
+            crossed = model.interface(place.law, model.number(callee))
             graph.add_edge(place.label, callee, call=True, **_failure(laws[crossed]))
     return graph
 
@@ -216,7 +213,7 @@ def _check_calls(graph: Any, model: Architecture) -> None:
     if not any(call is True for *_, call in graph.edges(data="call")):
         return
     for node in graph.nodes - {START, END}:
-        listed = callees(model.hierarchy.calls(model.number(_module(node))))
+        listed = callees(model.hierarchy.tree(model.number(_module(node))))
         if differing := set(listed) ^ set(_called(graph, node)):
             raise InputError(
                 f"the edges of {quote(node)} and the 'calls' of its definition differ in "

@@ -11,7 +11,7 @@ from archrel.arrays import Bools
 from archrel.errors import InputError, listing, quote
 from archrel.model.architecture import Architecture
 from archrel.model.calls import UNKNOWN, walk
-from archrel.solve.calls.graph import call_graph
+from archrel.solve.calls.graph import call_graph, operations_called
 from archrel.solve.outages.deployment import Deployment
 
 _NAMED = 6
@@ -25,18 +25,13 @@ def named_modules(model: Architecture, chosen: Bools) -> str:
 
 
 def reached_modules(model: Architecture) -> Bools:
-    """Those whose law some visit or call of a run can meet."""
-    if model.has_calls:
-        return call_graph(model).reached
-    return np.bincount(model.chain.module, minlength=len(model.modules)) > 0
+    """For each module, whether a run can visit or call it."""
+    return call_graph(model).reached
 
 
 def untimed(model: Architecture) -> Bools:
-    """The modules with a reachable visit whose time is not given."""
-    if model.has_calls:
-        return call_graph(model).untimed
-    chain = model.chain
-    return np.bincount(chain.module[np.isnan(chain.time)], minlength=len(model.modules)) > 0
+    """For each module, whether a run can visit or call it and finds no time for that."""
+    return call_graph(model).untimed
 
 
 def needs_time(model: Architecture) -> Bools:
@@ -84,8 +79,7 @@ def review(model: Architecture) -> list[str]:
             notices.append(f"These histories never occur, so their keys are idle: {_labels(model, idle)}.")
     if chain.interface is not None:
         used = np.bincount(chain.interface + 1, minlength=len(model.interfaces) + 1)[1:]
-        if model.has_calls:
-            used[list(call_graph(model).interfaces())] = 1
+        used[list(call_graph(model).interfaces())] = 1
         if unused := [pair for pair, count in zip(model.interfaces, used, strict=True) if not count]:
             notices.append(f"Control never passes over the interfaces {_labels(model, unused)}.")
     return notices
@@ -129,7 +123,7 @@ def _operation_notices(model: Architecture, reached: Bools) -> list[str]:
 
 def _handling_notices(model: Architecture, reached: Bools) -> list[str]:
     unknown = {
-        (model.hierarchy.base(module), step.call and model.hierarchy.base(model.number(step.call)))
+        (model.hierarchy.base(module), operations_called(model, step.target))
         for module, record in model.records.items()
         if reached[module]
         for step in walk(record.calls)

@@ -35,8 +35,6 @@ def use_of(model: Architecture, states: Floats) -> tuple[Floats, Floats, Floats]
     """The visits and time of each module, and each interface's transfers, from the visits to each state."""
     visits, time = by_module(model, states), by_module(model, states * model.chain.time)
     transfers = by_interface(model, states)
-    if not model.has_calls:
-        return visits, time, transfers
     graph = call_graph(model)
     total = graph.visits(visits)
     called = graph.calls_to(total)

@@ -75,7 +75,7 @@ class RunSolver:
 
     def __init__(self, model: Architecture, work: float = WORK, *, pooled: bool = False) -> None:
         self.model, self.graph, self._work = model, call_graph(model), work
-        self.deployment = Deployment(model, self.graph.attempts)
+        self.deployment = Deployment(model, self.graph.modules)
         kept = called_once(self.graph, self.deployment.modules)
         self.expression = Expression(self.graph, kept)
         if (
@@ -95,7 +95,7 @@ class RunSolver:
         if not resources:
             return self
         other = copy.copy(self)
-        other.deployment = Deployment(self.model.without(resources), self.graph.attempts)
+        other.deployment = Deployment(self.model.without(resources), self.graph.modules)
         other._work, other._found_states = work, {}
         return other
 
@@ -212,9 +212,9 @@ class RunSolver:
 
         def only_outages(rows: Bools, slot: Slot, own: Try) -> Try:
             if slot.kind == "outage":
-                lost = rows[:, self._place[slot.place]].astype(float)
+                lost = rows[:, self._place[slot.number]].astype(float)
                 return 1 - lost, lost
-            never_handled = slot.kind == "handled" and handlings[slot.place].handling == (0.0, 1.0)
+            never_handled = slot.kind == "handled" and handlings[slot.number].handling == (0.0, 1.0)
             return (0.0, 1.0) if never_handled else (1.0, 0.0)
 
         fails: list[bool] = []
@@ -262,7 +262,7 @@ class RunSolver:
         own: Try,
     ) -> Try:
         if slot.kind == "outage":
-            own = states.chances(self._place[slot.place], state)
+            own = states.chances(self._place[slot.number], state)
         if slot not in changes:
             return own
         success, failure = (side * np.ones(len(state)) for side in own)

@@ -44,7 +44,7 @@ def test_importance_is_the_derivative_of_the_reliability(seed):
     for slot, found in solver.importance().items():
         failure, step = solver.base.chances(slot)[1], 1e-5
         if slot.kind == "law":
-            failure = solver.model.laws.probability[slot.place]
+            failure = solver.model.laws.probability[slot.number]
         sides = [
             {slot: PerVisit.failing(max(failure - step, 0))},
             {slot: PerVisit.failing(min(failure + step, 1))},

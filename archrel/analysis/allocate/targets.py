@@ -56,7 +56,7 @@ class RunTarget:
         birnbaum = np.zeros(len(timed))
         for slot, importance in self.solver.under(model).importance().items():
             if slot.kind == "law":
-                birnbaum[slot.place] = importance
+                birnbaum[slot.number] = importance
         each = np.nan_to_num(self.time / np.where(self.visits > 0, self.visits, 1.0))
         return np.where(timed, birnbaum * each * np.exp(-model.laws.rate * each), birnbaum)
 

@@ -10,14 +10,15 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, assert_never
 
 from archrel.analysis.formula.inputs import Inputs
 from archrel.analysis.formula.outages import Outages, at_least
 from archrel.analysis.formula.terms import ONE, ZERO, Term, TooLarge
-from archrel.model.calls import UNKNOWN, Step, Survived, callees
+from archrel.model.call_sites import callees
+from archrel.model.calls import Call, Choice, Fallback, Handler, Node, Quorum, Repeat, Retry, Series, Survived
+from archrel.model.laws import Chance
 from archrel.solve.calls.graph import call_graph
 
 _MOST_WAYS = 2000  # of the choices under one retry; each adds a few symbols to the formula at the least
@@ -80,14 +81,16 @@ def _tried(first: Term, again: Term, attempts: int) -> Term:
     return ONE - first.complement() * again.complement() ** Term.of(attempts - 1)
 
 
-class _Place(NamedTuple):
+class _Context(NamedTuple):
+    """What lies above a step."""
+
     caller: int
-    retried: bool  # some retry lies above, so the choices must be kept apart
+    retried: bool  # some retry lies above, so the ways that the choices can fall must be kept apart
     again: bool = False  # the caller is trying this group again
 
 
 class Calls:
-    """The rules are those of `model.calling.expression`, against which every formula is checked.
+    """The rules are those of `solve.calls.expression`, against which every formula is checked.
 
     The calls must not be recursive.
     """
@@ -108,76 +111,89 @@ class Calls:
 
     def _visit(self, module: int, *, retried: bool) -> Mixture:
         if (module, retried) not in self._work:
-            place = _Place(module, retried)
-            steps = (self._step(step, place) for step in self._model.hierarchy.calls(module))
-            self._work[module, retried] = _series([_certain(self._outages.is_up(module)), *steps])
+            steps = self._step(self._model.hierarchy.tree(module), _Context(module, retried))
+            self._work[module, retried] = _series([_certain(self._outages.is_up(module)), steps])
         return self._work[module, retried]
 
-    def _step(self, step: Step, place: _Place) -> Mixture:
-        found = self._attempts(step, step.attempts, place)
-        found = found if place.retried else Mixture([(ONE, found.mean)], found.chooses)
-        if step.fallback:
-            found = _joined(_either, found, self._step(step.fallback, place))
-        if step.handled is not None and step.handled != UNKNOWN:
-            found = _joined(_either, found, _certain(self._handled(step)))
-        found = self._choice([(p, _repeated(found, n)) for n, p in counts(self._inputs, step).items()], place)
-        taken = probability(self._inputs, step)
-        return self._choice([(taken, found), (taken.complement(), _certain(ONE))], place)
+    def _step(self, step: Node, context: _Context) -> Mixture:
+        match step:
+            case Call():
+                return self._attempts(step, 1, context)
+            case Retry():
+                tried = self._attempts(step.body, step.attempts, context, step.where)
+                return tried if context.retried else Mixture([(ONE, tried.mean)], tried.chooses)
+            case Series():
+                return _series([self._step(member, context) for member in step.members])
+            case Choice():
+                options = (self._step(option, context) for option in step.options)
+                return self._choice(list(zip(shares(self._inputs, step), options, strict=True)), context)
+            case Repeat():
+                body, taken = self._step(step.body, context), probability(self._inputs, step)
+                repeats = [(p, _repeated(body, n)) for n, p in counts(self._inputs, step).items()]
+                made = self._choice(repeats, context)
+                return self._choice([(taken, made), (taken.complement(), _certain(ONE))], context)
+            case Quorum():
+                members = [self._step(member, context) for member in step.members]
+                return _joined(lambda *each: at_least(step.need, each), *members)
+            case Fallback():
+                return _joined(_either, self._step(step.body, context), self._step(step.fallback, context))
+            case Handler():
+                body, handled = self._step(step.body, context), self._handled(step)
+                return body if handled is None else _joined(_either, body, _certain(handled))
+            case _:
+                assert_never(step)
 
-    def _attempts(self, step: Step, attempts: int, place: _Place) -> Mixture:
-        kept = place._replace(retried=place.retried or attempts > 1)
-        if step.call is not None:
-            callee = self._model.number(step.call)
+    def _attempts(self, body: Node, attempts: int, context: _Context, where: str = "") -> Mixture:
+        """Up to `attempts` tries of the body, which is at `where` in the file."""
+        inside = context._replace(retried=context.retried or attempts > 1)
+        if isinstance(body, Call):
+            callee = self._model.number(body.callee)
             first, later = (
-                self._inputs.arrival(place.caller, callee, again) for again in (place.again, True)
+                self._inputs.arrival(context.caller, callee, again) for again in (context.again, True)
             )
-            work = self._visit(callee, retried=kept.retried)
+            work = self._visit(callee, retried=inside.retried)
             return _joined(lambda r: _tried(first * r, later * r, attempts), work)
-        if step.one_of:  # the choice is kept, so it is the chosen option that is tried again
-            options = [option if _is_bare(option) else Step(calls=(option,)) for option in step.one_of]
-            tried = (self._attempts(option, attempts, place) for option in options)
-            return self._choice(list(zip(shares(self._inputs, step), tried, strict=True)), place)
-        group = self._group(step, kept)
-        if group.chooses and attempts > 1:
-            self._check_choice(step)
-        if group.chooses or attempts == 1:
+        if isinstance(body, Choice):  # a retry keeps the choice, so the chosen option is tried again
+            options = zip(body.options, body.wheres, strict=True)
+            tried = (self._attempts(option, attempts, context, location) for option, location in options)
+            return self._choice(list(zip(shares(self._inputs, body), tried, strict=True)), context)
+        group = self._step(body, inside)
+        if group.chooses:
+            self._check_choice(body, where)
             return _joined(lambda r: _tried(r, r, attempts), group)
-        return _certain(_tried(group.mean, self._group(step, kept._replace(again=True)).mean, attempts))
+        return _certain(_tried(group.mean, self._step(body, inside._replace(again=True)).mean, attempts))
 
-    def _check_choice(self, step: Step) -> None:
-        """A retried group uses `failure_on_retry` only while it holds no choice, which is no smooth function."""
+    def _check_choice(self, group: Node, where: str) -> None:
+        """Note a retried group that ignores `failure_on_retry` here, because it holds a choice.
+
+        The solver does use that law if the choice is certain at the present values, so the two may disagree.
+        """
         model = self._model
-        if any(model.hierarchy.inherited(model.number(n), "failure_on_retry") for n in callees(step.members)):
-            self.doubtful.append(step.where)
+        if any(model.hierarchy.inherited(model.number(n), "failure_on_retry") for n in callees(group)):
+            self.doubtful.append(where)
 
-    def _group(self, step: Step, place: _Place) -> Mixture:
-        members = [self._step(member, place) for member in step.members]
-        return _joined(lambda *each: at_least(step.need, each), *members) if step.any else _series(members)
-
-    def _choice(self, options: Sequence[tuple[Term, Mixture]], place: _Place) -> Mixture:
+    def _choice(self, options: Sequence[tuple[Term, Mixture]], context: _Context) -> Mixture:
         possible = [(chance, option) for chance, option in options if chance.expression != 0]
         if all(option == possible[0][1] for _, option in possible):
             return possible[0][1]._replace(chooses=possible[0][1].chooses or len(possible) > 1)
-        if not place.retried:
+        if not context.retried:
             return Mixture([(ONE, sum((chance * option.mean for chance, option in possible), ZERO))], True)
         return _merged(((p * weight, r) for p, option in possible for weight, r in option.ways), True)
 
-    def _handled(self, step: Step) -> Term:
-        if isinstance(step.handled, Survived):
-            return Term.of(step.handled.survived) / Term.of(step.handled.of)
-        assert isinstance(step.handled, tuple)
-        return self._inputs.chance(step.handled, "step", step.where, "handled")
+    def _handled(self, step: Handler) -> Term | None:
+        """The chance that the caller carries on, or None if that is unknown."""
+        if isinstance(step.handling, Survived):
+            return Term.of(step.handling.survived) / Term.of(step.handling.of)
+        if isinstance(step.handling, Chance):
+            return self._inputs.chance(step.handling, "step", step.where, "handled")
+        return None
 
 
-def _is_bare(step: Step) -> bool:
-    return replace(step, weight=None, call=None, calls=(), any=(), need=1, one_of=()) == Step()
-
-
-def probability(inputs: Inputs, step: Step) -> Term:
+def probability(inputs: Inputs, step: Repeat[Node]) -> Term:
     return inputs.chance(step.probability, "step", step.where, "probability") if step.probability else ONE
 
 
-def counts(inputs: Inputs, step: Step) -> dict[int, Term]:
+def counts(inputs: Inputs, step: Repeat[Node]) -> dict[int, Term]:
     if isinstance(step.count, int):
         return {step.count: ONE}
     weights = {
@@ -186,21 +202,9 @@ def counts(inputs: Inputs, step: Step) -> dict[int, Term]:
     return inputs.normalized(weights)
 
 
-def shares(inputs: Inputs, step: Step) -> list[Term]:
+def shares(inputs: Inputs, step: Choice[Node]) -> list[Term]:
     weights = {
-        place: inputs.value(1 if option.weight is None else option.weight, "step", option.where, "weight")
-        for place, option in enumerate(step.one_of)
+        option: inputs.value(weight, "step", where, "weight")
+        for option, (weight, where) in enumerate(zip(step.weights, step.wheres, strict=True))
     }
     return list(inputs.normalized(weights).values())
-
-
-def mean_calls(inputs: Inputs, steps: Sequence[Step], scale: Term) -> Iterator[tuple[str, Term]]:
-    """Each call with how often it is made when nothing fails."""
-    for step in steps:
-        count = sum((Term.of(n) * chance for n, chance in counts(inputs, step).items()), ZERO)
-        mean = scale * probability(inputs, step) * count
-        if step.call is not None:
-            yield step.call, mean
-        for option, share in zip(step.one_of, shares(inputs, step), strict=True):
-            yield from mean_calls(inputs, [option], mean * share)
-        yield from mean_calls(inputs, step.calls or step.any, mean)

@@ -75,7 +75,7 @@ class Inputs:
         self.model = model
         self.survivals: dict[int, tuple[Term, Term | None]] = {}
         self.rates: dict[int, Term] = {}
-        self._interfaces = {pair: place for place, pair in enumerate(model.interfaces)}
+        self._interfaces = list(model.interfaces)
         self.parameters: dict[str, Term] = {}
         for key, definition in self.formulas.items():  # each comes after those it uses
             if key[0] == "parameter":
@@ -227,8 +227,8 @@ class Inputs:
     def arrival(self, caller: int, callee: int, again: bool) -> Term:
         """That a call crosses its interface and survives the callee's own law, or its law on a retry."""
         model, hierarchy = self.model, self.model.hierarchy
-        place = hierarchy.interface(self._interfaces, caller, callee)
-        crossing = ONE if place < 0 else self._holding(list(self._interfaces)[place])
+        interface = model.interface(caller, callee)
+        crossing = ONE if interface < 0 else self._holding(self._interfaces[interface])
         if again and (law := hierarchy.inherited(callee, "failure_on_retry")):
             source = model.modules[hierarchy.source(callee, "failure_on_retry")]
             return crossing * self._surviving(law, "failure_on_retry", source)

@@ -38,7 +38,7 @@ def in_parameters(model: Architecture, kept: list[str], notices: list[str]) -> t
     chosen = [name for name in wanted if name not in opaque]
     inputs = Inputs(model, chosen)
     values = {sympy.Symbol(name): present.parameters[name].expression for name in chosen}
-    if varying := [m for m in model.laws.varying if m in call_graph(inputs.model).attempts]:
+    if varying := [m for m in model.laws.varying if m in call_graph(inputs.model).modules]:
         inputs.rates = mean_rates(inputs, varying, values)
     return inputs, values
 
@@ -59,7 +59,7 @@ def in_modules(
     with reading_argument("keep"):
         chosen = {model.number(name) for name in kept}
     sharing: dict[int, list[int]] = {}
-    for module in sorted(graph.attempts):
+    for module in sorted(graph.modules):
         source = hierarchy.source(module, "law")
         source = next(m for m in hierarchy.lineage(module) if m in chosen or m == source)
         if source in chosen or not chosen:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import assert_never
 
 import sympy
 
-from archrel.analysis.formula.calls import counts, mean_calls, probability, shares
+from archrel.analysis.formula.calls import counts, probability, shares
 from archrel.analysis.formula.elimination import SINK, SOURCE
 from archrel.analysis.formula.forms import Values, exactly, simplest, solved
 from archrel.analysis.formula.inputs import Inputs, Rows
 from archrel.analysis.formula.terms import ONE, ZERO, Term, call
 from archrel.arguments import argument
 from archrel.errors import InputError, quote
-from archrel.model.calls import Step
+from archrel.model.call_sites import outline
+from archrel.model.calls import Call, Choice, Outline, Repeat, Series
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity
 from archrel.solve.calls.graph import call_graph
@@ -23,15 +25,33 @@ from archrel.solve.calls.graph import call_graph
 def called(inputs: Inputs, top: dict[int, Term]) -> dict[int, Term]:
     """How often each module is called, given the visits that the chain makes."""
     model, calls = inputs.model, dict[int, Term]()
-    for (caller,) in reversed(call_graph(model).components) if model.has_calls else ():
+    for (caller,) in reversed(call_graph(model).components):
         visits = exactly(top.get(caller, ZERO)) + calls.get(caller, ZERO)
-        for name, mean in mean_calls(inputs, model.hierarchy.calls(caller), visits):
+        for name, mean in _mean_calls(inputs, outline(model.hierarchy.tree(caller)), visits):
             calls[model.number(name)] = calls.get(model.number(name), ZERO) + mean
     return calls
 
 
+def _mean_calls(inputs: Inputs, step: Outline, runs: Term) -> Iterator[tuple[str, Term]]:
+    """Each callee with how often it is called, if the step `runs` so often."""
+    match step:
+        case Call():
+            yield step.callee, runs
+        case Series():
+            for member in step.members:
+                yield from _mean_calls(inputs, member, runs)
+        case Choice():
+            for option, share in zip(step.options, shares(inputs, step), strict=True):
+                yield from _mean_calls(inputs, option, runs * share)
+        case Repeat():
+            count = sum((Term.of(n) * chance for n, chance in counts(inputs, step).items()), ZERO)
+            yield from _mean_calls(inputs, step.body, runs * probability(inputs, step) * count)
+        case _:
+            assert_never(step)
+
+
 def mean_rates(inputs: Inputs, modules: Sequence[int], values: Values) -> dict[int, Term]:
-    """As in `analysis.mean_rates`: a law's mean over its module's time in a run that reaches it."""
+    """As in `solve.averaging`: a law's mean over its module's time in a run that reaches it."""
     model, visited = inputs.model, inputs.model.chain.module.tolist()
     rows = inputs.rows()
     states = {s: exactly(term) for s, term in solved(rows, list(range(len(visited))), values).items()}
@@ -39,9 +59,9 @@ def mean_rates(inputs: Inputs, modules: Sequence[int], values: Values) -> dict[i
     for state, module in enumerate(visited):
         top[module] += states[state]
     calls, rates = called(inputs, top), {}
-    is_called = call_graph(model).called if model.has_calls else None
+    is_called = call_graph(model).called
     for module in modules:
-        each = inputs.call_time(module) if is_called is not None and is_called[module] else ZERO
+        each = inputs.call_time(module) if is_called[module] else ZERO
         total = calls.get(module, ZERO) * each
         total += sum((states[s] * inputs.time(s) for s, m in enumerate(visited) if m == module), ZERO)
         stay = each  # of a fallback, which no run without failures calls
@@ -66,24 +86,29 @@ def _missing(inputs: Inputs, module: int) -> dict[int, Term]:
     """For a visit to each module, the chance that it is not `module` and leads to no call of it."""
     model, missed = inputs.model, dict[int, Term]()
 
-    def of_steps(steps: Sequence[Step]) -> Term:
-        return math.prod(map(of_step, steps), start=ONE)
-
-    def of_step(step: Step) -> Term:
-        once = of_steps(step.calls or step.any) if step.call is None else missed[model.number(step.call)]
-        if step.one_of:
-            options = [of_step(option) for option in step.one_of]
-            if any(option.expression != 1 for option in options):
-                once = sum(
+    def chance(step: Outline) -> Term:
+        match step:
+            case Call():
+                return missed[model.number(step.callee)]
+            case Series():
+                return math.prod(map(chance, step.members), start=ONE)
+            case Choice():
+                options = [chance(option) for option in step.options]
+                if all(option.expression == 1 for option in options):
+                    return ONE
+                return sum(
                     (p * option for p, option in zip(shares(inputs, step), options, strict=True)), ZERO
                 )
-        if once.expression == 1:
-            return ONE
-        every = sum((p * once ** Term.of(n) for n, p in counts(inputs, step).items()), ZERO)
-        return ONE - probability(inputs, step) * every.complement()
+            case Repeat():
+                if (once := chance(step.body)).expression == 1:
+                    return ONE
+                every = sum((p * once ** Term.of(n) for n, p in counts(inputs, step).items()), ZERO)
+                return ONE - probability(inputs, step) * every.complement()
+            case _:
+                assert_never(step)
 
     for (caller,) in call_graph(model).components:
-        missed[caller] = ZERO if caller == module else of_steps(model.hierarchy.calls(caller))
+        missed[caller] = ZERO if caller == module else chance(outline(model.hierarchy.tree(caller)))
     return missed
 
 

@@ -35,9 +35,7 @@ class Injector:
         self.model, self.solver = model, RunSolver(model, pooled=True)
         self.doubt = 0.0  # the widest bounds on any figure so far
         self._notices = list(self.solver.expression.notices)
-        self.modules = self._affordable(
-            sorted({model.hierarchy.owner(m) for m in self.solver.graph.attempts})
-        )
+        self.modules = self._affordable(sorted({model.hierarchy.owner(m) for m in self.solver.graph.modules}))
         self.resources = self.solver.deployment.used
         self.parts = [*model.named(self.modules), *self.resources]
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
-from archrel.model.calls import UNKNOWN, Step, Survived, callees, transformed
+from archrel.model.calls import UNKNOWN, Step, Survived, transformed
 from archrel.model.flow import ARROW
 from archrel.model.laws import Chance, PerVisit
 from archrel.model.module import Module
 from archrel.solve.averaging.first_run import at_mean_rates
-from archrel.solve.calls.expression import Handled
+from archrel.solve.calls.expression import HandledCall
 from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.operators import Leaf, Slot
 from archrel.solve.calls.tries import Try
@@ -36,7 +36,7 @@ class CallEvidence:
         retries: dict[int, list[Slot]] = {}
         for slot in dict.fromkeys(node.slot for node in expression.nodes if isinstance(node, Leaf)):
             if slot and slot.kind == "retry":
-                retries.setdefault(hierarchy.source(slot.place, "failure_on_retry"), []).append(slot)
+                retries.setdefault(hierarchy.source(slot.number, "failure_on_retry"), []).append(slot)
         laws = {source: hierarchy.stated(source, "failure_on_retry") for source in retries}
         self._retried = [source for source, law in laws.items() if law.visits]
         self.exact_retries = [
@@ -69,8 +69,7 @@ class CallEvidence:
                 return replace(step, handled=Chance(1.0, 0.0))
             if not isinstance(step.handled, Survived):
                 return step
-            targets = (model.hierarchy.base(model.number(n)) for n in callees([replace(step, fallback=None)]))
-            law = drawn.get(Handled(caller, tuple(dict.fromkeys(targets)), step.handled))
+            law = drawn.get(HandledCall.of(model, caller, step.target, step.handled))
             return step if law is None else replace(step, handled=Chance(law.survival, law.probability))
 
         callers = {question.caller for question in (self.solver.expression.handlings if handled else drawn)}
@@ -87,7 +86,7 @@ class CallEvidence:
 
         def chances(slot: Slot) -> Try:
             if slot.kind == "outage":
-                return 1 - outages[slot.place], outages[slot.place]
+                return 1 - outages[slot.number], outages[slot.number]
             own = self.solver.base.chances(slot)
             if slot not in changed:
                 return own
@@ -110,7 +109,7 @@ class CallEvidence:
         down = deployment.given(np.eye(count + 1, count, dtype=bool) | (deployment.resource_up == 0))[1]
         return np.asarray(np.minimum(down[-1] + deployment.resource_down @ (down[:-1] - down[-1]), 1.0))
 
-    def _name(self, question: Handled) -> str:
+    def _name(self, question: HandledCall) -> str:
         return (
             f"{self.model.modules[question.caller]} {ARROW} {', '.join(self.model.named(question.callees))}"
         )

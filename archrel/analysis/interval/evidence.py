@@ -13,7 +13,7 @@ from archrel.analysis.interval.calls import CallEvidence
 from archrel.arrays import Bools, Floats, Ints, with_data
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture
-from archrel.model.calls import walk
+from archrel.model.calls import Repeat, Step, walk
 from archrel.model.flow import ROW_TOLERANCE, START
 from archrel.model.laws import Intensity, PerVisit
 from archrel.solve.calls.operators import Slot
@@ -268,8 +268,8 @@ class Evidence:
             if calls.exact_retries:
                 things.append(f"the 'failure_on_retry' of {listing(model.named(calls.exact_retries))}")
             things += [f"the handling of {listing(calls.exact_handlings)}"] if calls.exact_handlings else []
-            steps = (step for m in calls.solver.graph.attempts for step in walk(model.hierarchy.calls(m)))
-            if any(len(step.one_of) > 1 or len(step.counts) > 1 or step.probability for step in steps):
+            steps = (step for m in calls.solver.graph.modules for step in walk(model.hierarchy.calls(m)))
+            if any(map(_is_random, steps)):
                 things.append("how often each call is made")
             things += ["the availabilities"] if calls.solver.deployment.modules else []
         things += (
@@ -279,3 +279,11 @@ class Evidence:
         )
         if things and len(self):
             self.notices.append(f"The interval takes as exact, for lack of evidence: {'; '.join(things)}.")
+
+
+def _is_random(step: Step) -> bool:
+    """Whether chance decides which calls the step makes, or how many."""
+    tree = step.tree
+    return len(step.one_of) > 1 or (
+        isinstance(tree, Repeat) and bool(tree.probability or len(tree.counts) > 1)
+    )

@@ -96,7 +96,7 @@ def _of_kind(by_slot: Mapping[Slot, float], kind: str, size: int) -> Floats:
     found = np.zeros(size)
     for slot, value in by_slot.items():
         if slot.kind == kind:
-            found[slot.place] = value
+            found[slot.number] = value
     return found
 
 

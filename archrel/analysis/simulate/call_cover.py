@@ -10,9 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import assert_never
 
 from archrel.model.architecture import Architecture
-from archrel.model.calls import Step
+from archrel.model.call_sites import outline
+from archrel.model.calls import Call, Choice, Outline, Repeat, Series
 from archrel.solve.simulation.effort import MAX_KEPT, too_much_to_cover
 
 
@@ -39,7 +41,7 @@ class CallCover:
         seen = set(nodes)
         for node in nodes:  # grows as the search goes on
             if node.module is not None:
-                node.members = [*map(self._step, model.hierarchy.calls(node.module))]
+                node.members = [self._step(outline(step.tree)) for step in model.hierarchy.calls(node.module)]
             for member in node.members:
                 if member not in seen:
                     seen.add(member)
@@ -71,20 +73,32 @@ class CallCover:
     def _visit(self, module: int) -> _Node:
         return self._visits.setdefault(module, _Node(module=module))
 
-    def _step(self, step: Step) -> _Node:
-        if step.call is not None:
-            body = self._visit(self._model.number(step.call))
-        elif step.one_of:
-            options = zip(step.one_of, step.shares, strict=True)
-            body = _Node([_Node([self._step(option)]) for option, share in options if share], is_choice=True)
-        else:
-            body = _Node([*map(self._step, step.members)])
-        made, skipped = step.probability or (1.0, 0.0)
-        times = min(filter(None, step.counts), default=0)
+    def _step(self, step: Outline) -> _Node:
+        """A step at its smallest count above 0, with the option to skip it if a run can."""
+        repeat = step if isinstance(step, Repeat) else Repeat(step)
+        body = self._body(repeat.body)
+        made, skipped = repeat.probability or (1.0, 0.0)
+        times = min(filter(None, repeat.counts), default=0)
         if not (made and times):
             return _Node()
         body = _Node([body], times=times)
-        return _Node([body, _Node()], is_choice=True) if skipped or 0 in step.counts else body
+        return _Node([body, _Node()], is_choice=True) if skipped or 0 in repeat.counts else body
+
+    def _body(self, body: Outline) -> _Node:
+        match body:
+            case Call():
+                return self._visit(self._model.number(body.callee))
+            case Series():
+                return _Node([*map(self._step, body.members)])
+            case Choice():
+                options = zip(body.options, body.shares, strict=True)
+                return _Node(
+                    [_Node([self._step(option)]) for option, share in options if share], is_choice=True
+                )
+            case Repeat():
+                return self._step(body)
+            case _:
+                assert_never(body)
 
 
 def _relax(node: _Node) -> bool:

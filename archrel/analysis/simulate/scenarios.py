@@ -21,8 +21,7 @@ from archrel.arrays import Ints
 from archrel.errors import InputError, bad_argument, listing
 from archrel.frozen import FrozenDict
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.calls import callees
-from archrel.model.calls import walk as every_step
+from archrel.model.call_sites import call_sites
 from archrel.model.flow import ARROW
 from archrel.model.module import case_name
 from archrel.results import INTERNAL, Result
@@ -152,10 +151,10 @@ def _drawn(
 def _of_transitions(model: Architecture, notices: list[str]) -> Scenarios:
     visits, lengths = _expanded(model, cover_transitions(model.chain), every_option=True)
     fallbacks = [
-        f"{model.modules[module]} {ARROW} {callee}"
+        f"{model.modules[module]} {ARROW} {site.callee}"
         for module in np.unique(visits[0]).tolist()
-        for step in every_step(model.hierarchy.calls(module))
-        for callee in callees([step.fallback] if step.fallback else [])
+        for site in call_sites(model.hierarchy.tree(module))
+        if site.replaces is not None
     ]
     if fallbacks:
         notices.append(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -14,7 +14,8 @@ from archrel.learn.calls.evidence import Conduct, Evidence
 from archrel.learn.calls.model import operation_names
 from archrel.learn.calls.significance import LEVEL, differ, upper_tail
 from archrel.model.architecture import Architecture
-from archrel.model.calls import UNKNOWN, Handling, Step, Survived
+from archrel.model.call_sites import CallSite, call_sites, mean_calls
+from archrel.model.calls import UNKNOWN, Handling, Survived
 from archrel.model.laws import PerVisit
 from archrel.traces.trees import CallTrees
 
@@ -49,7 +50,8 @@ class Traced:
         self.model, seen, known = model, Observed(trees), set(model.modules)
         self.sites: dict[tuple[str, str], _Site] = defaultdict(_Site)
         for module in model.records:
-            self._add_sites(self._base(model.modules[module]), model.hierarchy.calls(module), Step())
+            for call in call_sites(model.hierarchy.tree(module)):
+                self._add_site(self._base(model.modules[module]), call)
         self.guesses = self._name_silent_callees(seen, suspects)
         self.written = operation_names(seen)
         # By operation, the model's name for it. A module that lists no operations stands for all of its own.
@@ -104,31 +106,13 @@ class Traced:
     def _base(self, name: str) -> str:
         return self.model.modules[self.model.hierarchy.base(self.model.number(name))]
 
-    def _add_sites(self, caller: str, steps: Sequence[Step], outer: Step, is_redundant: bool = False) -> None:
-        for step in steps:
-            around = Step(
-                attempts=outer.attempts * step.attempts,
-                fallback=step.fallback or outer.fallback,
-                handled=step.handled or outer.handled,
-            )
-            if step.call is not None:
-                site = self.sites[caller, self._base(step.call)]
-                site.attempts |= {step.attempts, around.attempts}
-                site.fallbacks.update(map(self._base, _first_calls(around.fallback)))
-                site.handlings += [] if around.fallback or is_redundant else [around.handled]
-            self._add_sites(caller, step.members, around, is_redundant or bool(step.any))
-            if step.fallback:
-                self._add_sites(
-                    caller, [step.fallback], Step(fallback=outer.fallback, handled=around.handled)
-                )
-
-
-def _first_calls(step: Step | None) -> Iterator[str]:
-    """The calls of a step, without their own fallbacks."""
-    if step is not None:
-        yield from (
-            [step.call] if step.call else (name for member in step.members for name in _first_calls(member))
-        )
+    def _add_site(self, caller: str, call: CallSite) -> None:
+        site = self.sites[caller, self._base(call.callee)]
+        site.attempts |= {call.own_attempts, call.attempts}
+        if call.fallback is not None:
+            site.fallbacks.update(self._base(callee) for callee, _ in mean_calls(call.fallback))
+        elif not call.quorum:
+            site.handlings.append(call.handlings[-1] if call.handlings else None)
 
 
 def surprises(traced: Traced) -> list[Surprise]:
@@ -211,11 +195,10 @@ def changed_laws(traced: Traced) -> tuple[dict[str, Rates], dict[tuple[str, str]
             chance = again.probability if again else own[model.number(name)]
             totals[operations[operation][0]] += (trials.failures, trials.visits, chance * trials.visits)
     crossings: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(3))
-    places = {pair: place for place, pair in enumerate(model.interfaces)}
     chances = [*(law.probability for law in model.interfaces.values()), 0.0]
     for (caller, callee), (lost, made) in evidence.transfers.items():
         if (a := traced.names[caller]) and (b := traced.names[callee]):
-            chance = chances[hierarchy.interface(places, model.number(a), model.number(b))]
+            chance = chances[model.interface(model.number(a), model.number(b))]
             crossings[operations[caller][0], operations[callee][0]] += (lost, made, chance * made)
 
     def changed(counts: np.ndarray, law: object) -> Rates | None:

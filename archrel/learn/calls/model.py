@@ -18,7 +18,8 @@ from archrel.learn.calls.usage import Usage, learn_usage
 from archrel.learn.calls.variants import Variant
 from archrel.learn.chain.rows import observed_law, seconds
 from archrel.markov.graph import component_labels
-from archrel.model.calls import Step, attempts_above, transformed
+from archrel.model.call_sites import call_sites
+from archrel.model.calls import Step, lower, transformed
 from archrel.model.draft import Draft
 from archrel.model.flow import END
 from archrel.model.laws import PerVisit
@@ -148,7 +149,10 @@ def _add_interfaces(draft: Draft, evidence: Evidence) -> None:
 
 def _untangle(draft: Draft) -> list[str]:
     """Recursion cannot pass through a retry. Remove the retries that it does, and return their callers."""
-    calls = {name: list(attempts_above(module.calls)) for name, module in draft.modules.items()}
+    calls = {
+        name: [(site.callee, site.attempts) for site in call_sites(lower(module.calls))]
+        for name, module in draft.modules.items()
+    }
     if all(attempts == 1 for own in calls.values() for _, attempts in own):
         return []
     number = {name: place for place, name in enumerate(calls)}

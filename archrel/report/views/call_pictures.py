@@ -6,8 +6,8 @@ import networkx as nx
 import numpy as np
 
 from archrel.arrays import Floats, sums
-from archrel.exporters.call_sites import call_sites
 from archrel.model.architecture import Architecture
+from archrel.model.call_sites import call_sites
 from archrel.report.blocks import Block, Call, CallDrawing
 from archrel.solve.calls import graph as calling
 
@@ -35,8 +35,10 @@ def call_graph(
     if not operations or len(set(box[graph.reached].tolist())) > _MOST_OPERATIONS:
         box = model.owner
     attempts: dict[tuple[int, int, str], int] = {}
-    for caller in graph.attempts:
-        for site in call_sites(model.hierarchy.calls(caller)):
+    for caller in graph.modules:
+        for site in call_sites(model.hierarchy.tree(caller)):
+            if not site.frequency:
+                continue
             call = (int(box[caller]), int(box[model.number(site.callee)]), site.role)
             attempts[call] = max(attempts.get(call, 1), site.attempts)
     figures = np.full(size, np.nan) if shares is None else sums(box, shares, size)

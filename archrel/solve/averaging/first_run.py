@@ -107,7 +107,7 @@ def _clocks(model: Architecture, modules: Iterable[int]) -> list[list[int]]:
 
 
 def _is_called(model: Architecture, members: list[int]) -> bool:
-    return model.has_calls and bool(call_graph(model).called[members].any())
+    return bool(call_graph(model).called[members].any())
 
 
 def _sojourn(model: Architecture, use: Usage, members: list[int]) -> Sojourn:

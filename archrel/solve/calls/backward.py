@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Literal
+from typing import Literal, assert_never
 
 import numpy as np
 
 from archrel.arrays import Floats
 from archrel.errors import InputError
 from archrel.solve.calls import tries
-from archrel.solve.calls.expression import Block
+from archrel.solve.calls.expression import Component
 from archrel.solve.calls.forward import Forward, has_settled, most_rounds, recursive_names
-from archrel.solve.calls.operators import Choice, Leaf, Outage, Pair, Quorum, Retry
+from archrel.solve.calls.operators import Choice, Leaf, Outage, Pair, Quorum, Recursion, Retry
 from archrel.solve.calls.quorum import quorum_weights
 from archrel.solve.calls.tries import Number
 
@@ -59,22 +59,22 @@ class _Backward:
     def run(self, visits: Mapping[int, Number]) -> dict[Leaf | Outage, Number]:
         for module, worth in visits.items():
             self._give(self.expression.work[module], worth)
-        for block in reversed(self.expression.blocks):
-            if block.recursions:
-                self._iterate(block)
+        for component in reversed(self.expression.components):
+            if component.recursions:
+                self._iterate(component)
             else:
-                self._pass(block)
+                self._pass(component)
         return self.leaves
 
-    def _iterate(self, block: Block) -> None:
+    def _iterate(self, component: Component) -> None:
         """The Neumann series: each round hands on what came back round the recursion."""
-        totals: dict[int, Number] = dict.fromkeys(block.recursions, 0.0)
+        totals: dict[int, Number] = dict.fromkeys(component.recursions, 0.0)
         size = math.inf
         with np.errstate(over="ignore", invalid="ignore"):
-            for round_ in range(1, most_rounds(block)):
-                self._pass(block)
+            for round_ in range(1, most_rounds(component)):
+                self._pass(component)
                 returned = {
-                    place: self.pending.pop(place) for place in block.recursions if place in self.pending
+                    place: self.pending.pop(place) for place in component.recursions if place in self.pending
                 }
                 totals |= {place: totals[place] + worth for place, worth in returned.items()}
                 if all(has_settled(worth, totals[place]) for place, worth in returned.items()):
@@ -87,15 +87,15 @@ class _Backward:
                         break
                 for place, worth in returned.items():
                     several = self.expression.tries[place] > 1
-                    (self._give_over if several else self._give)(block.recursions[place], worth)
+                    (self._give_over if several else self._give)(component.recursions[place], worth)
         raise InputError(
-            f"with these failures the recursion of {recursive_names(self.expression, block)} makes too many calls "
+            f"with these failures the recursion of {recursive_names(self.expression, component)} makes too many calls "
             "to count, or infinitely many. Bound it with 'attempts' in place of a fallback that leads back."
         )
 
-    def _pass(self, block: Block) -> None:
+    def _pass(self, component: Component) -> None:
         nodes, asked = self.expression.nodes, self.expression.tries
-        for place in reversed(block.places[len(block.recursions) :]):
+        for place in reversed(component.nodes[len(component.recursions) :]):
             if (worth := self.pending.pop(place, None)) is None:
                 continue
             node, several = nodes[place], asked[place] > 1
@@ -117,6 +117,8 @@ class _Backward:
                     self._quorum(node, weights)
                 elif isinstance(node, Retry):
                     self._retry(node, weights)
+                elif not isinstance(node, Recursion):  # `_iterate` passes those on
+                    assert_never(node)
 
     def _give(self, place: int, worth: Number) -> None:
         """Add a worth that is the same however the node's other tries end."""

@@ -1,23 +1,26 @@
-"""A model's calls compiled into one expression, a directed acyclic graph but for recursion.
+"""A model's calls compiled into one expression of probabilities: a directed acyclic graph, but for recursion.
 
-Each module's work is compiled once and shared by its callers, so the size follows that of the model and not
-its number of paths. Every use of a node stands for an independent execution.
+Each module's steps are compiled once and shared by its callers, so the size follows that of the model and not
+its number of paths. Every use of a node stands for an independent execution. A node is known by its index in
+`Expression.nodes`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, reduce
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, assert_never
 
 from archrel.errors import quote
-from archrel.model.calls import Handling, Step, callees
-from archrel.solve.calls.graph import CallError, CallGraph
+from archrel.model import calls
+from archrel.model.architecture import Architecture
+from archrel.model.call_sites import callees
+from archrel.model.calls import Handling
+from archrel.solve.calls.graph import CallError, CallGraph, operations_called
 from archrel.solve.calls.operators import (
     Choice,
     Leaf,
-    Node,
+    Operator,
     Outage,
     Pair,
     Quorum,
@@ -27,157 +30,191 @@ from archrel.solve.calls.operators import (
     operands,
 )
 
-# Of the product of the attempts above a choice. Work grows with its square, to about a second a node here.
+# The limit on nested attempts, multiplied together, above a random choice. The work grows with the square of
+# that product, and is about a second for one node at this limit.
 MAX_NESTED_ATTEMPTS = 1000
-SUCCEEDS = 0  # the place of the node that does nothing
+SUCCEEDS = 0  # the index of the node that does nothing
 
 
-class Handled(NamedTuple):
-    """One question of handling. The variants of an operation, and the options within it, share theirs."""
+class HandledCall(NamedTuple):
+    """What a caller does when its calls to `callees` fail. All its variants and options share one answer."""
 
     caller: int
     callees: tuple[int, ...]
     handling: Handling
 
+    @classmethod
+    def of(cls, model: Architecture, caller: int, target: calls.Node, handling: Handling) -> HandledCall:
+        return cls(model.hierarchy.base(caller), operations_called(model, target), handling)
 
-class Block(NamedTuple):
-    """The nodes of one component of the call graph."""
 
-    places: range
-    recursions: dict[int, int]  # the place of each Recursion node, and that of the work it stands for
+class Component(NamedTuple):
+    """The nodes of one strongly connected component of the call graph. Its Recursion nodes come first."""
+
+    nodes: range
+    recursions: dict[int, int]  # for each Recursion node, the node of the work that it stands for
 
 
 class Expression:
-    """`work[module]` is the node for all of a visit but the module's own law: its being up, and its steps.
+    """`work[module]` is the node for all of a visit but the module's own law: it is up, and its steps succeed.
 
-    The outage of a module in `kept` is drawn within the expression, which is right only if one run makes at
+    The outage of a module in `drawn` is drawn within the expression, which is right only if one run makes at
     most one call to it, retries aside. Any other outage is a leaf, to be set to 0 or 1 for each outage state.
+    `tree_of` gives the steps of a module, where they are not to be the model's own.
     """
 
-    def __init__(self, graph: CallGraph, kept: Collection[int] = ()) -> None:
-        self.graph, self.model, self._kept = graph, graph.model, kept
-        self.nodes: list[Node] = [Leaf()]
-        self.has_choice = [False]
+    def __init__(
+        self,
+        graph: CallGraph,
+        drawn: Collection[int] = (),
+        tree_of: Callable[[int], calls.Node] | None = None,
+    ) -> None:
+        self.graph, self.model, self._drawn = graph, graph.model, drawn
+        self.nodes: list[Operator] = [Leaf()]
+        self.has_choice = [False]  # for each node, whether a random choice lies in or beneath it
         self.work: dict[int, int] = {}
-        self.blocks: list[Block] = []
+        self.components: list[Component] = []
         self.reused: set[int] = set()  # the nodes through which a rounding error could double at each level
         self.alternatives: set[int] = set()  # the nodes whose operands can stand in for each other
-        self.handlings: dict[Handled, int] = {}
+        self.handlings: dict[HandledCall, int] = {}  # the number of each one's slot
         self.notices: list[str] = []
-        self._places: dict[Node, int] = {}
-        self._interfaces = {pair: place for place, pair in enumerate(self.model.interfaces)}
-        self._caller = 0
-        self._made_by = [0]
+        self._indices: dict[Operator, int] = {}
+        self._caller = 0  # the module whose steps are being compiled
+        self._made_by = [0]  # for each node, the module whose steps first needed it
         for component in graph.components:
-            self._compile(component)
+            self._compile(component, tree_of or self.model.hierarchy.tree)
         self.tries = self._tries()
 
     @cached_property
-    def read_singly(self) -> set[int]:
-        """The nodes of which something asks about one try alone."""
+    def needed_once(self) -> set[int]:
+        """The nodes whose chance of success in a single try is needed."""
         tried_once = (node for node, tries in zip(self.nodes, self.tries, strict=True) if tries == 1)
-        recursive = (place for block in self.blocks for pair in block.recursions.items() for place in pair)
+        recursive = (index for part in self.components for pair in part.recursions.items() for index in pair)
         visited = (self.work[root] for root in self.graph.roots)
         return {*(operand for node in tried_once for operand in operands(node)), *recursive, *visited}
 
     @cached_property
     def last_uses(self) -> list[list[int]]:
-        """For each block, the nodes that no later block reads. The work of a visit is read at the very end."""
+        """For each component, the nodes that no later one reads. The work of the roots is read at the very end."""
         last = {}
-        for number, block in enumerate(self.blocks):
-            for place in block.places:
-                last[place] = number
-                for operand in operands(self.nodes[place]):
+        for number, component in enumerate(self.components):
+            for index in component.nodes:
+                last[index] = number
+                for operand in operands(self.nodes[index]):
                     last[operand] = number
-            last |= dict.fromkeys(block.recursions.values(), number)
+            last |= dict.fromkeys(component.recursions.values(), number)
         for root in self.graph.roots:
             last.pop(self.work[root], None)
-        done: list[list[int]] = [[] for _ in self.blocks]
-        for place, number in last.items():
-            done[number].append(place)
+        done: list[list[int]] = [[] for _ in self.components]
+        for index, number in last.items():
+            done[number].append(index)
         return done
 
-    def _compile(self, component: list[int]) -> None:
-        opening, recursive = len(self.nodes), self.graph.is_recursive(component)
+    def _compile(self, modules: list[int], tree_of: Callable[[int], calls.Node]) -> None:
+        first, recursive = len(self.nodes), self.graph.is_recursive(modules)
         if recursive:
-            self.work |= {module: self._add(Recursion(module)) for module in component}
-        found = {}
-        for self._caller in component:
-            steps = self.model.hierarchy.calls(self._caller)
-            found[self._caller] = self._series([self._up(self._caller), *map(self._step, steps)])
-        self.reused.update(found.values())
-        recursions = {self.work[module]: work for module, work in found.items()} if recursive else {}
+            self.work |= {module: self._add(Recursion(module)) for module in modules}
+        compiled = {}
+        for self._caller in modules:
+            up, tree = self._up(self._caller), tree_of(self._caller)
+            steps = tree.members if isinstance(tree, calls.Series) else [tree]
+            compiled[self._caller] = self._series([up, *(self._step(step, False) for step in steps)])
+        self.reused.update(compiled.values())
+        recursions = {self.work[module]: work for module, work in compiled.items()} if recursive else {}
         if not recursive:
-            self.work |= found
-        self.blocks.append(Block(range(opening, len(self.nodes)), recursions))
+            self.work |= compiled
+        self.components.append(Component(range(first, len(self.nodes)), recursions))
 
-    def _add(self, node: Node) -> int:
-        place = self._places.setdefault(node, len(self.nodes))
-        if place == len(self.nodes):
-            chooses = isinstance(node, Choice | Outage | Recursion)
-            self.has_choice.append(chooses or any(self.has_choice[operand] for operand in operands(node)))
-            self.nodes.append(node)
-            self._made_by.append(self._caller)
-        return place
+    def _step(self, step: calls.Node, again: bool) -> int:
+        """Compile a tree of steps. With `again`, it is part of a group that its caller is trying again."""
+        match step:
+            case calls.Call():
+                return self._call_site(step, 1, again)
+            case calls.Retry():
+                return self._call_site(step, step.attempts, again)
+            case calls.Series():
+                return self._series([self._step(member, again) for member in step.members])
+            case calls.Choice():
+                return self._choice(step.shares, [self._step(option, again) for option in step.options])
+            case calls.Repeat():
+                node = self._step(step.body, again)
+                counts = step.counts
+                node = self._choice(list(counts.values()), [self._power("series", node, n) for n in counts])
+                return self._choice(step.probability, [node, SUCCEEDS]) if step.probability else node
+            case calls.Quorum():
+                members = tuple(self._step(member, again) for member in step.members)
+                self.alternatives.add(node := self._add(Quorum(members, step.need)))
+                return node
+            case calls.Fallback():
+                pair = Pair("fallback", self._step(step.body, again), self._step(step.fallback, again))
+                self.alternatives.add(node := self._add(pair))
+                return node
+            case calls.Handler():
+                node = self._step(step.body, again)
+                slot = self._handling_slot(
+                    HandledCall.of(self.model, self._caller, step.target, step.handling)
+                )
+                return self._add(Pair("handled", node, self._add(Leaf(slot))))
+            case _:
+                assert_never(step)
 
-    def _up(self, module: int) -> int:
-        owner = self.model.hierarchy.owner(module)
-        if owner not in self.model.records or not self.model.records[owner].can_be_down:
-            return SUCCEEDS
-        return self._add((Outage if owner in self._kept else Leaf)(Slot("outage", owner), module))
+    def _call_site(self, step: calls.Call | calls.Retry, attempts: int, again: bool) -> int:
+        """A call or a retried group: what one more attempt could be given to. A subclass may wrap it."""
+        if isinstance(step, calls.Retry):
+            return self._attempts(step.body, attempts, again, step.where)
+        return self._attempts(step, attempts, again)
 
-    def _step(self, step: Step, again: bool = False) -> int:
-        """With `again`, the step is part of a group that its caller is trying again."""
-        node = self._attempts(step, step.attempts, again)
-        if step.fallback:
-            node = self._add(Pair("fallback", node, self._step(step.fallback, again)))
-            self.alternatives.add(node)
-        if step.handled is not None:
-            node = self._add(Pair("handled", node, self._add(Leaf(self._handled(step, step.handled)))))
-        if step.count != 1:
-            counts = step.counts
-            node = self._choice(list(counts.values()), [self._power("series", node, n) for n in counts])
-        return self._choice(step.probability, [node, SUCCEEDS]) if step.probability else node
-
-    def _attempts(self, step: Step, attempts: int, again: bool) -> int:
-        if step.call is not None:
-            callee = self.model.number(step.call)
+    def _attempts(self, body: calls.Node, attempts: int, again: bool, where: str = "") -> int:
+        """Up to `attempts` tries of the body, which is at `where` in the file."""
+        if isinstance(body, calls.Call):
+            callee = self.model.number(body.callee)
             first = self._arrival(callee, again)
             later = self._arrival(callee, True) if attempts > 1 else first
             return self._retry(first, later, self.work[callee], attempts)
-        if attempts == 1:
-            return self._group(step, again)
-        if step.one_of:  # the choice is kept, so it is the chosen option that is tried again
-            tried = [option if _is_bare(option) else Step(calls=(option,)) for option in step.one_of]
-            return self._choice(step.shares, [self._attempts(option, attempts, again) for option in tried])
-        group = self._group(step, again)
+        if isinstance(body, calls.Choice):  # a retry keeps the choice, so the chosen option is tried again
+            options = [
+                self._call_site(option, attempts, again)
+                if isinstance(option, calls.Call)
+                else self._attempts(option, attempts, again, location)
+                for option, location in zip(body.options, body.wheres, strict=True)
+            ]
+            return self._choice(body.shares, options)
+        group = self._step(body, again)
         if not self.has_choice[group]:
-            return self._retry(group, self._group(step, True), SUCCEEDS, attempts)
-        called = map(self.model.number, callees(step.members))
+            return self._retry(group, self._step(body, True), SUCCEEDS, attempts)
+        called = map(self.model.number, callees(body))
         if any(self.model.hierarchy.inherited(callee, "failure_on_retry") for callee in called):
             self.notices.append(
-                f"{step.where or quote(self.model.modules[self._caller])}: this retried group holds a choice, so "
+                f"{where or quote(self.model.modules[self._caller])}: this retried group holds a choice, so "
                 "its calls fail by their ordinary laws on a retry too. Put 'attempts' on the calls to use "
                 "'failure_on_retry'."
             )
         return self._retry(SUCCEEDS, SUCCEEDS, group, attempts)
 
-    def _group(self, step: Step, again: bool) -> int:
-        members = [self._step(member, again) for member in step.members]
-        if step.one_of:
-            return self._choice(step.shares, members)
-        if not step.any:
-            return self._series(members)
-        self.alternatives.add(node := self._add(Quorum(tuple(members), step.need)))
-        return node
+    def _add(self, node: Operator) -> int:
+        """The index of the node. An equal node that is there already is shared."""
+        index = self._indices.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
+            chooses = isinstance(node, Choice | Outage | Recursion)
+            self.has_choice.append(chooses or any(self.has_choice[operand] for operand in operands(node)))
+            self.nodes.append(node)
+            self._made_by.append(self._caller)
+        return index
+
+    def _up(self, module: int) -> int:
+        """The node that succeeds if the module is up."""
+        owner = self.model.hierarchy.owner(module)
+        if owner not in self.model.records or not self.model.records[owner].can_be_down:
+            return SUCCEEDS
+        return self._add((Outage if owner in self._drawn else Leaf)(Slot("outage", owner), module))
 
     def _arrival(self, callee: int, again: bool) -> int:
-        """The interface, and then the callee's own law."""
-        hierarchy = self.model.hierarchy
-        retried = again and hierarchy.inherited(callee, "failure_on_retry") is not None
-        own = self._add(Leaf(Slot("retry" if retried else "law", callee), callee))
-        place = hierarchy.interface(self._interfaces, self._caller, callee) if self._interfaces else -1
-        return own if place < 0 else self._series([self._add(Leaf(Slot("interface", place), callee)), own])
+        """The start of a call: it crosses the interface, and then meets the callee's own law."""
+        retried = again and self.model.hierarchy.inherited(callee, "failure_on_retry") is not None
+        law = self._add(Leaf(Slot("retry" if retried else "law", callee), callee))
+        if (interface := self.model.interface(self._caller, callee)) < 0:
+            return law
+        return self._series([self._add(Leaf(Slot("interface", interface), callee)), law])
 
     def _retry(self, first: int, again: int, work: int, attempts: int) -> int:
         if attempts == 1:
@@ -209,35 +246,28 @@ class Expression:
                 merged[option] = merged.get(option, 0.0) + chance
         return next(iter(merged)) if len(merged) == 1 else self._add(Choice((*merged.values(),), (*merged,)))
 
-    def _handled(self, step: Step, handling: Handling) -> Slot:
-        model, base = self.model, self.model.hierarchy.base
-        targets = (base(model.number(name)) for name in callees([replace(step, fallback=None)]))
-        question = Handled(base(self._caller), tuple(dict.fromkeys(targets)), handling)
-        return Slot("handled", self.handlings.setdefault(question, len(self.handlings)))
+    def _handling_slot(self, call: HandledCall) -> Slot:
+        return Slot("handled", self.handlings.setdefault(call, len(self.handlings)))
 
     def _tries(self) -> list[int]:
-        """For each node, how many tries with the same choices its callers ask about at once."""
+        """For each node, the most tries with the same choices that the retries above it can make."""
         tries = [1] * len(self.nodes)
-        for block in reversed(self.blocks):
-            most = max((tries[place] for place in block.recursions), default=1)
-            for place in (*block.recursions, *block.recursions.values()):
-                tries[place] = max(tries[place], most) if self.has_choice[place] else 1
-            for place in reversed(block.places):
-                node = self.nodes[place]
-                asked = tries[place] * (node.attempts if isinstance(node, Retry) else 1)
-                if asked > MAX_NESTED_ATTEMPTS:
+        for component in reversed(self.components):
+            most = max((tries[index] for index in component.recursions), default=1)
+            for index in (*component.recursions, *component.recursions.values()):
+                tries[index] = max(tries[index], most) if self.has_choice[index] else 1
+            for index in reversed(component.nodes):
+                node = self.nodes[index]
+                nested = tries[index] * (node.attempts if isinstance(node, Retry) else 1)
+                if nested > MAX_NESTED_ATTEMPTS:
                     raise CallError(
                         f"the attempts from the entry down to the calls of "
-                        f"{quote(self.model.modules[self._made_by[place]])} multiply to {asked:,}, with choices "
+                        f"{quote(self.model.modules[self._made_by[index]])} multiply to {nested:,}, with choices "
                         f"beneath them. The limit is {MAX_NESTED_ATTEMPTS:,}. Lower 'attempts' at the outer levels: "
                         "that model's reliability is a lower bound on this one's.",
-                        self._made_by[place],
+                        self._made_by[index],
                     )
-                for operand in operands(node) if asked > 1 else ():
+                for operand in operands(node) if nested > 1 else ():
                     if self.has_choice[operand]:
-                        tries[operand] = max(tries[operand], asked)
+                        tries[operand] = max(tries[operand], nested)
         return tries
-
-
-def _is_bare(step: Step) -> bool:
-    return step.attempts == step.count == 1 and not (step.fallback or step.handled or step.probability)

@@ -18,11 +18,11 @@ import numpy as np
 from archrel.arrays import Bools, Floats, Ints
 from archrel.errors import AccuracyError, listing
 from archrel.solve.calls import tries
-from archrel.solve.calls.expression import Block, Expression
+from archrel.solve.calls.expression import Component, Expression
 from archrel.solve.calls.operators import (
     Choice,
     Leaf,
-    Node,
+    Operator,
     Outage,
     Pair,
     Quorum,
@@ -54,18 +54,18 @@ class Forward:
         self._single: list[Try] = [_SUCCESS] * len(expression.nodes)
         self._several: dict[int, Floats] = {}  # with a column for each scenario that differs
         self._differs: dict[int, Bools | None] = {}  # always true of the first; None if there is no other
-        for block, done_with in zip(expression.blocks, expression.last_uses, strict=True):
-            if block.recursions:
-                self._iterate(block)
+        for component, done_with in zip(expression.components, expression.last_uses, strict=True):
+            if component.recursions:
+                self._iterate(component)
             else:
-                self._solve(block)
+                self._solve(component)
             for place in () if keep else done_with:
                 self._single[place] = _SUCCESS
                 self._several.pop(place, None)
                 self._differs.pop(place, None)
 
     def once(self, place: int, scenarios: Ints | None = None) -> Try:
-        """The chances that one execution succeeds and fails. A node of several tries must be `read_singly`."""
+        """The chances that one execution succeeds and fails. A node of several tries must be `needed_once`."""
         success, failure = self._single[place]
         if scenarios is None or isinstance(failure, float):
             return success, failure
@@ -85,10 +85,10 @@ class Forward:
     def arrivals(self, node: Retry, scenarios: Ints | None = None) -> list[Try]:
         return [self.once(node.first, scenarios), *[self.once(node.again, scenarios)] * (node.attempts - 1)]
 
-    def _solve(self, block: Block) -> None:
+    def _solve(self, component: Component) -> None:
         nodes, asked, reused = self.expression.nodes, self.expression.tries, self.expression.reused
         single = self._single
-        for place in block.places[len(block.recursions) :]:
+        for place in component.nodes[len(component.recursions) :]:
             node = nodes[place]
             if asked[place] > 1 or type(node) in (Retry, Quorum):
                 if isinstance(node, Outage):
@@ -118,7 +118,7 @@ class Forward:
         several = self.expression.tries[place] > 1
         if several:
             self._several[place], self._differs[place] = failures, differs
-        if not several or place in self.expression.read_singly:
+        if not several or place in self.expression.needed_once:
             success, failure = tries.one_try(failures)
             if differs is None:
                 self._single[place] = success.item(), failure.item()
@@ -126,7 +126,7 @@ class Forward:
                 columns = _columns(differs)
                 self._single[place] = success.take(columns), failure.take(columns)
 
-    def _once(self, node: Node) -> Try:
+    def _once(self, node: Operator) -> Try:
         if isinstance(node, Pair):
             (success, failure), (next_success, next_failure) = (
                 self._single[node.first],
@@ -163,20 +163,22 @@ class Forward:
         up, down = self.once(place, scenarios)
         return tries.column(up, *[0.0] * (count - 1), down)
 
-    def _iterate(self, block: Block) -> None:
+    def _iterate(self, component: Component) -> None:
         """From certain failure the iteration rises to the least fixed point.
 
         Without a fallback the recursion ends for certain and the fixed point is unique, so the iteration can
         start from success, and need not come all the way down to a tiny chance of failing.
         """
         nodes, asked = self.expression.nodes, self.expression.tries
-        falls_back = any(isinstance(n := nodes[p], Pair) and n.operator == "fallback" for p in block.places)
-        for place in block.recursions:
+        falls_back = any(
+            isinstance(n := nodes[p], Pair) and n.operator == "fallback" for p in component.nodes
+        )
+        for place in component.recursions:
             self._keep(place, tries.binomial(float(not falls_back), float(falls_back), asked[place]), None)
-        for _ in range(most_rounds(block)):
-            self._solve(block)
+        for _ in range(most_rounds(component)):
+            self._solve(component)
             settled = True
-            for place, work in block.recursions.items():
+            for place, work in component.recursions.items():
                 if asked[place] > 1:
                     before, after = self.over(place, asked[place]), self.over(work, asked[place])
                     settled = settled and has_settled(after - before, before)
@@ -188,22 +190,22 @@ class Forward:
             if (
                 settled
                 and falls_back
-                and any(np.any(self._single[p][1] < _RESIDUE) for p in block.recursions)
+                and any(np.any(self._single[p][1] < _RESIDUE) for p in component.recursions)
             ):
-                self._clear_residue(block)
+                self._clear_residue(component)
             if settled:
                 return
         raise AccuracyError(
-            f"the recursion of {recursive_names(self.expression, block)} is so close to endless that its "
+            f"the recursion of {recursive_names(self.expression, component)} is so close to endless that its "
             "reliability did not settle. Lower the probability of a call in it."
         )
 
-    def _clear_residue(self, block: Block) -> None:
+    def _clear_residue(self, component: Component) -> None:
         """A chance of failing that fell until it underflowed has the limit 0."""
-        for place in block.recursions.keys() - self._several.keys():
+        for place in component.recursions.keys() - self._several.keys():
             success, failure = self._single[place]
             self._single[place] = success, cast(Number, failure * (failure >= _RESIDUE))
-        self._solve(block)
+        self._solve(component)
 
 
 def _either(masks: Iterable[Bools | None]) -> Bools | None:
@@ -218,8 +220,8 @@ def _columns(differs: Bools) -> Ints:
     return columns
 
 
-def most_rounds(block: Block) -> int:
-    return min(MOST_ROUNDS, max(MOST_STEPS // len(block.places), 1000))
+def most_rounds(component: Component) -> int:
+    return min(MOST_ROUNDS, max(MOST_STEPS // len(component.nodes), 1000))
 
 
 def has_settled(change: Number, value: Number) -> bool:
@@ -228,6 +230,6 @@ def has_settled(change: Number, value: Number) -> bool:
     return bool(np.all(np.abs(change) <= SETTLED * value + 1e-300))
 
 
-def recursive_names(expression: Expression, block: Block) -> str:
-    nodes = (expression.nodes[place] for place in block.recursions)
+def recursive_names(expression: Expression, component: Component) -> str:
+    nodes = (expression.nodes[place] for place in component.recursions)
     return listing(expression.model.named([node.module for node in nodes if isinstance(node, Recursion)]))

@@ -1,20 +1,20 @@
-"""The operators that calls are compiled into. A node names its operands by their place in a list."""
+"""The operators that calls are compiled into. A node names its operands by their index in a list."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, assert_never
 
 
 class Slot(NamedTuple):
     """A chance of failing that a what-if can replace without compiling again.
 
-    `place` is a module for "law", "retry" and "outage", a place in the model's interfaces for "interface",
-    and a place in the expression's `handlings` for "handled".
+    `number` is that of a module for "law", "retry" and "outage", an index into the model's interfaces for
+    "interface", and a value of the expression's `handlings` for "handled".
     """
 
     kind: Literal["law", "retry", "outage", "interface", "handled"]
-    place: int
+    number: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,14 +78,20 @@ class Recursion:
     module: int
 
 
-Node = Leaf | Outage | Pair | Choice | Quorum | Retry | Recursion
+Operator = Leaf | Outage | Pair | Choice | Quorum | Retry | Recursion
 
 
-def operands(node: Node) -> tuple[int, ...]:
-    if isinstance(node, Pair):
-        return node.first, node.second
-    if isinstance(node, Choice):
-        return node.options
-    if isinstance(node, Quorum):
-        return node.members
-    return (node.first, node.again, node.work) if isinstance(node, Retry) else ()
+def operands(node: Operator) -> tuple[int, ...]:
+    match node:
+        case Pair():
+            return node.first, node.second
+        case Leaf() | Outage() | Recursion():
+            return ()
+        case Choice():
+            return node.options
+        case Quorum():
+            return node.members
+        case Retry():
+            return node.first, node.again, node.work
+        case _:
+            assert_never(node)

@@ -14,8 +14,7 @@ from scipy.sparse import csr_array
 
 from archrel.arrays import Floats, Ints, Sparse, sums
 from archrel.markov.batch import Batch
-from archrel.model.calls import Survived
-from archrel.model.laws import Chance
+from archrel.model.calls import chance_of_handling
 from archrel.solve.absorbing import interface_chances, visit_chances
 from archrel.solve.calls.backward import Question, backward
 from archrel.solve.calls.expression import Expression
@@ -54,40 +53,37 @@ class RunModel:
     def chances(self, slot: Slot) -> Try:
         """Success and failure. A module is up, and unknown handling is none."""
         if slot.kind == "law":
-            return self._laws[1][slot.place], self._laws[0][slot.place]
+            return self._laws[1][slot.number], self._laws[0][slot.number]
         if slot.kind == "interface":
-            return self._interfaces[1][slot.place], self._interfaces[0][slot.place]
+            return self._interfaces[1][slot.number], self._interfaces[0][slot.number]
         if slot.kind == "retry":
-            law = self.model.hierarchy.inherited(slot.place, "failure_on_retry")
+            law = self.model.hierarchy.inherited(slot.number, "failure_on_retry")
             return law.survival, law.probability
         if slot.kind == "outage":
             return 1.0, 0.0
-        handling = self._handlings[slot.place]
-        if isinstance(handling, Survived):
-            return handling.chance
-        return handling if isinstance(handling, Chance) else (0.0, 1.0)
+        return chance_of_handling(self._handlings[slot.number]) or (0.0, 1.0)
 
     @cached_property
     def cost(self) -> float:
         """About what one scenario costs, in operations on an array's entries."""
         nodes, tries, total = self.expression.nodes, self.expression.tries, 1.0
-        for block in self.expression.blocks:
-            for place in block.places:
+        for component in self.expression.components:
+            for place in component.nodes:
                 node, count = nodes[place], tries[place]
                 each = 3.0 if count == 1 else 4.0 * (count + 1) ** 2
                 if isinstance(node, Retry):
                     each = 4.0 * (count * node.attempts + 1) ** 2 * (count + 1)
                 elif isinstance(node, Quorum):
                     each *= 4 * len(node.members) * node.need
-                total += each * (_RECURSION_ROUNDS if block.recursions else 1)
+                total += each * (_RECURSION_ROUNDS if component.recursions else 1)
         return total + self.pattern.cost
 
     def at_once(self, *, keep: bool) -> int:
         """How many scenarios one `SolvedRuns` should take."""
         chain, tries = self.model.chain, self.expression.tries
         held = cells = 0
-        for block, done_with in zip(self.expression.blocks, self.expression.last_uses, strict=True):
-            held += sum(tries[place] + 1 for place in block.places)
+        for component, done_with in zip(self.expression.components, self.expression.last_uses, strict=True):
+            held += sum(tries[place] + 1 for place in component.nodes)
             cells = max(cells, held)
             held -= 0 if keep else sum(tries[place] + 1 for place in done_with if place)
         cells += 4 * max(tries) ** 2 + 20 * (chain.size + chain.moves.nnz)
@@ -168,7 +164,7 @@ class SolvedRuns:
         interfaces = self._by_interface((reached * self._survival)[model.chain.origin] * self._dropped)
         for leaf, blamed in self._beneath("blame", reached * self._own[0]):
             if leaf.slot and leaf.slot.kind == "interface":
-                interfaces[leaf.slot.place] += np.sum(blamed)
+                interfaces[leaf.slot.number] += np.sum(blamed)
             elif leaf.slot and leaf.module >= 0:
                 modules[leaf.module] += np.sum(blamed)
         return modules, interfaces

@@ -8,19 +8,19 @@ the first copy, which has no switches: otherwise the extra attempts would multip
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from archrel.arrays import Floats
 from archrel.errors import InputError
+from archrel.model import calls
 from archrel.model.architecture import Architecture
-from archrel.model.calls import Step, callees, walk
 from archrel.model.flow import ARROW
 from archrel.model.laws import Chance
-from archrel.solve.calls.expression import Expression, Handled
-from archrel.solve.calls.graph import CallGraph
+from archrel.solve.calls.expression import Expression, HandledCall
+from archrel.solve.calls.graph import CallGraph, operations_called
 from archrel.solve.calls.operators import Leaf, Pair, Recursion, Slot
 from archrel.solve.importance.what_if_solver import WhatIfSolver
 from archrel.solve.variants import always_up
@@ -74,12 +74,14 @@ def _label(model: Architecture, place: Place) -> str:
     return f"{model.modules[place.caller]} {ARROW} {f'[{called}]' if place.is_group else called}"
 
 
-def _place_of(model: Architecture, caller: int, step: Step) -> Place | None:
-    if step.call is None and (step.attempts == 1 or not step.members):
+def _place_of(model: Architecture, caller: int, step: calls.Call | calls.Retry) -> Place | None:
+    """None for a retried group without a member."""
+    body = step.body if isinstance(step, calls.Retry) else step
+    if body == calls.Series(()):
         return None
-    base = model.hierarchy.base
-    called = (base(model.number(name)) for name in callees([replace(step, fallback=None)]))
-    return Place(base(caller), tuple(dict.fromkeys(called)), step.call is None)
+    return Place(
+        model.hierarchy.base(caller), operations_called(model, body), not isinstance(body, calls.Call)
+    )
 
 
 def _present_attempts(graph: CallGraph) -> dict[Place, int]:
@@ -88,8 +90,9 @@ def _present_attempts(graph: CallGraph) -> dict[Place, int]:
     for component in reversed(graph.components):
         cycle = set(model.named(component))
         for caller in component:
-            for step in walk(model.hierarchy.calls(caller)):
-                if place := _place_of(model, caller, step):
+            for step in calls.walk(model.hierarchy.calls(caller)):
+                tried = calls.Retry(step.target, step.attempts, step.where)
+                if (step.call or step.attempts > 1) and (place := _place_of(model, caller, tried)):
                     attempts[place] = max(attempts.get(place, 1), step.attempts)
                     if step.call in cycle:
                         recursive.add(place)
@@ -117,21 +120,21 @@ class _Switched(Expression):
             return
         self._switches, self._plain_work = set(places), dict(self.work)
         # The second copy of a recursion needs a fixed point of its own.
-        self._places = {node: at for node, at in self._places.items() if not isinstance(node, Recursion)}
+        self._indices = {node: at for node, at in self._indices.items() if not isinstance(node, Recursion)}
         for component in graph.components:
-            self._compile(component)
+            self._compile(component, graph.model.hierarchy.tree)
         self.tries = self._tries()
 
     def gate(self, place: Place, *, twin: bool) -> Slot:
         """A chance that lets control through to the step, or to its twin. At first only the step's is open."""
-        question = Handled(-1 - self._numbers[place], (), Chance(float(not twin), float(twin)))
-        return Slot("handled", self.handlings.setdefault(question, len(self.handlings)))
+        question = HandledCall(-1 - self._numbers[place], (), Chance(float(not twin), float(twin)))
+        return self._handling_slot(question)
 
     def thrown(self, place: Place) -> WhatIf:
         return {self.gate(place, twin=False): ALWAYS_FAILS, self.gate(place, twin=True): NEVER_FAILS}
 
-    def _attempts(self, step: Step, attempts: int, again: bool) -> int:
-        node = super()._attempts(step, attempts, again)
+    def _call_site(self, step: calls.Call | calls.Retry, attempts: int, again: bool) -> int:
+        node = super()._call_site(step, attempts, again)
         place = _place_of(self.model, self._caller, step) if self._switches else None
         if place is None or place not in self._switches:
             return node
@@ -139,13 +142,14 @@ class _Switched(Expression):
         if self._probing:
             return self._add(Pair("fallback", node, to_twin))
         to_step = self._add(Leaf(self.gate(place, twin=False)))
-        # `attempts` is a multiple of the step's own where it is an option of a choice that is retried.
-        twin = self._twin(step, attempts // step.attempts * (step.attempts + 1), again)
+        # A call without a retry of its own can be an option of a choice that is retried. A second attempt then
+        # doubles its `attempts`.
+        twin = self._twin(step, attempts + 1 if isinstance(step, calls.Retry) else 2 * attempts, again)
         return self._add(Pair("fallback", self._series([to_step, node]), self._series([to_twin, twin])))
 
-    def _twin(self, step: Step, attempts: int, again: bool) -> int:
+    def _twin(self, step: calls.Call | calls.Retry, attempts: int, again: bool) -> int:
         switched = self.work, self._switches
         self.work, self._switches = self._plain_work, set()
-        twin = super()._attempts(step, attempts, again)
+        twin = super()._call_site(step, attempts, again)
         self.work, self._switches = switched
         return twin

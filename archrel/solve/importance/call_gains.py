@@ -70,13 +70,13 @@ def _first_order(solver: WhatIfSolver, parts: Parts) -> Floats:
         if slot.kind != "handled":
             failure = float(solver.base.chances(slot)[1])
             if (
-                slot.kind == "law" and slot.place in solver.base.states_of
+                slot.kind == "law" and slot.number in solver.base.states_of
             ):  # whose times may differ by history
                 failure = float(
-                    np.fmax(failure, solver.base.visit_failure[solver.base.states_of[slot.place]]).max()
+                    np.fmax(failure, solver.base.visit_failure[solver.base.states_of[slot.number]]).max()
                 )
             figures = interfaces if slot.kind == "interface" else modules
-            figures[:, slot.place] += importance, importance * failure, failure
+            figures[:, slot.number] += importance, importance * failure, failure
     return np.array([parts.total(*pair) for pair in zip(modules, interfaces, strict=True)])
 
 

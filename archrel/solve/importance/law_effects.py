@@ -86,7 +86,7 @@ def _integrated(before: Architecture, after: Architecture, first: ExactOutcome, 
     # A module needs a law for retries all along the way, if it has one at either end.
     lacking = {m: {"failure_on_retry": _retry_law(before, m)} for m in retried if not _retry_law(after, m)}
     solver, slots = RunSolver(with_keys(after, lacking)), [slots[place] for place in changed]
-    part = [slot.place + size * (slot.kind == "interface") for slot in slots]
+    part = [slot.number + size * (slot.kind == "interface") for slot in slots]
     for count in _NODES[:1] if first.solved and first.solved.bounds is not None else _NODES:
         mean = np.zeros(len(slots))
         for node, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):

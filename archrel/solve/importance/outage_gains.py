@@ -52,7 +52,7 @@ class _WithFurtherReplicas(Deployment):
     """After the modules that can be down, the same with one more replica, as if they were modules too."""
 
     def __init__(self, solver: WhatIfSolver, further: Sequence[tuple[int, Module]]) -> None:
-        super().__init__(solver.model, solver.graph.attempts)
+        super().__init__(solver.model, solver.graph.modules)
         self.modules += [module for module, _ in further]
         self._records += [record for _, record in further]
 

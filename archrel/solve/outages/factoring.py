@@ -5,12 +5,13 @@ Sets of modules are bit masks, since a union is taken at every step of the model
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
-from archrel.model.calls import Step
+from archrel.model.call_sites import outline
+from archrel.model.calls import Call, Choice, Outline, Repeat, Series
 from archrel.model.laws import Chance
 from archrel.solve.calls.expression import Expression
 from archrel.solve.calls.graph import CallGraph, strong_components
@@ -45,22 +46,23 @@ def called_once(graph: CallGraph, modules: Collection[int]) -> set[int]:
     bit = {module: 1 << place for place, module in enumerate(modules)}
     beneath: dict[int, _Called] = {}
 
-    def of_steps(steps: Sequence[Step], found: _Called) -> _Called:
-        for step in steps:
-            if step.call is not None:
-                called = beneath.get(model.number(step.call), _Called())
-            elif step.one_of:
-                called = _either(of_steps([option], _Called()) for option in step.one_of)
-            else:
-                called = of_steps(step.members, _Called())
-            called = of_steps([step.fallback] if step.fallback else [], called)
-            found = found.then(called.repeated() if max(step.counts) > 1 else called)
-        return found
+    def called_by(node: Outline) -> _Called:
+        match node:
+            case Call():
+                return beneath.get(model.number(node.callee), _Called())
+            case Series():
+                return reduce(_Called.then, map(called_by, node.members), _Called())
+            case Choice():
+                return _either(map(called_by, node.options))
+            case Repeat():
+                return called_by(node.body).repeated() if max(node.counts) > 1 else called_by(node.body)
+            case _:
+                assert_never(node)
 
     for component in graph.components:
         for module in component:
             own = _Called(bit.get(model.hierarchy.owner(module), 0))
-            beneath[module] = of_steps(model.hierarchy.calls(module), own)
+            beneath[module] = own.then(called_by(outline(model.hierarchy.tree(module), fallbacks=True)))
         if graph.is_recursive(component):
             beneath |= dict.fromkeys(component, _either(beneath[module] for module in component).repeated())
 
@@ -95,20 +97,20 @@ def modules_beneath(expression: Expression) -> list[int]:
         leaf = expression.nodes[node.second]
         if node.operator != "handled" or not isinstance(leaf, Leaf) or leaf.slot is None:
             return False
-        handling = handlings[leaf.slot.place].handling
+        handling = handlings[leaf.slot.number].handling
         return isinstance(handling, Chance) and handling.complement == 0
 
-    for block in expression.blocks:
+    for component in expression.components:
         while True:
-            for place in block.places[len(block.recursions) :]:
+            for place in component.nodes[len(component.recursions) :]:
                 node = expression.nodes[place]
                 if isinstance(node, Leaf | Outage):
                     beneath[place] = 1 << model.hierarchy.owner(node.module) if node.module >= 0 else 0
                 elif not (isinstance(node, Pair) and always_handled(node)):
                     beneath[place] = reduce(or_, (beneath[operand] for operand in operands(node)), 0)
-            if all(beneath[place] == beneath[work] for place, work in block.recursions.items()):
+            if all(beneath[place] == beneath[work] for place, work in component.recursions.items()):
                 break
-            for place, work in block.recursions.items():
+            for place, work in component.recursions.items():
                 beneath[place] = beneath[work]
     return beneath
 

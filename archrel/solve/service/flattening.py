@@ -54,7 +54,7 @@ def flattened(model: Architecture) -> Flattened:
             "in service a visit lasts as long as its call does, and there is no time for "
             f"{listing(model.named(np.flatnonzero(missing).tolist()))}. Add one, as in 'time: 5 ms' or 'time: 0'."
         )
-    deployment, notices = Deployment(model, graph.attempts), []
+    deployment, notices = Deployment(model, graph.modules), []
     up = deployment.given((deployment.resource_up == 0)[None])[0][0]
     down = {module for module, chance in zip(deployment.modules, up.tolist(), strict=True) if chance == 0}
     if len(down) < len(deployment.modules):
@@ -63,7 +63,7 @@ def flattened(model: Architecture) -> Flattened:
         )
 
     def only_certain_outages(slot: Slot, own: Try) -> Try:
-        return (0.0, 1.0) if slot.kind == "outage" and slot.place in down else own
+        return (0.0, 1.0) if slot.kind == "outage" and slot.number in down else own
 
     base, laws = RunModel(Expression(graph)), model.laws
     solved = SolvedRuns(base, 1, only_certain_outages)
@@ -115,14 +115,14 @@ def _varying_beneath(graph: CallGraph) -> dict[int, dict[int, Intensity]]:
     """For each visited module that makes calls, the varying laws that a visit can meet, if any."""
     varying, met = graph.model.laws.varying, dict[int, set[int]]()
     for component in graph.components if varying else ():
-        callees = (callee for module in component for callee in graph.attempts[module])
+        callees = (callee for module in component for callee in graph.callees(module))
         met |= dict.fromkeys(
             component, (varying.keys() & component).union(*(met.get(c, ()) for c in callees))
         )
     return {
         root: {m: varying[m] for m in sorted(met[root])}
         for root in graph.roots
-        if met.get(root) and graph.attempts[root]
+        if met.get(root) and graph.callees(root)
     }
 
 

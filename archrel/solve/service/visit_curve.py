@@ -74,9 +74,9 @@ class VisitCurve(NumericalCurve):
         model, expression = self.base.model, self.base.expression
 
         def chances(slot: Slot) -> Try:
-            if slot.kind != "law" or slot.place not in rates or not model.time[slot.place]:
+            if slot.kind != "law" or slot.number not in rates or not model.time[slot.number]:
                 return self.outages(slot, self.base.chances(slot))
-            hazard = rates[slot.place] * float(model.time[slot.place])
+            hazard = rates[slot.number] * float(model.time[slot.number])
             return np.exp(-hazard), -np.expm1(-hazard)
 
         failure = Forward(expression, chances, keep=False).once(expression.work[self.module])[1]

@@ -16,7 +16,8 @@ from archrel.arguments import argument
 from archrel.arrays import Floats, sums
 from archrel.errors import InputError, bad_argument, quote
 from archrel.model.architecture import Architecture
-from archrel.model.calls import mean_calls, walk
+from archrel.model.call_sites import mean_calls
+from archrel.model.calls import Repeat, walk
 from archrel.model.laws import Laws
 from archrel.solve.calls.backward import backward
 from archrel.solve.calls.forward import Forward
@@ -166,10 +167,11 @@ def _bursts(graph: CallGraph, load: Floats) -> Iterator[tuple[float, int]]:
     """
     model = graph.model
     each = 1 + graph.beneath(np.ones(len(load)))
-    for caller in graph.attempts:
+    for caller in graph.modules:
         for step in walk(model.hierarchy.calls(caller)):
-            largest = replace(step, probability=None, count=max(step.counts))
-            made = [(model.number(name), mean) for name, mean in mean_calls([largest])]
+            tree = step.tree
+            largest = Repeat(tree.body, max(tree.counts)) if isinstance(tree, Repeat) else tree
+            made = [(model.number(name), mean) for name, mean in mean_calls(largest)]
             if all(load[callee] > _LIKELY * mean for callee, mean in made):
                 yield float(sum(mean * each[callee] for callee, mean in made)), caller
 

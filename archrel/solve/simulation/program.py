@@ -1,14 +1,14 @@
 """A model's calls as instructions for a stack machine, each with a jump for success and one for failure.
 
-The solver turns the same steps into an expression of probabilities. This shares no code with that, so that
-a simulation checks it.
+The solver turns the same steps into an expression of probabilities. The two share only the lowering of the
+steps into nodes, so that a simulation checks the solver.
 """
 
 from __future__ import annotations
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 import numpy as np
 from scipy.sparse import csr_array, identity
@@ -16,7 +16,20 @@ from scipy.sparse import csr_array, identity
 from archrel.arrays import Floats, Ints
 from archrel.markov.graph import reachable
 from archrel.model.architecture import Architecture
-from archrel.model.calls import UNKNOWN, Step, Survived, callees, mean_calls
+from archrel.model.call_sites import callees, mean_calls
+from archrel.model.calls import (
+    Call,
+    Choice,
+    Fallback,
+    Handler,
+    Node,
+    Quorum,
+    Repeat,
+    Retry,
+    Series,
+    chance_of_handling,
+    lower,
+)
 from archrel.solve.simulation.categorical import Categorical
 
 
@@ -49,13 +62,12 @@ class Program:
 
     def __init__(self, model: Architecture) -> None:
         self._model, self._caller = model, 0
-        self._interfaces = {pair: place for place, pair in enumerate(model.interfaces)}
         self._code = [_Instruction(Op.RETURN, 0, 0), _Instruction(Op.RETURN, 0, 0)]
         self._rows: list[list[tuple[int, float]]] = []
         self._handled: list[float] = []
         self.entry: Ints = np.full(len(model.modules) + 1, SUCCEEDED)
         for self._caller, record in model.records.items():
-            self.entry[self._caller] = self._series(record.calls, SUCCEEDED, FAILED)
+            self.entry[self._caller] = self._compile(lower(record.calls), SUCCEEDED, FAILED)
         columns: list[Ints] = list(np.array(self._code).T.copy())
         self.op, self.on_success, self.on_failure, self.operand, self.detail = columns
         self.choices = Categorical.of(self._rows)
@@ -74,65 +86,67 @@ class Program:
         self._rows.append(row)
         return self._add(Op.CHOOSE, 0, 0, len(self._rows) - 1)
 
-    def _series(self, steps: tuple[Step, ...], succeeded: int, failed: int) -> int:
-        """Like the methods below, it takes the places to go on to, and returns the place to begin at."""
-        for step in reversed(steps):
-            succeeded = self._step(step, succeeded, failed)
-        return succeeded
+    def _compile(self, node: Node, succeeded: int, failed: int) -> int:
+        """Add the instructions for a tree of steps, and return the address of the first.
 
-    def _step(self, step: Step, succeeded: int, failed: int) -> int:
-        begin = self._counted(step, succeeded, failed)
-        if step.probability is None:
-            return begin
-        return self._choose(list(zip((begin, succeeded), step.probability, strict=True)))
+        They go on at the address `succeeded` if the steps succeed, and at `failed` if they fail.
+        """
+        match node:
+            case Call():
+                callee = self._model.number(node.callee)
+                return self._add(
+                    Op.CALL, succeeded, failed, callee, self._model.interface(self._caller, callee)
+                )
+            case Series():
+                for member in reversed(node.members):
+                    succeeded = self._compile(member, succeeded, failed)
+                return succeeded
+            case Choice():
+                options = [self._compile(option, succeeded, failed) for option in node.options]
+                return self._choose(list(zip(options, node.shares, strict=True)))
+            case Repeat():
+                begin = self._repeat(node, succeeded, failed)
+                if node.probability is None:
+                    return begin
+                return self._choose(list(zip((begin, succeeded), node.probability, strict=True)))
+            case Quorum():
+                ends = self._then(Op.POP, succeeded), self._then(Op.POP, failed)
+                following = self._add(Op.QUORUM, *ends, len(node.members) - node.need)
+                for member in reversed(node.members):
+                    following = self._compile(member, following, self._then(Op.TALLY, following))
+                return self._then(Op.PUSH, following)
+            case Retry():
+                retry = self._add(Op.RETRY, 0, self._then(Op.POP, failed))
+                body = self._compile(node.body, self._then(Op.POP, succeeded), retry)
+                self._code[retry] = self._code[retry]._replace(on_success=body)
+                return self._then(Op.PUSH, body, node.attempts)
+            case Fallback():
+                return self._compile(node.body, succeeded, self._compile(node.fallback, succeeded, failed))
+            case Handler():
+                chance = chance_of_handling(node.handling)
+                self._handled.append(math.nan if chance is None else chance.value)
+                handle = self._add(Op.HANDLE, succeeded, failed, len(self._handled) - 1)
+                return self._compile(node.body, succeeded, handle)
+            case _:
+                assert_never(node)
 
-    def _counted(self, step: Step, succeeded: int, failed: int) -> int:
-        counts = step.counts
+    def _repeat(self, node: Repeat[Node], succeeded: int, failed: int) -> int:
+        """Draw a count, and run the body that often."""
+        counts = node.counts
         if max(counts) <= 1:
-            body = self._protected(step, succeeded, failed)
+            body = self._compile(node.body, succeeded, failed)
             return self._choose([(body if count else succeeded, p) for count, p in counts.items()])
         repeat = self._add(Op.REPEAT, 0, self._then(Op.POP, succeeded))
-        body = self._protected(step, repeat, self._then(Op.POP, failed))
+        body = self._compile(node.body, repeat, self._then(Op.POP, failed))
         self._code[repeat] = self._code[repeat]._replace(on_success=body)
         return self._choose(
             [(self._then(Op.PUSH, body, n) if n else succeeded, p) for n, p in counts.items()]
         )
 
-    def _protected(self, step: Step, succeeded: int, failed: int) -> int:
-        """The step with its `attempts`, `fallback` and `handled`."""
-        if (handling := step.handled) is not None:
-            chance = handling.chance if isinstance(handling, Survived) else handling
-            self._handled.append(math.nan if chance == UNKNOWN else chance.value)
-            failed = self._add(Op.HANDLE, succeeded, failed, len(self._handled) - 1)
-        if step.fallback:
-            failed = self._step(step.fallback, succeeded, failed)
-        if step.attempts == 1:
-            return self._once(step, succeeded, failed)
-        retry = self._add(Op.RETRY, 0, self._then(Op.POP, failed))
-        body = self._once(step, self._then(Op.POP, succeeded), retry)
-        self._code[retry] = self._code[retry]._replace(on_success=body)
-        return self._then(Op.PUSH, body, step.attempts)
-
-    def _once(self, step: Step, succeeded: int, failed: int) -> int:
-        if step.call is not None:
-            callee = self._model.number(step.call)
-            interface = self._model.hierarchy.interface(self._interfaces, self._caller, callee)
-            return self._add(Op.CALL, succeeded, failed, callee, interface)
-        if step.one_of:
-            options = [self._step(option, succeeded, failed) for option in step.one_of]
-            return self._choose(list(zip(options, step.shares, strict=True)))
-        if not step.any:
-            return self._series(step.calls, succeeded, failed)
-        ends = self._then(Op.POP, succeeded), self._then(Op.POP, failed)
-        following = self._add(Op.QUORUM, *ends, len(step.any) - step.need)
-        for member in reversed(step.any):
-            following = self._step(member, following, self._then(Op.TALLY, following))
-        return self._then(Op.PUSH, following)
-
 
 def call_depth(model: Architecture) -> int:
     """The length of the longest chain of calls, in which a recursion counts once."""
-    below = {m: [*map(model.number, callees(record.calls))] for m, record in model.records.items()}
+    below = {m: [*map(model.number, callees(lower(record.calls)))] for m, record in model.records.items()}
     depth: dict[int, int] = {}
     pending = [(module, False) for module in below]
     while pending:
@@ -153,7 +167,7 @@ def time_in_calls(model: Architecture) -> Floats:
     made = [
         (caller, model.number(name), mean)
         for caller, record in model.records.items()
-        for name, mean in mean_calls(record.calls)
+        for name, mean in mean_calls(lower(record.calls))
         if mean
     ]
     callers, called, means = np.array(made, dtype=float).reshape(-1, 3).T

@@ -80,11 +80,7 @@ class Tables:
         flow, width = model.flow, self.start + 1
         sources = np.array([*(flow.key(row)[-1] for row in range(flow.weights.shape[0])), self.start])
         taken, step_of = np.unique(sources[self.steps.row] * width + self.steps.outcomes, return_inverse=True)
-        places = {pair: place for place, pair in enumerate(model.interfaces)}
-        if model.hierarchy.parents:
-            found = [model.hierarchy.interface(places, *divmod(pair, width)) for pair in taken.tolist()]
-        else:
-            found = [places.get(divmod(pair, width), -1) for pair in taken.tolist()]
+        found = [model.interface(*divmod(pair, width)) for pair in taken.tolist()]
         return np.array(found, dtype=int)[step_of]
 
 
