@@ -18,13 +18,13 @@ from archrel.growth.intervals import Interval
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.laws import PerVisit
 from archrel.model.questions import Time
+from archrel.model.variants import all_handled, always_up
 from archrel.results import INTERNAL, Result
 from archrel.solve.outcome import headline
 from archrel.solve.review import named_modules, reached_modules, review, untimed
 from archrel.solve.service.continuous import reliability_at
 from archrel.solve.service.flattening import flattened
-from archrel.solve.service.long_run import long_run_intensity
-from archrel.solve.variants import all_handled, always_up
+from archrel.solve.service.steady_state import long_run_intensity
 
 GROWTH, DISCRETE, CONTINUOUS, WITH_INTERFACES = (
     "growth",

@@ -13,6 +13,7 @@ from archrel.arrays import Floats
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.flow import START_CODE
 from archrel.model.questions import Time
+from archrel.model.variants import all_handled, if_handled
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.averaging.policy import held, holding_notices, span_for, unused_span_notices
 from archrel.solve.importance.adjoint import START_ROW, Branches, adjoint, branches, plain_worth
@@ -21,12 +22,11 @@ from archrel.solve.importance.call_gains import call_gains
 from archrel.solve.importance.chain_gains import exact_gains
 from archrel.solve.importance.outage_gains import OutageGain
 from archrel.solve.importance.parts import Parts
-from archrel.solve.importance.what_if_solver import WhatIfSolver
+from archrel.solve.importance.what_if_gains import WhatIfSolver
 from archrel.solve.outcome import ExactOutcome, exact, needs_run_solver
 from archrel.solve.review import review
-from archrel.solve.service.long_run import long_run_intensity, read_span
+from archrel.solve.service.steady_state import long_run_intensity, read_span
 from archrel.solve.usage import usage
-from archrel.solve.variants import all_handled, if_handled
 
 MOST_TRANSITIONS = 200
 

@@ -10,12 +10,12 @@ from scipy.sparse import block_diag, csr_array, hstack, vstack
 
 from archrel.arrays import Floats, Sparse
 from archrel.errors import InputError, listing, printable
-from archrel.exporters.outage_copies import Copy, outage_copies
 from archrel.markov.vanishing import Timed
 from archrel.model.architecture import Architecture
 from archrel.model.flow import END, START
 from archrel.solve.absorbing import failing_chain
 from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
+from archrel.solve.outages.copies import Copy, outage_copies
 from archrel.solve.outcome import exact, needs_run_solver
 from archrel.solve.service.flattening import flattened
 from archrel.solve.service.generator import in_service

@@ -8,7 +8,7 @@ import pytest
 import archrel
 from archrel.solve import what_ifs as run_solver
 from archrel.solve.importance import attempt_gains as extra_attempts
-from archrel.solve.importance import call_gains, what_if_solver
+from archrel.solve.importance import call_gains, what_if_gains
 from tests.call_models import brute_force, random_calls, solvable
 
 STEP = Fraction(1, 10**20)
@@ -128,7 +128,7 @@ def test_sampled_outages_and_a_model_too_large_are_said(monkeypatch):
         f, both = 1e-4 * (k + 1), lambda lost: (1 - lost) ** 2
         return up * (0.95 * both(f * 0.01) + 0.05 * both(f)) + (1 - up) * 0.95 * both(0.01)
 
-    monkeypatch.setattr(what_if_solver, "GAIN_WORK", 3e7)
+    monkeypatch.setattr(what_if_gains, "GAIN_WORK", 3e7)
     monkeypatch.setattr(extra_attempts, "MOST_PLACES", 5)
     monkeypatch.setattr(run_solver, "_MOST_STATES", 2000)
     result = archrel.rank(wide(15))
@@ -139,7 +139,7 @@ def test_sampled_outages_and_a_model_too_large_are_said(monkeypatch):
         assert result.replicas[f"s{k}"].gain == pytest.approx(gain, rel=0.3)
     assert set(result.attempts) <= {f"web -> {kind}{k}" for kind in ("s", "spare") for k in range(12, 15)}
 
-    monkeypatch.setattr(what_if_solver, "GAIN_WORK", 1)
+    monkeypatch.setattr(what_if_gains, "GAIN_WORK", 1)
     monkeypatch.setattr(call_gains, "FEWEST_PARTS", 2)
     modules = {f"s{k}": {"reliability": 1 - k / 100} for k in range(1, 5)}
     result = archrel.rank(

@@ -5,7 +5,7 @@ import math
 import pytest
 
 import archrel
-from archrel.solve.service.long_run import default_span, long_run_intensity
+from archrel.solve.service.steady_state import default_span, long_run_intensity
 
 
 def alone(failure):

@@ -22,11 +22,11 @@ from archrel.model.architecture import Architecture, expect_model
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity, PerVisit
 from archrel.model.questions import Time
+from archrel.model.variants import if_handled
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.averaging.policy import held, span_for, unused_span_notices
 from archrel.solve.review import named_modules, review, untimed
-from archrel.solve.service.long_run import read_span, varying_modules
-from archrel.solve.variants import if_handled
+from archrel.solve.service.steady_state import read_span, varying_modules
 
 _SAME = 0.01  # a miss of the target by less than this share is not worth a notice
 

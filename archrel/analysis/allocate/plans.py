@@ -18,7 +18,7 @@ from archrel.model.architecture import Architecture
 from archrel.solve.averaging.policy import held, holding_notices
 from archrel.solve.outcome import ExactOutcome, exact
 from archrel.solve.review import named_modules
-from archrel.solve.service.long_run import LongRun, Span, long_run_intensity
+from archrel.solve.service.steady_state import LongRun, Span, long_run_intensity
 
 # Of the log odds: what the solver's last digits may undo. The later ones serve sampled outages.
 _MARGINS = (1e-11, 1e-9, 1e-8, 1e-6, 1e-4, 1e-3)

@@ -19,10 +19,10 @@ from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.graph import call_graph
 from archrel.solve.calls.runs import RunModel
 from archrel.solve.importance.adjoint import adjoint
-from archrel.solve.importance.what_if_solver import WhatIfSolver
+from archrel.solve.importance.what_if_gains import WhatIfSolver
 from archrel.solve.outages.factoring import mattering
 from archrel.solve.outcome import exact, needs_run_solver
-from archrel.solve.service.long_run import long_run_intensity
+from archrel.solve.service.steady_state import long_run_intensity
 from archrel.solve.usage import by_module, usage
 from archrel.solve.what_ifs import WORK
 

@@ -19,13 +19,13 @@ from archrel.arrays import Floats
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time
+from archrel.model.variants import if_handled
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.averaging.policy import held, holding_notices, span_for, unused_span_notices
 from archrel.solve.importance.law_effects import ROUNDING, difference, law_effects
 from archrel.solve.outcome import ExactOutcome, exact
 from archrel.solve.review import review
-from archrel.solve.service.long_run import Span, long_run_intensity, read_span
-from archrel.solve.variants import if_handled
+from archrel.solve.service.steady_state import Span, long_run_intensity, read_span
 
 
 @dataclass(frozen=True)

@@ -240,7 +240,12 @@ def _in_service(model: Architecture, time: float) -> Answer:
 
 
 def _of_long_run(model: Architecture) -> Answer:
-    from archrel.solve.service.long_run import averaging_notice, default_span, held_over, long_run_intensity
+    from archrel.solve.service.steady_state import (
+        averaging_notice,
+        default_span,
+        held_over,
+        long_run_intensity,
+    )
 
     notices = [
         f"The model has no END, so this is its long-run intensity. Ask for R(t) with {argument('at')}."

@@ -142,7 +142,7 @@ def _run_tables(run: Discrete, model: Architecture) -> list[Block]:
 
 def _long_run_table(result: Analysis, service: Continuous) -> Table:
     """Without END there are no failure shares of a run, but the long run still tells who is weakest."""
-    from archrel.solve.service.long_run import long_run_intensity
+    from archrel.solve.service.steady_state import long_run_intensity
 
     long_run = long_run_intensity(result.model, float(service.times.max()))
     shares = result.model.by_owner(long_run.modules) / (long_run.intensity or np.nan)

@@ -12,7 +12,13 @@ from archrel.arguments import argument
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture
 from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
-from archrel.solve.service.long_run import Span, default_span, first_failure_time, held_over, varying_modules
+from archrel.solve.service.steady_state import (
+    Span,
+    default_span,
+    first_failure_time,
+    held_over,
+    varying_modules,
+)
 
 # A law whose mean in the first run is below this share of its mean up to the first failure is at a zero.
 # Load that is ten times lower at night is not; an S-shaped law at age 0 is, by many orders.

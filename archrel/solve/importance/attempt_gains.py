@@ -19,11 +19,11 @@ from archrel.model import calls
 from archrel.model.architecture import Architecture
 from archrel.model.flow import ARROW
 from archrel.model.laws import Chance
+from archrel.model.variants import always_up
 from archrel.solve.calls.expression import Expression, HandledCall
 from archrel.solve.calls.graph import CallGraph, operations_called
 from archrel.solve.calls.operators import Leaf, Pair, Recursion, Slot
-from archrel.solve.importance.what_if_solver import WhatIfSolver
-from archrel.solve.variants import always_up
+from archrel.solve.importance.what_if_gains import WhatIfSolver
 from archrel.solve.what_ifs import ALWAYS_FAILS, NEVER_FAILS, WhatIf
 
 FEWEST_PLACES, MOST_PLACES = 25, 500

@@ -14,7 +14,7 @@ from archrel.arrays import Floats
 from archrel.solve.calls.operators import Slot
 from archrel.solve.importance.outage_gains import FEWEST_STATES, SOLVES_A_STATE, OutageGain, outage_gains
 from archrel.solve.importance.parts import Parts
-from archrel.solve.importance.what_if_solver import WhatIfSolver
+from archrel.solve.importance.what_if_gains import WhatIfSolver
 from archrel.solve.outcome import Outcome
 from archrel.solve.usage import usage
 from archrel.solve.what_ifs import NEVER_FAILS, WhatIf

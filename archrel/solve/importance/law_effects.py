@@ -15,13 +15,13 @@ from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
 from archrel.model.laws import PerVisit
 from archrel.model.module import Module
+from archrel.model.variants import outage_keys, with_keys
 from archrel.solve.absorbing import interface_chances
 from archrel.solve.calls.operators import Slot
 from archrel.solve.importance.adjoint import Adjoint, adjoint
 from archrel.solve.outcome import ACCURACY, ExactOutcome, Outcome, exact, needs_run_solver
 from archrel.solve.review import reached_modules
 from archrel.solve.usage import by_interface, by_module, usage
-from archrel.solve.variants import outage_keys, with_keys
 from archrel.solve.what_ifs import RunSolver
 
 ROUNDING = 1e-12  # of what a part contributes, where one flow is only written in another way

@@ -19,7 +19,7 @@ from archrel.arrays import Floats, Ints, sums
 from archrel.model.laws import cumulative_hazard
 from archrel.model.module import Module
 from archrel.solve.calls.operators import Slot
-from archrel.solve.importance.what_if_solver import Task, WhatIfSolver, rise
+from archrel.solve.importance.what_if_gains import Task, WhatIfSolver, rise
 from archrel.solve.outages.deployment import Deployment
 from archrel.solve.outages.states import OutageStates, outage_states
 from archrel.solve.what_ifs import ALWAYS_FAILS, NEGLIGIBLE, NEVER_FAILS
