@@ -20,11 +20,12 @@ from archrel.model.laws import PerVisit
 from archrel.model.questions import Time
 from archrel.model.variants import all_handled, always_up
 from archrel.results import INTERNAL, Result
-from archrel.solve.outcome import headline
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.long_run import long_run_intensity
 from archrel.solve.review import named_modules, reached_modules, review, untimed
 from archrel.solve.service.continuous import reliability_at
 from archrel.solve.service.flattening import flattened
-from archrel.solve.service.steady_state import long_run_intensity
+from archrel.solve.solver import Solver
 
 GROWTH, DISCRETE, CONTINUOUS, WITH_INTERFACES = (
     "growth",
@@ -191,7 +192,7 @@ def _of_architecture(
 
 def _is_timed(model: Architecture) -> bool:
     """Whether every visit has a time, and some take any."""
-    called = model.time[reached_modules(model)] if model.has_calls else np.zeros(0)
+    called = model.time[call_graph(model).called]
     return not untimed(model).any() and bool((model.chain.time > 0).any() or (called > 0).any())
 
 
@@ -199,7 +200,7 @@ def _outage_share(model: Architecture, run: Discrete) -> float:
     """The share of the unreliability that would go if nothing were ever down."""
     if not (model.has_outages and run.unreliability):
         return 0.0
-    return 1 - headline(always_up(model)).unreliability / run.unreliability
+    return 1 - Solver(always_up(model)).outcome.unreliability / run.unreliability
 
 
 def _class_of(s: float) -> str:

@@ -13,20 +13,15 @@ from archrel.arrays import Floats
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.flow import START_CODE
 from archrel.model.questions import Time
-from archrel.model.variants import all_handled, if_handled
 from archrel.results import INTERNAL, Records, Result
-from archrel.solve.averaging.policy import held, holding_notices, span_for, unused_span_notices
-from archrel.solve.importance.adjoint import START_ROW, Branches, adjoint, branches, plain_worth
-from archrel.solve.importance.attempt_gains import AttemptGains, attempt_gains
-from archrel.solve.importance.call_gains import call_gains
-from archrel.solve.importance.chain_gains import exact_gains
+from archrel.solve.averaging.policy import Averaged, choose_window, read_window, unused_window_notices
+from archrel.solve.importance.attempt_gains import AttemptGains
 from archrel.solve.importance.outage_gains import OutageGain
 from archrel.solve.importance.parts import Parts
-from archrel.solve.importance.what_if_gains import WhatIfSolver
-from archrel.solve.outcome import ExactOutcome, exact, needs_run_solver
+from archrel.solve.importance.transitions import START_ROW, Branches
+from archrel.solve.long_run import long_run_intensity
 from archrel.solve.review import review
-from archrel.solve.service.steady_state import long_run_intensity, read_span
-from archrel.solve.usage import usage
+from archrel.solve.solver import Solver
 
 MOST_TRANSITIONS = 200
 
@@ -113,23 +108,6 @@ class Ranking(Result):
     unreliability_if_handled: float | None = field(metadata=INTERNAL, repr=False)
 
 
-@dataclass(frozen=True, eq=False)
-class _Found:
-    """The arrays run over the parts."""
-
-    blame: Floats
-    birnbaum: Floats
-    gain: Floats
-    notices: list[str]
-    run: ExactOutcome | None = None
-    intensity: float | None = None
-    branches: Branches | None = None
-    attempts: AttemptGains | None = None
-    outages: Mapping[int, OutageGain] = field(default_factory=dict)
-    gain_if_handled: Floats | None = None
-    is_estimated: bool = False
-
-
 def rank(model: Architecture, *, at: Time | None = None) -> Ranking:
     """Rank modules, interfaces and transitions by how much they limit the reliability.
 
@@ -152,104 +130,77 @@ def rank(model: Architecture, *, at: Time | None = None) -> Ranking:
     (0.01, 0.009)
     """
     expect_model(model)
-    asked, notices, by_run = read_span(model, at), review(model), model.chain.has_end
-    span = span_for(model, asked, by_run=by_run)
-    constant, doubt = held(model, span)
-    parts = Parts(constant)
-    solve = _by_intensity if not by_run else _with_calls if needs_run_solver(model) else _plain
-    found = solve(constant, parts)
-    run, steps = found.run, found.branches
-    notices += found.notices + unused_span_notices(asked, model)
-    notices += holding_notices(model, span, doubt, run.unreliability if run else 0.0)
-    if steps and len(steps.row) > MOST_TRANSITIONS:
-        notices.append(
-            f"Of {len(steps.row):,} transitions, the {MOST_TRANSITIONS} most sensitive are listed."
-        )
-    hopeful = if_handled(run) if run else (None, None)
-    hoped = [] if found.gain_if_handled is None else found.gain_if_handled.tolist()
-    method: Literal["exact", "approximate"] = "exact" if constant is model else "approximate"
-    modules, operations, interfaces = _importances(parts, found)
+    asked, notices = read_window(model, at), review(model)
+    window = choose_window(model, asked, by_run=model.chain.has_end)
+    unused = unused_window_notices(asked, model)
+    if not model.chain.has_end:
+        return _by_intensity(Averaged(model, window), notices, unused)
+    solver = Solver(model, window)
+    parts = Parts(solver.model)
+    gains = solver.gains(parts)
+    run, handled = gains.outcome, gains.if_perfect_and_handled
+    notices += gains.notices + unused + solver.averaged.notices(run.unreliability)
+    if (count := len(gains.transitions.row)) > MOST_TRANSITIONS:
+        notices.append(f"Of {count:,} transitions, the {MOST_TRANSITIONS} most sensitive are listed.")
+    blame = parts.total(run.modules, run.interfaces)
+    modules, operations, interfaces = _importances(parts, blame, gains.birnbaum, gains.if_perfect)
+    if_handled = zip(model.owners, [] if handled is None else handled.tolist(), strict=False)
     return Ranking(
-        method="intensity" if not by_run else "estimated" if found.is_estimated else method,
-        reliability=run.reliability if run else None,
-        unreliability=run.unreliability if run else None,
-        reliability_if_handled=hopeful[0],
-        intensity=found.intensity,
+        method=solver.method,
+        reliability=run.reliability,
+        unreliability=run.unreliability,
+        reliability_if_handled=run.reliability_if_handled,
+        intensity=None,
         time_unit=model.time_unit,
-        mean_over=span.time if span else None,
+        mean_over=window.time,
         modules=modules,
         operations=operations,
         interfaces=interfaces,
-        gains_if_handled={
-            name: None if math.isnan(gain) else gain for name, gain in zip(model.owners, hoped, strict=False)
-        },
-        attempts=_attempts(found.attempts),
-        replicas=_replicas(model, found.outages),
-        transitions=_transitions(model, steps),
+        gains_if_handled={name: None if math.isnan(gain) else gain for name, gain in if_handled},
+        attempts=_attempts(gains.attempts),
+        replicas=_replicas(model, gains.outages),
+        transitions=_transitions(model, gains.transitions),
         notices=tuple(notices),
         model=model,
-        unreliability_if_handled=hopeful[1],
+        unreliability_if_handled=run.unreliability_if_handled,
     )
 
 
-def _plain(model: Architecture, parts: Parts) -> _Found:
-    use = usage(model)
-    run, solved = exact(model, use.solver), adjoint(model, use.solver)
-    return _Found(
-        parts.total(run.modules, run.interfaces),
-        parts.total(solved.module_birnbaum(), solved.interface_birnbaum()),
-        *exact_gains(solved, parts, use, run),
-        run=run,
-        branches=branches(model, plain_worth(solved, mostly_succeeds=run.reliability > 0.5)),
-    )
-
-
-def _with_calls(model: Architecture, parts: Parts) -> _Found:
-    run, solver = exact(model), WhatIfSolver(model)
-    gains, attempts = call_gains(solver, parts, run), attempt_gains(solver)
-    notices, hoped = [*run.notices, *gains.notices, *attempts.notices], None
-    is_exact = gains.is_exact and attempts.is_exact
-    if (handled := all_handled(model)) is not model:
-        hopeful = call_gains(WhatIfSolver(handled), parts, exact(handled))
-        hoped, is_exact = hopeful.gain, is_exact and hopeful.is_exact
-    if not is_exact:
-        notices.append(
-            "There are too many outage states to solve them all for every gain, so the gains are estimated from "
-            "the likely states and a sample of the rest. One that needs several outages at once is rough."
-        )
-    return _Found(
-        parts.total(run.modules, run.interfaces),
-        gains.birnbaum,
-        gains.gain,
-        notices,
-        run=run,
-        branches=branches(model, solver.worth(mostly_succeeds=run.reliability > 0.5)),
-        attempts=attempts,
-        outages=gains.outages,
-        gain_if_handled=hoped,
-        is_estimated=not is_exact or (run.solved is not None and run.solved.bounds is not None),
-    )
-
-
-def _by_intensity(model: Architecture, parts: Parts) -> _Found:
-    settled = long_run_intensity(model)
+def _by_intensity(averaged: Averaged, first_notices: list[str], last_notices: list[str]) -> Ranking:
+    """Without END there is no run and so no gain. A part has only its share of the long-run intensity."""
+    model, parts, settled = averaged.stated, Parts(averaged.model), long_run_intensity(averaged.model)
     blame = parts.total(settled.modules, settled.interfaces)
     undefined = np.full(len(blame), np.nan)
+    modules, operations, interfaces = _importances(parts, blame, undefined, undefined)
     notice = (
         "The model has no END, so there is no run: parts are ranked by their share of the long-run intensity."
     )
-    return _Found(blame, undefined, undefined, [notice, *settled.notices], intensity=settled.intensity)
+    return Ranking(
+        method="intensity",
+        reliability=None,
+        unreliability=None,
+        reliability_if_handled=None,
+        intensity=settled.intensity,
+        time_unit=model.time_unit,
+        mean_over=averaged.window.time,
+        modules=modules,
+        operations=operations,
+        interfaces=interfaces,
+        gains_if_handled={},
+        attempts=_attempts(None),
+        replicas=_replicas(model, {}),
+        transitions=_transitions(model, None),
+        notices=(*first_notices, notice, *settled.notices, *last_notices, *averaged.notices()),
+        model=model,
+        unreliability_if_handled=None,
+    )
 
 
-def _importances(parts: Parts, found: _Found) -> list[Records[Importance]]:
-    """Of the modules, of what lies within them, and of the interfaces."""
+def _importances(parts: Parts, blame: Floats, birnbaum: Floats, gain: Floats) -> list[Records[Importance]]:
+    """Figures along the parts, split into those of the modules, of what lies within them, and of the interfaces."""
     model = parts.model
-    whole = found.blame[: parts.owners].sum() + found.blame[parts.count :].sum()
-    columns = {
-        "birnbaum": found.birnbaum,
-        "gain_if_perfect": found.gain,
-        "failure_share": found.blame / (whole or math.nan),
-    }
+    whole = blame[: parts.owners].sum() + blame[parts.count :].sum()
+    columns = {"birnbaum": birnbaum, "gain_if_perfect": gain, "failure_share": blame / (whole or math.nan)}
     kinds = (
         (model.owners, slice(parts.owners)),
         (model.named(parts.nested), slice(parts.owners, parts.count)),

@@ -13,12 +13,13 @@ from archrel.errors import InputError, listing, printable
 from archrel.markov.vanishing import Timed
 from archrel.model.architecture import Architecture
 from archrel.model.flow import END, START
-from archrel.solve.absorbing import failing_chain
-from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
-from archrel.solve.outages.copies import Copy, outage_copies
-from archrel.solve.outcome import exact, needs_run_solver
+from archrel.solve.averaging.rates import (
+    is_constant,
+)
+from archrel.solve.outages.copies import outage_copies
 from archrel.solve.service.flattening import flattened
 from archrel.solve.service.generator import in_service
+from archrel.solve.solver import Solver
 
 _CALLS_SOLVED = (
     "PRISM has no calls, so they are solved here: a state's chance of failing includes all that it calls."
@@ -33,9 +34,9 @@ def prism(model: Architecture, *, continuous: bool) -> tuple[str, list[str]]:
 
 
 def _discrete(model: Architecture) -> tuple[str, list[str]]:
-    held, doubt = at_mean_rates(model)
-    notices = [] if held is model else varying_notices(model, doubt, exact(held).unreliability)
-    copies = outage_copies(held) if needs_run_solver(held) else [Copy(1.0, (), failing_chain(held))]
+    solver = Solver(model)
+    notices = [] if is_constant(model) else solver.averaged.notices(solver.outcome.unreliability)
+    copies = outage_copies(solver.model)
     chain, names = model.chain, _names(model, range(model.chain.size))
     moves = block_diag([copy.chain.moves for copy in copies], format="csr")
     exits = np.vstack([np.column_stack([copy.chain.finished, copy.chain.lost]) for copy in copies])

@@ -11,7 +11,7 @@ from archrel.arguments import argument
 from archrel.errors import quote
 from archrel.learn.calls.significance import CHI_SQUARED
 from archrel.model.architecture import Architecture
-from archrel.model.calls import UNKNOWN
+from archrel.solve.solver import Solver
 from archrel.traces.grouping import groups, pair_keys
 from archrel.traces.runs import FAILED_VISIT, SUCCEEDED, Runs
 
@@ -21,29 +21,10 @@ if TYPE_CHECKING:
 _NOTABLE = 0.02  # a gap below this share of the unreliability changes no decision
 
 
-def model_reliability(model: Architecture, *, if_handled: bool = False) -> float:
-    """Of a learned model, whose laws are constant and whose modules have no outages."""
-    if model.has_calls:
-        from archrel.solve.calls.expression import Expression
-        from archrel.solve.calls.graph import call_graph
-        from archrel.solve.calls.runs import RunModel, SolvedRuns
-
-        expression = Expression(call_graph(model))
-        unknown = {
-            place for asked, place in expression.handlings.items() if if_handled and asked.handling == UNKNOWN
-        }
-        solved = SolvedRuns(
-            RunModel(expression),
-            1,
-            lambda slot, own: (1.0, 0.0) if slot.kind == "handled" and slot.number in unknown else own,
-        )
-        return min(round(float((model.chain.start @ solved.success)[0]), 14), 1.0)
-    if not (model.laws.probability.any() or model.interfaces):
-        return 1.0
-    from archrel.solve.absorbing import failing_chain
-
-    failing = failing_chain(model)
-    return min(float(failing.solver().visits(model.chain.start) @ failing.finished), 1.0)
+def model_reliability(model: Architecture) -> tuple[float, float]:
+    """The reliability of one run, with unknown handling taken as fatal and as handled."""
+    reliability = Solver(model).both_reliabilities().reliability
+    return float(reliability[0]), float(reliability[-1])
 
 
 def observed_reliability(runs: Runs) -> float:
@@ -55,7 +36,7 @@ def chain_doubts(model: Architecture, runs: Runs) -> list[str]:
     """The chain gives each module one failure probability, and is off where that depends on the way there."""
     notices = []
     if runs.failed:
-        observed, predicted = observed_reliability(runs), model_reliability(model)
+        observed, predicted = observed_reliability(runs), model_reliability(model)[0]
         uneven = _fails_unevenly(runs) if _is_notable(observed, predicted) else None
         if uneven or _is_beyond_noise(observed, predicted, float(runs.effective.sum())):
             cause = (
@@ -76,7 +57,7 @@ def chain_doubts(model: Architecture, runs: Runs) -> list[str]:
 
 
 def call_doubts(model: Architecture, seen: Observed) -> list[str]:
-    observed, predicted = seen.reliability, model_reliability(model)
+    observed, predicted = seen.reliability, model_reliability(model)[0]
     if not _is_beyond_noise(observed, predicted, sum(seen.roots.values())):
         return []
     return [

@@ -155,13 +155,11 @@ def _summary(
     errors: dict[str, Ints] = {
         key: _by_module(getattr(runs, key), names) for key in ("handled_errors", "background_errors")
     }
-    reliability = model_reliability(model)
     return Learning(
         len(runs),
         runs.failed,
         observed_reliability(runs),
-        reliability,
-        model_reliability(model, if_handled=True) if model.has_calls else reliability,
+        *model_reliability(model),
         model.order,
         model.flow.weights.shape[0],
         Records(names, ModuleEvidence, visits=visits, failures=failures, **errors, upper_bound=bounds),

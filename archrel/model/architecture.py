@@ -131,6 +131,11 @@ class Architecture:
     def has_outages(self) -> bool:
         return any(record.can_be_down for record in self.records.values())
 
+    @property
+    def is_plain_chain(self) -> bool:
+        """Whether a visit is no more than its module's own law: there are no calls and no outages."""
+        return not (self.has_calls or self.has_outages)
+
     def derived(self, build: Callable[[Architecture], Derived]) -> Derived:
         """`build(self)`, computed once. The model is immutable, so it cannot go stale."""
         if build not in self._derived:

@@ -1,11 +1,11 @@
-"""The arguments that several questions share: times, what-ifs and probabilities."""
+"""The arguments that several questions share: times, what-ifs, probabilities, levels and seeds."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from decimal import Decimal
+from decimal import Decimal, InvalidOperation
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from archrel.model.architecture import Architecture
 from archrel.model.laws import PerVisit
 
 CURVE_POINTS = 101
+MAX_SEED = 2**128
 
 Time = float | str
 
@@ -102,3 +103,28 @@ def _handled_notices(model: Architecture, names: Iterable[str]) -> list[str]:
         for name, count in seen.items()
         if count
     ]
+
+
+def read_level(level: float | str, most: float) -> float:
+    """The level of a two-sided interval, such as 0.9 or "90%"."""
+    value, _ = read_probability(level, "interval")
+    if not 0.5 <= value <= most:
+        raise bad_argument(
+            "interval", f"{quote(level)} is out of range. Give a level from 0.5 to {most}, such as 0.9."
+        )
+    return value
+
+
+def read_whole(value: float | str, name: str, least: int, most: int) -> int:
+    """A whole number, which may be written as 1e6."""
+    try:
+        exact = Decimal(str(value))
+        if least <= exact <= most and exact == int(exact):
+            return int(exact)
+    except InvalidOperation:
+        pass
+    raise bad_argument(name, f"{quote(value)} will not do. Give a whole number from {least} to {most:.0e}.")
+
+
+def read_seed(seed: int) -> int:
+    return read_whole(seed, "seed", 0, MAX_SEED)

@@ -10,7 +10,6 @@ from archrel.model.architecture import Architecture
 from archrel.model.calls import UNKNOWN, Step, transformed, walk
 from archrel.model.laws import Chance
 from archrel.model.module import Module
-from archrel.solve.outcome import ExactOutcome
 
 _OUTAGE_KEYS = ("availability", "replicas", "need", "runs_on")
 
@@ -47,10 +46,3 @@ def all_handled(model: Architecture) -> Architecture:
         if any(step.handled == UNKNOWN for step in walk(record.calls))
     }
     return with_keys(model, changes)
-
-
-def if_handled(run: ExactOutcome) -> tuple[float, float]:
-    """The reliability and unreliability of the variant `all_handled`, which an outcome already holds."""
-    if run.solved is None:
-        return run.reliability, run.unreliability
-    return float(run.solved.reliability[-1]), float(run.solved.unreliability[-1])

@@ -52,7 +52,7 @@ def _from_architecture(reader: Reader, node: Node, where: str) -> Quantity:
 
 
 def _intensity(path: Path) -> tuple[float, str | None, list[str]]:
-    from archrel.solve.service.steady_state import long_run_intensity
+    from archrel.solve.long_run import long_run_intensity
 
     model = load(path)
     try:

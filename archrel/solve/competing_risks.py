@@ -7,7 +7,7 @@ long a simulation will take and to which draws of the inputs are the bad ones. I
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,33 +15,9 @@ from archrel.arrays import Floats
 from archrel.markov.absorbing import Absorbing
 from archrel.model.architecture import Architecture
 from archrel.solve.absorbing import FailingChain, failing_chain
-from archrel.solve.averaging.first_run import sojourn_times
-from archrel.solve.calls.forward import Forward
-from archrel.solve.review import reached_modules
+from archrel.solve.visit_calls import VisitCalls
 
 _HUGE = 1e100  # a hazard that stands for infinity, and whose products stay finite
-
-
-@dataclass(frozen=True, eq=False)
-class Calls:
-    """For a visit to each module: the chances that its calls succeed and fail, and their mean time."""
-
-    success: Floats
-    failure: Floats
-    time: Floats
-
-    @classmethod
-    def none(cls, model: Architecture) -> Calls:
-        size = len(model.modules)
-        return cls(np.ones(size), np.zeros(size), np.zeros(size))
-
-    @classmethod
-    def of(cls, forward: Forward) -> Calls:
-        expression = forward.expression
-        calls = cls.none(expression.model)
-        for module, work in expression.work.items():
-            calls.success[module], calls.failure[module] = forward.once(work)
-        return replace(calls, time=expression.graph.beneath(np.nan_to_num(expression.model.time)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +32,6 @@ class CompetingRisks:
     restarts: bool
     failure: float
     censored: float
-
-
-def clock_times(model: Architecture, modules: list[int], horizon: float | None) -> Floats:
-    """How far the clocks of these modules run: to the horizon, or for their time in a run that reaches them."""
-    return sojourn_times(model, modules) if horizon is None else np.full(len(modules), horizon)
-
-
-def mean_rates(model: Architecture, horizon: float | None, share: float = 1.0) -> Floats:
-    """Each module's intensity. One that varies is averaged over this first `share` of its clock's time."""
-    rates, varying = model.laws.rate.copy(), model.laws.varying
-    if varying:
-        modules = np.intersect1d(list(varying), np.flatnonzero(reached_modules(model))).tolist()
-        for module, time in zip(modules, share * clock_times(model, modules, horizon), strict=True):
-            if time > 0:
-                rates[module] = varying[module].cumulative(0.0, time) / time
-    return rates
 
 
 def visit_ends(
@@ -91,7 +51,7 @@ def visit_ends(
 
 
 def competing_risks(
-    model: Architecture, rates: Floats, calls: Calls, horizon: float | None
+    model: Architecture, rates: Floats, calls: VisitCalls, horizon: float | None
 ) -> CompetingRisks:
     """`rates` stand in for the modules' intensities. Without a horizon, visits take their fixed times."""
     chain, time = model.chain, np.nan_to_num(model.chain.time)

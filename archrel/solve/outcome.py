@@ -1,96 +1,65 @@
-"""How one run ends: its reliability, and where its failures arise."""
+"""What a solver says of one run: its reliability, and where its failures arise."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from archrel.arrays import Floats, sums
+from archrel.arrays import Floats
 from archrel.errors import AccuracyError
-from archrel.markov.absorbing import Absorbing
-from archrel.model.architecture import Architecture
-from archrel.model.laws import repeated_hazard
-from archrel.solve.absorbing import failing_chain, hand_over_chances, interface_chances
-from archrel.solve.averaging.first_run import at_mean_rates
-from archrel.solve.usage import Usage, by_interface, by_module
-from archrel.solve.what_ifs import Reliabilities, RunSolver, complementary
 
-ACCURACY = 1e-9
+ACCURACY = 1e-9  # relative, of every figure that is called exact
+
+
+@dataclass(frozen=True, eq=False)
+class Reliabilities:
+    """The reliability of one run under some what-ifs. The last axis of each array runs over the what-ifs."""
+
+    reliability: Floats
+    unreliability: Floats
+    # Two rows, the least and the most unreliability, if outage states were sampled. None if all is exact.
+    bounds: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class EntryReliabilities(Reliabilities):
+    """Also the figures from each entry point, with a row for each in the order of `entry_points`."""
+
+    entry_reliability: Floats
+    entry_unreliability: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """How a run ends, and how much of the failure falls to each module and interface."""
+    """One run in detail. `modules` and `interfaces` hold the chance that the run's failure arises in each."""
 
     reliability: float
     unreliability: float
+    reliability_if_handled: float  # if every call whose handling is unknown is handled
+    unreliability_if_handled: float
     modules: Floats
     interfaces: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class ExactOutcome(Outcome):
-    calls: Floats  # to each module, in runs that a failure cuts short
+    calls: Floats  # the visits and calls to each module, in runs that a failure cuts short
     states: Floats  # the chance of failing in, beneath or right after a visit to each state of the chain
-    solved: Reliabilities | None = None  # for calls and outages: as the model is, and with unknown handling
+    # Returns the reliability and the unreliability by entry point, which may take further solves. The first
+    # column is for the model as it is, and the last is for unknown handling taken as handled.
+    entries: Callable[[], tuple[Floats, Floats]]
+    bounds: tuple[float, float] | None = None  # on the unreliability, if outage states were sampled
     notices: tuple[str, ...] = ()
 
 
-def needs_run_solver(model: Architecture) -> bool:
-    """Whether there is more to a visit than the module's own law."""
-    return model.has_calls or model.has_outages
+def complementary(success: Floats, failure: Floats) -> tuple[Floats, Floats]:
+    """The pair, made to sum to 1. The smaller of the two has more correct digits, so it gives the larger."""
+    rarely_fails = failure < success
+    return np.where(rarely_fails, 1 - failure, success), np.where(rarely_fails, failure, 1 - success)
 
 
-def exact(model: Architecture, like: Absorbing | None = None) -> ExactOutcome:
-    """For constant laws. Success and failure are each a sum of positive terms, so a tiny one keeps its digits."""
-    if needs_run_solver(model):
-        return _with_calls(RunSolver(model, pooled=True))
-    chain, failing = model.chain, failing_chain(model)
-    reached = failing.solver(like).visits(chain.start)
-    survived, calls = reached * failing.survival, by_module(model, reached)
-    modules = by_module(model, reached * failing.failure)
-    interfaces = by_interface(model, survived) * interface_chances(model)[0]
-    if chain.interface is not None:
-        dropped = survived[chain.origin] * chain.moves.data * hand_over_chances(model)[0]
-        calls += sums(chain.module[chain.moves.indices], dropped, len(calls))
-    success, failure = float(survived @ chain.end) + chain.empty, float(modules.sum() + interfaces.sum())
-    _check_sum(success + failure)
-    reliability, unreliability = map(float, complementary(np.array(success), np.array(failure)))
-    return ExactOutcome(reliability, unreliability, modules, interfaces, calls, reached * failing.lost)
-
-
-def headline(model: Architecture) -> ExactOutcome:
-    """The outcome of any model with END. A law that varies in time counts at its mean."""
-    return exact(at_mean_rates(model)[0])
-
-
-def _with_calls(solver: RunSolver) -> ExactOutcome:
-    solved = solver.solve_closely([{}, solver.if_handled] if solver.if_handled else [{}])
-    detail, notices = solver.detail(), list(solver.expression.notices)
-    reliability, unreliability = float(solved.reliability[0]), float(solved.unreliability[0])
-    blamed = detail.module_failures.sum() + detail.interface_failures.sum()
-    if detail.is_exact and solved.bounds is None:
-        _check_sum(reliability + blamed)
-    elif solved.bounds is None:
-        notices.append(
-            "There are too many outage states to solve them all. The reliability is exact, but the calls and the "
-            "shares of failures are estimated from the likely states and a sample of the rest."
-        )
-    else:
-        notices.append(estimate_notice(solved.bounds[0, 0], solved.bounds[1, 0]))
-    scale = unreliability / blamed if blamed else 0.0
-    failures = (detail.module_failures * scale, detail.interface_failures * scale)
-    return ExactOutcome(
-        reliability,
-        unreliability,
-        *failures,
-        detail.calls,
-        detail.state_failures * scale,
-        solved,
-        tuple(notices),
-    )
+def check_sum(total: float) -> None:
+    """Success and failure are computed apart, so their sum tests the solution."""
+    if not abs(total - 1) <= ACCURACY:
+        raise AccuracyError(f"success and failure add up to {total!r}, which is not 1.")
 
 
 def estimate_notice(least: float, most: float) -> str:
@@ -99,22 +68,3 @@ def estimate_notice(least: float, most: float) -> str:
         "There are too many outage states to solve them all, so the likely ones are solved and the rest are "
         f"sampled. The unreliability lies between {least:.{digits}g} and {most:.{digits}g} (99.9% confidence)."
     )
-
-
-def _check_sum(total: float) -> None:
-    if not abs(total - 1) <= ACCURACY:
-        raise AccuracyError(f"success and failure add up to {total!r}, which is not 1.")
-
-
-def hazards(model: Architecture, use: Usage) -> tuple[Floats, Floats]:
-    """-log of each module's and each interface's reliability over its expected use."""
-    return model.laws.hazards(use.visits, use.time), repeated_hazard(use.transfers, *interface_chances(model))
-
-
-def hierarchical(model: Architecture, use: Usage) -> Outcome:
-    """The product of each part's reliability over its expected use. The parts are their hazards."""
-    modules, interfaces = hazards(model, use)
-    total = float(modules.sum() + interfaces.sum())
-    if math.isinf(total):  # a part that always fails takes the blame, by how much it is used
-        modules, interfaces = np.isinf(modules) * use.visits, np.isinf(interfaces) * use.transfers
-    return Outcome(math.exp(-total), -math.expm1(-total), modules, interfaces)

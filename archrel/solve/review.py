@@ -139,7 +139,7 @@ def _handling_notices(model: Architecture, reached: Bools) -> list[str]:
 
 
 def _unused_notices(model: Architecture) -> list[str]:
-    used = Deployment(model, model.records).used if model.resources else []
+    used = Deployment(model, np.ones(len(model.modules), dtype=bool)).used if model.resources else []
     notices = []
     if idle := [name for name in model.resources if name not in used]:
         notices.append(f"No module runs on the resources {listing(idle)}.")

@@ -70,3 +70,11 @@ def by_interface(model: Architecture, departures: Floats, worth: Floats | None =
     if worth is not None:
         flow *= worth[chain.moves.indices]
     return sums(chain.interface + 1, flow, len(model.interfaces) + 1)[1:]
+
+
+def mean_visit_times(model: Architecture) -> Floats:
+    """The mean time of a visit or call to each module. It differs from `time` where histories have times."""
+    if not model.times:
+        return model.time
+    use = usage(model)
+    return np.where(use.visits > 0, use.time / np.fmax(use.visits, 1e-300), model.time)

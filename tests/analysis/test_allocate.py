@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 import archrel
-from archrel.solve.service.steady_state import long_run_intensity
+from archrel.solve.long_run import long_run_intensity
 from tests.call_models import brute_force, solvable
 from tests.random_models import random_model
 

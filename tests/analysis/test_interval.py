@@ -13,7 +13,7 @@ from archrel.analysis.interval import quantiles
 from archrel.analysis.interval.draws import End, Pool
 from archrel.analysis.interval.evidence import Evidence
 from archrel.analysis.interval.slopes import slopes
-from archrel.solve.outcome import exact
+from archrel.solve.solver import Solver
 from tests import coverage_study
 from tests.random_models import random_model
 
@@ -69,7 +69,7 @@ def differences(evidence, step=1e-6):
     at = evidence.estimate
 
     def unreliability(**values):
-        return exact(evidence.model_with(replace(at, **values))).unreliability
+        return Solver(evidence.model_with(replace(at, **values))).outcome.unreliability
 
     totals = np.bincount(evidence.row_of, at.counts)[evidence.row_of]
     moved = step * np.diag(at.failures + at.successes)
@@ -202,7 +202,9 @@ def test_the_estimates_give_back_the_model(seed):
     model = counted_model(seed, 20)
     evidence = Evidence(model)
     rebuilt = evidence.model_with(evidence.estimate)
-    assert exact(rebuilt).unreliability == pytest.approx(exact(model).unreliability, rel=1e-12)
+    assert Solver(rebuilt).outcome.unreliability == pytest.approx(
+        Solver(model).outcome.unreliability, rel=1e-12
+    )
 
 
 def test_slopes_are_in_proportion_to_finite_differences():

@@ -8,9 +8,9 @@ from archrel.analysis.interval import solutions
 from archrel.analysis.interval.draws import End, Pool
 from archrel.analysis.interval.evidence import Evidence
 from archrel.analysis.interval.slopes import slopes
-from archrel.solve import what_ifs as run_solver
-from archrel.solve.outcome import headline
+from archrel.solve import what_ifs
 from archrel.solve.service.continuous import reliability_at
+from archrel.solve.solver import Solver
 from tests import coverage_study
 from tests.analysis.test_interval import counted, differences, exact_binomial, interval, seen, series
 from tests.analysis.test_scenarios import with_variables
@@ -81,7 +81,7 @@ def test_an_outage_sets_a_floor_and_makes_the_fallback_matter():
 
 
 def test_sampled_outage_states_leave_the_interval_around_the_headline(monkeypatch):
-    monkeypatch.setattr(run_solver, "_MOST_STATES", 2000)
+    monkeypatch.setattr(what_ifs, "_MOST_STATES", 2000)
     modules = {f"m{n}": {"availability": 0.9} for n in range(20)}
     steps = [{"call": f"m{n}", "fallback": f"m{(n + 1) % 20}"} for n in range(20)]
     monkeypatch.setattr("archrel.analysis.interval.calls.DRAW_WORK", 0)
@@ -196,7 +196,9 @@ def observed_variables(seed):
 def test_slopes_are_finite_differences_and_the_estimates_give_back_the_model(model):
     evidence = Evidence(model)
     rebuilt = evidence.model_with(evidence.estimate)
-    assert headline(rebuilt).unreliability == pytest.approx(headline(model).unreliability, rel=1e-12)
+    assert Solver(rebuilt).outcome.unreliability == pytest.approx(
+        Solver(model).outcome.unreliability, rel=1e-12
+    )
     found = slopes(evidence, evidence.estimate, None)
     assert np.append(found.parts, found.steps) == pytest.approx(differences(evidence), abs=1e-5)
 
@@ -208,7 +210,7 @@ def test_draws_as_what_ifs_equal_the_models_that_hold_them(seed):
     end = End.of(evidence, pool, pool.mean_intensities(None), None, True, handled=seed < 3)
     draws = [end.values(end.draw(0, 0, 4, 1), draw) for draw in range(4)]
     assert solutions.solves_together(evidence)
-    outcomes = [headline(evidence.model_with(values)) for values in draws]
+    outcomes = [Solver(evidence.model_with(values)).outcome for values in draws]
     expected = [np.log(outcome.unreliability / outcome.reliability) for outcome in outcomes]
     assert solutions.of_one_run(evidence, draws) == pytest.approx(expected, abs=1e-9)
 

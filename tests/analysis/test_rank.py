@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import archrel
-from archrel.solve.importance import chain_gains as gains
+from archrel.solve.importance import chain_gains
 from tests.random_models import brute_force, random_model
 
 STEP = Fraction(1, 10**30)
@@ -85,7 +85,7 @@ def test_one_inverse_gives_what_a_solve_for_each_part_gives(monkeypatch):
     }
     model = archrel.from_dict(document)
     at_once = archrel.rank(model)
-    monkeypatch.setattr(gains, "DENSE_STATES", 0)
+    monkeypatch.setattr(chain_gains, "DENSE_STATES", 0)
     singly = archrel.rank(model)
     for kind in ("modules", "interfaces"):
         first, second = (getattr(r, kind).columns["gain_if_perfect"] for r in (at_once, singly))
@@ -111,8 +111,8 @@ def test_a_large_chain_says_which_gains_are_bounds(monkeypatch):
     model = archrel.from_matrix(0.9 * matrix / matrix.sum(1)[:, None], probability=rng.random(40) / 100)
     truth = archrel.rank(model)
     assert not any("first-order" in notice for notice in truth.notices)
-    monkeypatch.setattr(gains, "DENSE_STATES", 10)
-    monkeypatch.setattr(gains, "MOST_SOLVES", 5)
+    monkeypatch.setattr(chain_gains, "DENSE_STATES", 10)
+    monkeypatch.setattr(chain_gains, "MOST_SOLVES", 5)
     result = archrel.rank(model)
     (notice,) = (notice for notice in result.notices if "first-order" in notice)
     shortfall = 1 - result.modules.columns["gain_if_perfect"] / truth.modules.columns["gain_if_perfect"]

@@ -6,9 +6,8 @@ from fractions import Fraction
 import pytest
 
 import archrel
-from archrel.solve import what_ifs as run_solver
-from archrel.solve.importance import attempt_gains as extra_attempts
-from archrel.solve.importance import call_gains, what_if_gains
+from archrel.solve import what_ifs
+from archrel.solve.importance import attempt_gains, call_gains, what_if_gains
 from tests.call_models import brute_force, random_calls, solvable
 
 STEP = Fraction(1, 10**20)
@@ -129,8 +128,8 @@ def test_sampled_outages_and_a_model_too_large_are_said(monkeypatch):
         return up * (0.95 * both(f * 0.01) + 0.05 * both(f)) + (1 - up) * 0.95 * both(0.01)
 
     monkeypatch.setattr(what_if_gains, "GAIN_WORK", 3e7)
-    monkeypatch.setattr(extra_attempts, "MOST_PLACES", 5)
-    monkeypatch.setattr(run_solver, "_MOST_STATES", 2000)
+    monkeypatch.setattr(attempt_gains, "MOST_PLACES", 5)
+    monkeypatch.setattr(what_ifs, "_MOST_STATES", 2000)
     result = archrel.rank(wide(15))
     assert result.method == "estimated"
     assert any("gains are estimated" in notice for notice in result.notices)

@@ -9,7 +9,7 @@ import pytest
 import archrel
 from archrel.model.laws import PerVisit
 from archrel.solve.calls.operators import Slot
-from archrel.solve.what_ifs import RunSolver
+from archrel.solve.what_ifs import WhatIfSolver
 from tests.call_models import brute_force, random_calls, solvable
 
 
@@ -40,7 +40,7 @@ def test_random_models_equal_brute_force(seed, outages):
 
 @pytest.mark.parametrize("seed", range(15))
 def test_importance_is_the_derivative_of_the_reliability(seed):
-    solver = RunSolver(archrel.from_dict(random_calls(seed, outages=seed % 2)))
+    solver = WhatIfSolver(archrel.from_dict(random_calls(seed, outages=seed % 2)))
     for slot, found in solver.importance().items():
         failure, step = solver.base.chances(slot)[1], 1e-5
         if slot.kind == "law":

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 import archrel
 from archrel.errors import InputError
 from archrel.markov import vanishing
+from archrel.solve.long_run import long_run_intensity
 from archrel.solve.service.continuous import mean_time_to_failure, reliability_at
-from archrel.solve.service.steady_state import long_run_intensity
 from tests.random_models import random_model
 
 

@@ -5,7 +5,8 @@ import math
 import pytest
 
 import archrel
-from archrel.solve.service.steady_state import default_span, long_run_intensity
+from archrel.solve.averaging.policy import choose_window
+from archrel.solve.long_run import long_run_intensity
 
 
 def alone(failure):
@@ -29,7 +30,7 @@ def test_a_law_that_is_infinite_at_first_has_a_mean():
 @pytest.mark.parametrize(("faults", "time"), [(30, -100 * math.log(1 - 1 / 30)), (0.5, 100)])
 def test_without_a_finite_mttf_the_span_is_that_of_the_first_failure(faults, time):
     """A finite number of faults may never show. Their expected failures by t are alpha (1 - exp(-t / 100))."""
-    span = default_span(alone({"model": "goel-okumoto", "alpha": faults, "beta": 0.01}))
+    span = choose_window(alone({"model": "goel-okumoto", "alpha": faults, "beta": 0.01}), None, by_run=False)
     assert span.time == pytest.approx(time)
     assert "infinite" in span.meaning
 

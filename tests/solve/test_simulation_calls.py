@@ -153,7 +153,7 @@ def ladder(depth, step):
     ],
 )
 def test_hopeless_jobs_are_refused_before_they_start(model, arguments, monkeypatch):
-    monkeypatch.setattr("archrel.analysis.simulate.simulate.walk", None)
+    monkeypatch.setattr("archrel.solve.simulation.simulator.walk", None)
     with pytest.raises(archrel.InputError, match="archrel analyze"):
         archrel.simulate(model, **arguments)
 

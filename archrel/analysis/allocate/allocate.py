@@ -22,11 +22,12 @@ from archrel.model.architecture import Architecture, expect_model
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity, PerVisit
 from archrel.model.questions import Time
-from archrel.model.variants import if_handled
 from archrel.results import INTERNAL, Records, Result
-from archrel.solve.averaging.policy import held, span_for, unused_span_notices
+from archrel.solve.averaging.policy import Averaged, choose_window, read_window, unused_window_notices
+from archrel.solve.averaging.rates import (
+    varying_modules,
+)
 from archrel.solve.review import named_modules, review, untimed
-from archrel.solve.service.steady_state import read_span, varying_modules
 
 _SAME = 0.01  # a miss of the target by less than this share is not worth a notice
 
@@ -142,43 +143,43 @@ def allocate(
         read_costs(model, cost),
         read_fixed(model, fixed),
     )
-    asked, notices = read_span(model, at), review(model)
+    asked, notices = read_window(model, at), review(model)
     aim = read_target(model, target, intensity)
-    span = span_for(model, asked, by_run=intensity is None)
-    constant, source = held(model, span)[0], _sources(model, {*priced, *named})
+    window = choose_window(model, asked, by_run=intensity is None)
+    averaged = Averaged(model, window)
+    constant, source = averaged.model, _sources(model, {*priced, *named})
     search = Search(constant, aim(constant), source, ~is_fixed, _fails_by_time(model, source))
     idle = ~(np.where(search.timed, search.time, search.visits) > 0)
     search = replace(search, free=search.free & ~idle & ((search.present.level > 0) | (chosen != "cost")))
     room = check_reachable(search, is_fixed, target if intensity is None else intensity)
-    plan = find_plan(model, span, search, chosen, prices, room)
+    plan = find_plan(model, window, search, chosen, prices, room)
     if chosen != "cost":  # the budgets replace the laws, so what was said of those no longer holds
         notices = review(plan.model)
     listed = source == np.arange(len(source))
     notices += [*plan.notices, *_assumptions(model, plan.model, search, listed & idle & ~is_fixed)]
-    if span and not varying_modules(plan.model):  # the present levels still rest on it
-        notices.append(span.notice(model))
-    elif span and not asked:
+    if window.time and not varying_modules(plan.model):  # the present levels still rest on it
+        notices += averaged.notices()
+    elif window.time and not asked:
         notices += _longer_life_notices(plan.model, search, by_run=intensity is None)
-    notices += unused_span_notices(asked, model)
+    notices += unused_window_notices(asked, model)
     budget = Budget(
         np.where(search.free, plan.budget.level, search.present.level),
         np.where(search.free, plan.budget.survival, search.present.survival),
     )
     test_time, run = _test_times(model, search, budget, chosen, notices), plan.run
-    hopeful = if_handled(run) if run else (None, None)
     return Allocation(
         chosen,
         run.reliability if run else None,
         run.unreliability if run else None,
-        hopeful[0],
+        run.reliability_if_handled if run else None,
         plan.settled.intensity if plan.settled else None,
         search.spent(budget, prices) if chosen == "cost" else None,
         model.time_unit,
-        span.time if span else None,
+        window.time,
         _records(search, budget, is_fixed, test_time, listed),
         tuple(notices),
         plan.model,
-        hopeful[1],
+        run.unreliability_if_handled if run else None,
     )
 
 
@@ -217,11 +218,11 @@ def _assumptions(model: Architecture, allocated: Architecture, search: Search, i
 
 def _longer_life_notices(allocated: Architecture, search: Search, *, by_run: bool) -> list[str]:
     """Budgets lengthen the MTTF, and a law that is kept and rises has a higher mean over that."""
-    span = span_for(allocated, None, by_run=by_run)
-    if span is None or search.target.excess(held(allocated, span)[0]) <= _SAME:
+    window = choose_window(allocated, None, by_run=by_run)
+    if window.time is None or search.target.excess(Averaged(allocated, window).model) <= _SAME:
         return []
     return [
-        f"That MTTF is the present model's. With these budgets the span is {span.words(allocated.time_unit)}, "
+        f"That MTTF is the present model's. With these budgets the span is {window.words(allocated.time_unit)}, "
         f"over which the laws that are kept miss the target. Give {argument('at')} for the time that it must hold."
     ]
 

@@ -15,10 +15,12 @@ from archrel.analysis.allocate.targets import RunTarget, log
 from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError, InputError, quote
 from archrel.model.architecture import Architecture
-from archrel.solve.averaging.policy import held, holding_notices
-from archrel.solve.outcome import ExactOutcome, exact
+from archrel.solve.averaging.policy import Window
+from archrel.solve.long_run import long_run_intensity
+from archrel.solve.outcome import Outcome
 from archrel.solve.review import named_modules
-from archrel.solve.service.steady_state import LongRun, Span, long_run_intensity
+from archrel.solve.service.steady_state import LongRun
+from archrel.solve.solver import Solver
 
 # Of the log odds: what the solver's last digits may undo. The later ones serve sampled outages.
 _MARGINS = (1e-11, 1e-9, 1e-8, 1e-6, 1e-4, 1e-3)
@@ -31,13 +33,13 @@ class Plan:
 
     budget: Budget
     model: Architecture
-    run: ExactOutcome | None
+    run: Outcome | None
     settled: LongRun | None
     notices: list[str]
 
 
 def find_plan(
-    model: Architecture, span: Span | None, search: Search, method: Method, prices: Floats, room: float
+    model: Architecture, window: Window, search: Search, method: Method, prices: Floats, room: float
 ) -> Plan:
     """Search, and analyse the result as a user would, until that analysis meets the target.
 
@@ -48,20 +50,20 @@ def find_plan(
         aiming = replace(search, margin=min(margin, room / 4), bias=bias)
         budget, notices = _budget(aiming, method, prices)
         allocated = search.written(model, budget)
-        constant, doubt = held(allocated, span)
-        run, settled = exact(constant) if model.chain.has_end else None, None
+        solver = Solver(allocated, window)
+        run, settled = solver.outcome if model.chain.has_end else None, None
         if isinstance(goal, RunTarget):
             assert run
             excess = goal.excess_of(run.reliability, run.unreliability)
             notices += run.notices
         else:
-            settled = long_run_intensity(constant)
+            settled = long_run_intensity(solver.model)
             excess = log(settled.intensity) - log(goal.allowance)
             notices += settled.notices
         last, bias = bias, excess - goal.excess(search.trial(budget)) if model.has_outages else 0.0
         is_met = excess <= 0 and (settled is None or settled.intensity <= goal.allowance)
         if is_met and (abs(bias - last) <= _MARGINS[-1] or margin == _MARGINS[-1]):
-            notices += holding_notices(allocated, span, doubt, run.unreliability if run else 0.0)
+            notices += solver.averaged.notices(run.unreliability if run else 0.0)
             return Plan(budget, allocated, run, settled, notices)
     raise AccuracyError("the budgets that were found miss the target in its last digits.")
 
@@ -72,9 +74,9 @@ def check_reachable(search: Search, is_fixed: Bools, asked: object) -> float:
     best = search.trial(Budget(np.zeros(len(is_fixed)), np.ones(len(is_fixed))))
     if (excess := search.target.excess(best)) < 0 or (excess == 0 and not search.free.any()):
         return -excess
-    left: ExactOutcome | LongRun
+    left: Outcome | LongRun
     if isinstance(search.target, RunTarget):
-        left = exact(best)
+        left = Solver(best).outcome
         reach = f"one run has reliability {left.reliability:.10g} (unreliability {left.unreliability:.4g})"
     else:
         left = long_run_intensity(best)

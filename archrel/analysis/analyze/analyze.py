@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from archrel.analysis.analyze.discrete import Discrete, analyze_discrete
-from archrel.analysis.sampling import read_level, read_seed
 from archrel.arguments import argument
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.questions import Time, read_times, with_failures
+from archrel.model.questions import Time, read_level, read_seed, read_times, with_failures
 from archrel.results import INTERNAL, Result
 from archrel.solve.review import review
 

@@ -4,24 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
-import numpy as np
-
 from archrel.arrays import Floats, sums
-from archrel.markov.absorbing import Absorbing
-from archrel.model.architecture import Architecture, least_exact
+from archrel.model.architecture import Architecture
 from archrel.results import INTERNAL, Deferred, Records
-from archrel.solve.absorbing import failing_chain
-from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
-from archrel.solve.outcome import ExactOutcome, exact, headline, hierarchical, needs_run_solver
-from archrel.solve.usage import Usage, entry_points, usage
-from archrel.solve.what_ifs import complementary
-
-_THREADED_STATES = 30_000  # below this a thread costs more than it saves
+from archrel.solve.outcome import Outcome
+from archrel.solve.solver import Solver
+from archrel.solve.usage import entry_points
 
 
 @dataclass(frozen=True)
@@ -82,14 +74,9 @@ class Discrete:
 
 
 def analyze_discrete(model: Architecture) -> tuple[Discrete, list[str]]:
-    if is_constant(model):
-        held, doubt, (use, outcome) = model, 0.0, _usage_and_exact(model)
-    else:
-        held, doubt = at_mean_rates(model, use := usage(model))
-        outcome = exact(held, use.solver)
-    product = None if needs_run_solver(model) else hierarchical(model, use)
-    solved, run_time = outcome.solved, float(use.time.sum())
-    bounds = None if solved is None else solved.bounds
+    solver = Solver(model)
+    outcome, use = solver.outcome_and_usage()
+    hierarchical, run_time = solver.hierarchical(use) or (None, None), float(use.time.sum())
     blame = outcome.modules.sum() + outcome.interfaces.sum() or math.nan
     columns = {
         "visits": use.visits,
@@ -97,16 +84,14 @@ def analyze_discrete(model: Architecture) -> tuple[Discrete, list[str]]:
         "failure_share": outcome.modules / blame,
         "calls": outcome.calls,
     }
-    cases = {name: headline(model.for_use_case(name)) for name in model.use_cases}
+    cases = {name: Solver(model.for_use_case(name)).outcome for name in model.use_cases}
     discrete = Discrete(
-        least_exact(
-            model.method, "estimated" if bounds is not None else "exact" if held is model else "approximate"
-        ),
+        solver.method,
         outcome.reliability,
         outcome.unreliability,
-        outcome.reliability if solved is None else float(solved.reliability[-1]),
-        None if bounds is None else (1 - float(bounds[1, 0]), 1 - float(bounds[0, 0])),
-        None if product is None else product.reliability,
+        outcome.reliability_if_handled,
+        outcome.bounds and (1 - outcome.bounds[1], 1 - outcome.bounds[0]),
+        hierarchical[0],
         None if math.isnan(run_time) else run_time,
         Records(model.owners, ModuleUse, **{key: model.by_owner(values) for key, values in columns.items()}),
         Records(
@@ -120,40 +105,22 @@ def analyze_discrete(model: Architecture) -> tuple[Discrete, list[str]]:
             transfers=use.transfers,
             failure_share=outcome.interfaces / blame,
         ),
-        Deferred(partial(_entries, held, outcome)),
+        Deferred(partial(_entries, model, outcome)),
         {
             name: UseCaseReliability(model.use_cases[name].probability, case.reliability, case.unreliability)
             for name, case in cases.items()
         },
         _variables(model, use.state_visits, outcome.states / blame),
-        None if product is None else product.unreliability,
-        outcome.unreliability if solved is None else float(solved.unreliability[-1]),
+        hierarchical[1],
+        outcome.unreliability_if_handled,
     )
-    return discrete, [*outcome.notices, *varying_notices(model, doubt, outcome.unreliability)]
+    return discrete, [*outcome.notices, *solver.averaged.notices(outcome.unreliability)]
 
 
-def _usage_and_exact(model: Architecture) -> tuple[Usage, ExactOutcome]:
-    """The solves without and with failures: side by side where they are long, as they release the GIL."""
-    solver = Absorbing(model.chain.moves, model.chain.end)
-    if model.chain.size < _THREADED_STATES:
-        outcome = exact(model, solver)  # first, so that its memory is free for the other solve
-        return usage(model, solver), outcome
-    with ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(exact, model, solver)
-        return usage(model, solver), pending.result()
-
-
-def _entries(model: Architecture, outcome: ExactOutcome) -> Records[EntryReliability]:
-    """A plain chain with several entry points needs two more solves, so this waits until it is asked for."""
-    entries, share, entering = entry_points(model, pooled=True)
-    if outcome.solved is not None:
-        success, failure = outcome.solved.entry_reliability, outcome.solved.entry_unreliability
-    elif len(entries) == 1 and not model.chain.empty:
-        success, failure = np.array([[outcome.reliability]]), np.array([[outcome.unreliability]])
-    else:
-        failing = failing_chain(model)
-        ends = map(failing.solver().values, (failing.finished, failing.lost))
-        success, failure = complementary(*((entering @ values)[:, None] for values in ends))
+def _entries(model: Architecture, outcome: Outcome) -> Records[EntryReliability]:
+    """These figures may take further solves, so they wait until they are read."""
+    entries, share, _ = entry_points(model, pooled=True)
+    success, failure = outcome.entries()
     return Records(
         model.named(entries.tolist()),
         EntryReliability,

@@ -17,15 +17,15 @@ from archrel.analysis.compare.single_points import NewSinglePoints, new_single_p
 from archrel.analysis.compare.versions import Versions, bridge
 from archrel.arrays import Floats
 from archrel.errors import InputError, listing
-from archrel.model.architecture import Architecture, expect_model
+from archrel.model.architecture import Architecture, expect_model, least_exact
 from archrel.model.questions import Time
-from archrel.model.variants import if_handled
 from archrel.results import INTERNAL, Records, Result
-from archrel.solve.averaging.policy import held, holding_notices, span_for, unused_span_notices
-from archrel.solve.importance.law_effects import ROUNDING, difference, law_effects
-from archrel.solve.outcome import ExactOutcome, exact
+from archrel.solve.averaging.policy import Window, choose_window, read_window, unused_window_notices
+from archrel.solve.importance.law_effects import ROUNDING, difference
+from archrel.solve.long_run import long_run_intensity
+from archrel.solve.outcome import Outcome
 from archrel.solve.review import review
-from archrel.solve.service.steady_state import Span, long_run_intensity, read_span
+from archrel.solve.solver import Solver
 
 
 @dataclass(frozen=True)
@@ -139,28 +139,25 @@ def compare(old: Architecture, new: Architecture, *, at: Time | None = None) -> 
     """
     expect_model(old)
     expect_model(new)
-    asked, said = read_span(old, at), (review(old), review(new))
+    asked, said = read_window(old, at), (review(old), review(new))
     by_run = old.chain.has_end and new.chain.has_end
     versions = bridge(old, new, keep_times=by_run)
-    notices, points = [*versions.notices, *unused_span_notices(asked, old, new)], NewSinglePoints()
+    notices, points = [*versions.notices, *unused_window_notices(asked, old, new)], NewSinglePoints()
     try:
-        span = _common_span(versions, asked, by_run)
-        spans = span, span, span, span and replace(span, time=span.time / versions.new_unit)
-        steps, doubts = zip(*map(held, versions.steps, spans), strict=True)
-        split = (_by_run if by_run else _by_intensity)(versions, steps, said)
+        window = _common_window(versions, asked, by_run)
+        in_new_unit = replace(window, time=window.time and window.time / versions.new_unit)
+        solvers = list(map(Solver, versions.steps, (window, window, window, in_new_unit)))
+        split = (_by_run if by_run else _by_intensity)(versions, solvers, said)
     except InputError as error:
         if by_run:
             raise
         raise InputError(f"a version has no END, so long-run intensities are compared, but {error}") from None
-    for notes, place, version in zip(said, (0, 3), (split.old, split.new), strict=True):
-        notes += holding_notices(
-            versions.steps[place], spans[place], doubts[place], version.unreliability or 0.0
-        )
+    for notes, solver, version in zip(said, solvers[::3], (split.old, split.new), strict=True):
+        notes += solver.averaged.notices(version.unreliability or 0.0)
     method: Literal["exact", "approximate", "estimated", "intensity"]
     if by_run:
-        is_constant = steps[0] is old and steps[3] is versions.steps[3]
-        method = "estimated" if split.increase_bounds else "exact" if is_constant else "approximate"
-        points = new_single_points(steps[0], steps[3])
+        method = least_exact(*(solver.method for solver in solvers))
+        points = new_single_points(solvers[0].model, solvers[3].model)
         if (bounds := split.increase_bounds) and bounds[0] < 0 < bounds[1]:
             notices.append(
                 f"The change and its causes are within the error of sampling: failures may have changed by "
@@ -184,7 +181,7 @@ def compare(old: Architecture, new: Architecture, *, at: Time | None = None) -> 
         change + 0.0,
         rise / base + 0.0 if base else None if rise > 0 else 0.0,
         old.time_unit,
-        span.time if span else None,
+        window.time,
         Records(versions.modules, Cause, **{key: values[:count] for key, values in columns.items()}),
         Records(versions.interfaces, Cause, **{key: values[count:] for key, values in columns.items()}),
         points.overall,
@@ -203,14 +200,17 @@ def _merged(old: list[str], new: list[str]) -> list[str]:
     ]
 
 
-def _common_span(versions: Versions, asked: Span | None, by_run: bool) -> Span | None:
-    """One span for both, so that an unchanged law is no change: the shorter, which the worse version sets."""
-    old, new, spans = versions.steps[0], versions.steps[3], []
+def _common_window(versions: Versions, asked: Window | None, by_run: bool) -> Window:
+    """Both versions average over one window, so that an unchanged law is no change.
+
+    It is the shorter of their own windows, which is that of the worse version.
+    """
+    old, new, windows = versions.steps[0], versions.steps[3], dict[float, Window]()
     for word, model, unit in (("old", old, 1.0), ("new", new, versions.new_unit)):
-        if span := span_for(model, asked, by_run=by_run):
-            meaning = span.meaning.replace("the MTTF", f"the {word} version's MTTF")
-            spans.append(asked or Span(span.time * unit, meaning))
-    return min(spans, key=lambda span: span.time, default=None)
+        if (window := choose_window(model, asked, by_run=by_run)).time is not None:
+            meaning = window.meaning.replace("the MTTF", f"the {word} version's MTTF")
+            windows.setdefault(window.time * unit, asked or Window(window.time * unit, meaning))
+    return windows[min(windows)] if windows else Window(adjustable=True)
 
 
 def _structure_notices(old: Architecture, new: Architecture) -> list[str]:
@@ -233,46 +233,43 @@ def _structure_notices(old: Architecture, new: Architecture) -> list[str]:
     return notices
 
 
-def _by_run(versions: Versions, steps: Sequence[Architecture], said: tuple[list[str], list[str]]) -> _Split:
-    old, pruned, carried, new = steps
-    is_pruned, first = versions.steps[1] is not versions.steps[0], exact(old)
-    outcomes = first, exact(pruned) if is_pruned else first, exact(carried), exact(new)
+def _by_run(versions: Versions, solvers: Sequence[Solver], said: tuple[list[str], list[str]]) -> _Split:
+    old, pruned, carried, new = solvers
+    is_pruned, first = versions.steps[1] is not versions.steps[0], old.outcome
+    outcomes = first, pruned.outcome if is_pruned else first, carried.outcome, new.outcome
     said[0].extend(first.notices)
-    said[1].extend(outcomes[3].notices)
+    said[1].extend(new.outcome.notices)
     blame = [np.append(outcome.modules, outcome.interfaces) for outcome in outcomes]
-    from_law = versions.of_new(law_effects(carried, new, *outcomes[2:]))
+    from_law = versions.of_new(carried.effects(new))
     if is_pruned:
-        from_law += versions.of_old(law_effects(old, pruned, *outcomes[:2]))
+        from_law += versions.of_old(old.effects(pruned))
     from_usage = difference(versions.of_old(blame[1]), versions.of_new(blame[2]))
     flow = None
     if (before := outcomes[1].reliability) < 1e-3:  # here it is the failures that are near 1
         after = outcomes[2].reliability
         flow = 0.0 if math.isclose(before, after, rel_tol=ROUNDING) else after - before
-    ends = (Version(run.reliability, run.unreliability, None, *if_handled(run)) for run in outcomes[::3])
+    ends = (
+        Version(
+            run.reliability, run.unreliability, None, run.reliability_if_handled, run.unreliability_if_handled
+        )
+        for run in outcomes[::3]
+    )
     return _Split(next(ends), next(ends), from_law, from_usage, flow, _increase_bounds(first, outcomes[3]))
 
 
-def _increase_bounds(*versions: ExactOutcome) -> tuple[float, float] | None:
-    sampled = [
-        run.solved.bounds[:, 0] if run.solved and run.solved.bounds is not None else None for run in versions
-    ]
-    if all(bounds is None for bounds in sampled):
+def _increase_bounds(*versions: Outcome) -> tuple[float, float] | None:
+    if not any(run.bounds for run in versions):
         return None
-    old, new = (
-        np.full(2, run.unreliability) if bounds is None else bounds
-        for run, bounds in zip(versions, sampled, strict=True)
-    )
+    old, new = (np.array(run.bounds or [run.unreliability] * 2) for run in versions)
     if (old == new).all():  # the same states gave the same figures
         return 0.0, 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(new[0] / old[1] - 1), float(new[1] / old[0] - 1)
 
 
-def _by_intensity(
-    versions: Versions, steps: Sequence[Architecture], said: tuple[list[str], list[str]]
-) -> _Split:
+def _by_intensity(versions: Versions, solvers: Sequence[Solver], said: tuple[list[str], list[str]]) -> _Split:
     """The parts' intensities add up in each of the steps, so a change is the sum of theirs."""
-    settled = [long_run_intensity(model) for model in steps]
+    settled = [long_run_intensity(solver.model) for solver in solvers]
     said[0].extend(settled[0].notices)
     said[1].extend(settled[3].notices)
     loads = [np.append(step.modules, step.interfaces) for step in settled]

@@ -9,17 +9,16 @@ import numpy as np
 
 from archrel.analysis.impact.impact import SINGLE_POINT
 from archrel.analysis.impact.injection import Injector
-from archrel.arrays import Bools, Floats, sums
+from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
-from archrel.solve.importance.adjoint import adjoint
-from archrel.solve.outcome import needs_run_solver
-from archrel.solve.usage import by_module, usage
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.solver import Solver
+from archrel.solve.usage import usage
 from archrel.solve.what_ifs import WORK
 
 MOST_STATES = 20_000  # of the chain; faults are laid out state by state in Python
 _FEWEST_MODULES = 50
 _MOST_WORK = 4 * WORK
-_OUTAGE_STATES = 64  # the fewest that the solver takes for each fault
 
 
 @dataclass(frozen=True)
@@ -36,12 +35,12 @@ def new_single_points(old: Architecture, new: Architecture) -> NewSinglePoints:
     if max(old.chain.size, new.chain.size) > MOST_STATES:
         notice = f"With more than {MOST_STATES:,} states, new single points of failure are not looked for."
         return NewSinglePoints(notices=() if _same_plain_flow(old, new) else (notice,))
-    faults, known = Injector(new), {*old.owners, *old.resources}
+    faults, known = Injector(Solver(new)), {*old.owners, *old.resources}
     suspects, notices = _suspects(faults, known)
     found = _stopping(faults, suspects)
     if not (named := {part for parts in found.values() for part in parts}):
         return NewSinglePoints(notices=notices)
-    earlier = Injector(old)
+    earlier = Injector(Solver(old))
     before = _stopping(earlier, sorted(named & known), always=True)
     brought = {}
     for entry, parts in found.items():
@@ -59,7 +58,7 @@ def _stopping(faults: Injector, parts: Sequence[str], *, always: bool = False) -
     Where every run fails already, none does, or with `always` all do: nothing can then be new.
     """
     figures = faults.outages([(), *((part,) for part in parts)])
-    entries = faults.model.named(faults.solver.entries.tolist())
+    entries = faults.model.named(faults.entries.tolist())
     rows: dict[str | None, Floats] = {
         None: figures.reliability,
         **dict(zip(entries, figures.entries, strict=True)),
@@ -75,10 +74,9 @@ def _stopping(faults: Injector, parts: Sequence[str], *, always: bool = False) -
 def _suspects(faults: Injector, known: set[str]) -> tuple[list[str], tuple[str, ...]]:
     """The parts worth testing: in a very large model, the new modules and the most visited."""
     model, solver = faults.model, faults.solver
-    modules = np.unique(model.owner[solver.graph.reached])
-    if not needs_run_solver(model):
-        modules = modules[_on_nearly_every_success(model)[modules]]
-    each = solver.base.cost * (_OUTAGE_STATES if solver.deployment.modules else 1)
+    modules = np.unique(model.owner[call_graph(model).reached])
+    modules = modules[solver.may_stop_runs(SINGLE_POINT)[modules]]
+    each = solver.cost * solver.least_outage_states
     most, notices = max(int(_MOST_WORK / each), _FEWEST_MODULES), tuple[str, ...]()
     if len(modules) > most:
         notices = (
@@ -92,16 +90,8 @@ def _suspects(faults: Injector, known: set[str]) -> tuple[list[str], tuple[str, 
     return [*model.named(modules.tolist()), *faults.resources], notices
 
 
-def _on_nearly_every_success(model: Architecture) -> Bools:
-    """In a plain chain a single point has about one visit, or more, for each run that succeeds from its entry."""
-    solved, chain = adjoint(model), model.chain
-    by_entry = sums(chain.visited, chain.start * solved.success, len(model.modules))
-    visits = model.by_owner(by_module(model, solved.reached * solved.success))
-    return visits >= (1 - 2 * SINGLE_POINT) * float(by_entry[by_entry > 0].min(initial=1.0))
-
-
 def _same_plain_flow(old: Architecture, new: Architecture) -> bool:
-    if needs_run_solver(old) or needs_run_solver(new):
+    if not (old.is_plain_chain and new.is_plain_chain):
         return False
     patterns = (
         (m.chain.module, m.chain.moves.indptr, m.chain.moves.indices, m.chain.end > 0) for m in (old, new)

@@ -28,11 +28,10 @@ from archrel.arguments import argument
 from archrel.errors import AccuracyError, InputError, bad_argument, listing, quote, suggest
 from archrel.model.architecture import Architecture, expect_model
 from archrel.results import INTERNAL, Result
-from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
-from archrel.solve.calls.expression import Expression
 from archrel.solve.calls.graph import call_graph
-from archrel.solve.outcome import ACCURACY, ExactOutcome, exact
+from archrel.solve.outcome import ACCURACY, Outcome
 from archrel.solve.review import review
+from archrel.solve.solver import Solver
 
 MAX_STATES, MAX_MOVES = 500, 5000
 KINDS = ("parameters", "modules")
@@ -55,8 +54,9 @@ class Formula(Result):
 
     Attributes
     ----------
-    method : {"exact", "approximate"}
-        "approximate" where a law varies in time, and counts at its mean as in `analyze`.
+    method : {"exact", "approximate", "estimated"}
+        "approximate" where a law varies in time, and counts at its mean as in `analyze`. "estimated" where the
+        law of a subsystem is an estimate.
     expression, latex : str
         The reliability of one run, in SymPy's syntax and in LaTeX.
     sympy : sympy.Expr
@@ -79,7 +79,7 @@ class Formula(Result):
 
     view = "formula"
 
-    method: Literal["exact", "approximate"]
+    method: Literal["exact", "approximate", "estimated"]
     expression: str
     latex: str
     reliability: float
@@ -124,10 +124,10 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
         )
     _check_size(model)
     _refuse_recursion(model)
-    held, doubt = at_mean_rates(model)
+    solver = Solver(model)
     try:
         if symbols == "modules":
-            inputs, values = in_modules(model, held, kept, notices)
+            inputs, values = in_modules(model, solver.model, kept, notices)
         else:
             inputs, values = in_parameters(model, kept, notices)
         _check_size(inputs.model)
@@ -142,10 +142,9 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
     except (TooLarge, RecursionError):
         visits = {}
         notices.append("The formulas of the visits are too large, and are left out.")
-    run = exact(held)
+    run = solver.outcome
     value = _checked(reliability, values, run, doubtful)
-    notices += varying_notices(model, doubt, run.unreliability)
-    notices += Expression(call_graph(model)).notices if model.has_calls else []
+    notices += solver.averaged.notices(run.unreliability) + solver.notices
     used = set().union(reliability.free_symbols, *(term.free_symbols for term in visits.values()))
     names = {
         symbol: latex_name(symbol.name, module=symbols == "modules") for symbol in values if symbol in used
@@ -157,7 +156,7 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
     if any(term.has(sympy.Float) for term in (reliability, *visits.values())):
         notices.append("Fractions too long to read are written as decimals, to 17 digits or more.")
     return Formula(
-        "exact" if is_constant(inputs.model) else "approximate",
+        Solver(inputs.model).method,  # before any solve, since the formula samples no outage state
         as_text(reliability),
         as_latex(reliability, names),
         float(value),
@@ -217,12 +216,11 @@ def _visits(inputs: Inputs, values: Values) -> dict[str, Any]:
     return visits
 
 
-def _checked(reliability: Any, values: Values, run: ExactOutcome, doubtful: list[str]) -> Any:
+def _checked(reliability: Any, values: Values, run: Outcome, doubtful: list[str]) -> Any:
     """The formula's value at present, which must be the solver's."""
     value = evaluate(reliability, values)
     pairs = ((value, run.reliability), (1 - value, run.unreliability))
-    bounds = None if run.solved is None else run.solved.bounds
-    room = 1e-45 if bounds is None else float(bounds[1, 0] - bounds[0, 0])  # the solver sampled the outages
+    room = run.bounds[1] - run.bounds[0] if run.bounds else 1e-45  # the solver sampled the outages
     if not (
         value.is_real and all(math.isclose(a, b, rel_tol=100 * ACCURACY, abs_tol=room) for a, b in pairs)
     ):

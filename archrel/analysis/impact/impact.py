@@ -13,12 +13,12 @@ from archrel.analysis.impact.injection import Figures, Injector
 from archrel.analysis.impact.pairs import Pair, harmful_pairs
 from archrel.analysis.impact.untested import Untested, rank_untested
 from archrel.errors import InputError
-from archrel.model.architecture import Architecture, expect_model, least_exact
+from archrel.model.architecture import Architecture, expect_model
 from archrel.model.laws import PerVisit
 from archrel.model.questions import read_names, read_probability, with_failures
 from archrel.results import INTERNAL, Result
-from archrel.solve.averaging.first_run import at_mean_rates, varying_notices
 from archrel.solve.review import review
+from archrel.solve.solver import Solver
 
 SINGLE_POINT = 0.01  # an outage that leaves at most this share of the reliability stops the system
 _MOST_ENTRIES = 100  # listed for each part
@@ -140,12 +140,12 @@ def impact(
     notices = review(model)
     if not model.chain.has_end:
         raise InputError("the model has no END, so there is no run for a fault to fail. Give it one.")
-    held, doubt = at_mean_rates(model)
-    faults = Injector(held)
+    solver = Solver(model)
+    faults = Injector(solver)
     names, outages = faults.parts, faults.outages([(name,) for name in faults.parts])
     base, flaking = faults.outages([()]), faults.flaky(flaky, down)
-    entry_names = model.named(faults.solver.entries.tolist())
-    shown = np.argsort(-faults.solver.entry_shares, kind="stable")[:_MOST_ENTRIES].tolist()
+    entry_names = model.named(faults.entries.tolist())
+    shown = np.argsort(-faults.entry_shares, kind="stable")[:_MOST_ENTRIES].tolist()
     if len(shown) < len(entry_names):
         notices.append(f"Of {len(entry_names):,} entry points, the {len(shown)} busiest are listed.")
 
@@ -178,7 +178,7 @@ def impact(
     single_points = stopping(outages.reliability.tolist(), base.reliability[0])
     entries = {
         entry_names[entry]: EntryImpact(
-            float(faults.solver.entry_shares[entry]),
+            float(faults.entry_shares[entry]),
             float(base.entries[entry, 0]),
             stopping(outages.entries[entry].tolist(), base.entries[entry, 0]),
             stopping(outages.entries_if_handled[entry].tolist(), base.entries_if_handled[entry, 0]),
@@ -188,11 +188,9 @@ def impact(
     pairs, untested = harmful_pairs(faults, base, outages), rank_untested(faults)
     if base.reliability[0] == 0:
         notices.append("Every run fails already, so no outage can make it worse.")
-    notices += [*faults.notices, *varying_notices(model, doubt, float(base.unreliability[0]))]
+    notices += [*faults.notices, *solver.averaged.notices(float(base.unreliability[0]))]
     return Impact(
-        least_exact(
-            model.method, "estimated" if faults.doubt else "exact" if held is model else "approximate"
-        ),
+        solver.method,
         float(base.reliability[0]),
         float(base.unreliability[0]),
         float(base.if_handled[0]),

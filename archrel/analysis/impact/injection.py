@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from archrel.arrays import Floats
-from archrel.model.architecture import Architecture
 from archrel.model.laws import PerVisit
-from archrel.solve.usage import usage
-from archrel.solve.what_ifs import ALWAYS_FAILS, WORK, RunSolver, WhatIf
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.outages.deployment import Deployment
+from archrel.solve.solver import Solver
+from archrel.solve.usage import entry_points, usage
+from archrel.solve.what_ifs import ALWAYS_FAILS, WORK, WhatIf, failing
 
 _MOST_WORK = 60 * WORK  # for all modules together; a large chain needs a solve of its own for each
 _FEWEST_MODULES = 20
@@ -29,23 +31,23 @@ class Figures(NamedTuple):
 
 
 class Injector:
-    """For a model with END and constant laws. `parts` are its `modules` and then its resources, by name."""
+    """Injects faults into a solver's model. `parts` names the `modules` that are tried, and then the resources."""
 
-    def __init__(self, model: Architecture) -> None:
-        self.model, self.solver = model, RunSolver(model, pooled=True)
-        self.doubt = 0.0  # the widest bounds on any figure so far
-        self._notices = list(self.solver.expression.notices)
-        self.modules = self._affordable(sorted({model.hierarchy.owner(m) for m in self.solver.graph.modules}))
-        self.resources = self.solver.deployment.used
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.model = solver, (model := solver.model)
+        self.entries, self.entry_shares, _ = entry_points(model, pooled=True)
+        self._notices, reached = solver.notices, call_graph(model).reached
+        self.modules = self._affordable(np.unique(model.owner[reached]).tolist())
+        self.resources = Deployment(model, reached).used
         self.parts = [*model.named(self.modules), *self.resources]
 
     @property
     def notices(self) -> list[str]:
         sampled = (
             "There are too many outage states to solve them all for every fault, so some were sampled. The bounds "
-            f"on any one reliability are at most {self.doubt:.2g} apart (99.9% confidence)."
+            f"on any one reliability are at most {self.solver.widest_bounds:.2g} apart (99.9% confidence)."
         )
-        return [*self._notices, *([sampled] if self.doubt else [])]
+        return [*self._notices, *([sampled] if self.solver.widest_bounds else [])]
 
     def note(self, notice: str) -> None:
         self._notices.append(notice)
@@ -54,7 +56,7 @@ class Injector:
         """The what-if for the modules among these parts."""
         modules = (self.model.number(name) for name in names if name not in self.model.resources)
         return {
-            slot: law for module in modules for slot, law in self.solver.failing(module, ALWAYS_FAILS).items()
+            slot: law for module in modules for slot, law in failing(self.model, module, ALWAYS_FAILS).items()
         }
 
     def outages(self, outages: Sequence[Sequence[str]]) -> Figures:
@@ -66,31 +68,31 @@ class Injector:
             )
         found = self._blank(len(outages))
         for resources, places in by_resources.items():
-            solver = self.solver.without(resources, min(_RESOURCE_WORK / len(by_resources), WORK))
-            for whole, part in zip(
-                found, self.solve([self.down(outages[p]) for p in places], solver), strict=True
-            ):
+            work = min(_RESOURCE_WORK / len(by_resources), WORK)
+            solved = self.solve([self.down(outages[p]) for p in places], resources, work)
+            for whole, part in zip(found, solved, strict=True):
                 whole[..., places] = part
         return found
 
     def flaky(self, law: PerVisit, down: Sequence[str]) -> Figures:
         """Each module failing by this law, except in the parts of it that are `down`."""
         staying = self.down(down)
-        return self.solve([{**self.solver.failing(module, law), **staying} for module in self.modules])
+        return self.solve([{**failing(self.model, module, law), **staying} for module in self.modules])
 
     def solve(
-        self, what_ifs: Sequence[WhatIf], solver: RunSolver | None = None, *, both: bool = True
+        self,
+        what_ifs: Sequence[WhatIf],
+        resources: Sequence[str] = (),
+        work: float = WORK,
+        *,
+        both: bool = True,
     ) -> Figures:
-        """With `both`, each is solved again with unknown handling taken as handled."""
-        solver, count = solver or self.solver, len(what_ifs)
+        """The `resources` are down throughout. With `both`, each is solved again with unknown handling as handled."""
+        if_handled, count = self.solver.if_handled, len(what_ifs)
         if not count:
             return self._blank(0)
-        hopeful = (
-            [{**solver.if_handled, **what_if} for what_if in what_ifs] if both and solver.if_handled else []
-        )
-        found = solver.solve([*what_ifs, *hopeful])
-        if found.bounds is not None:
-            self.doubt = max(self.doubt, float(np.ptp(found.bounds, axis=0).max()))
+        handled = [{**if_handled, **what_if} for what_if in what_ifs] if both and if_handled else []
+        found = self.solver.reliabilities([*what_ifs, *handled], down=resources, work=work)
         reliability = found.reliability
         return Figures(
             reliability[:count],
@@ -101,11 +103,11 @@ class Injector:
         )
 
     def _blank(self, count: int) -> Figures:
-        by_entry = np.empty((2, len(self.solver.entries), count))
+        by_entry = np.empty((2, len(self.entries), count))
         return Figures(np.empty(count), np.empty(count), np.empty(count), by_entry[0], by_entry[1])
 
     def _affordable(self, modules: list[int]) -> list[int]:
-        most = max(int(_MOST_WORK / (2 * self.solver.base.cost)), _FEWEST_MODULES)
+        most = max(int(_MOST_WORK / (2 * self.solver.cost)), _FEWEST_MODULES)
         if len(modules) <= most:
             return modules
         visits = self.model.by_owner(usage(self.model).visits)[modules]

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from archrel.analysis.impact.injection import Figures, Injector
-from archrel.solve.calls.operators import operands
-from archrel.solve.outages.factoring import modules_beneath
 from archrel.solve.what_ifs import WORK
 
 _SYNERGY = 2.0  # a harmful pair loses at least this many times what its two outages lose apart
@@ -37,8 +35,8 @@ def harmful_pairs(injector: Injector, base: Figures, alone: Figures) -> tuple[Pa
     names, before = injector.parts, base.reliability[0]
     loss = np.maximum(1 - alone.reliability / before, 0.0)
     mild = {place for place in range(len(names)) if _SYNERGY * loss[place] <= 1}
-    states = 1 if not injector.solver.deployment.modules else 64
-    most = int(min(max(WORK / (injector.solver.base.cost * states), _FEWEST_TRIED), _MOST_TRIED))
+    states = injector.solver.least_outage_states
+    most = int(min(max(WORK / (injector.solver.cost * states), _FEWEST_TRIED), _MOST_TRIED))
     candidates: dict[tuple[int, int], None] = {}
     for a, b in _candidates(injector, mild):
         if a != b and _SYNERGY * (loss[a] + loss[b]) <= 1:
@@ -65,7 +63,7 @@ def _candidates(injector: Injector, mild: set[int]) -> Iterator[tuple[int, int]]
     if len(resources) * (len(resources) - 1) > 2 * _MOST_RESOURCE_PAIRS:
         injector.note(f"Only the first {_MOST_RESOURCE_PAIRS} pairs of resources were tried.")
     yield from itertools.islice(itertools.combinations(resources, 2), _MOST_RESOURCE_PAIRS)
-    sides = list(_alternatives(injector))
+    sides = list(injector.solver.alternatives())
     of_mild = sum(1 << module for module in modules)
 
     def places(mask: int) -> list[int]:
@@ -83,13 +81,3 @@ def _candidates(injector: Injector, mild: set[int]) -> Iterator[tuple[int, int]]
     for one, other in sides:
         covered |= one | other
     yield from itertools.product(places(covered), resources)
-
-
-def _alternatives(injector: Injector) -> Iterator[tuple[int, int]]:
-    """The modules beneath each two steps of which one can stand in for the other, as masks."""
-    expression = injector.solver.expression
-    beneath = modules_beneath(expression)
-    for place in sorted(expression.alternatives):
-        yield from itertools.combinations(
-            [beneath[member] for member in operands(expression.nodes[place])], 2
-        )

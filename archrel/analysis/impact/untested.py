@@ -27,31 +27,29 @@ class Untested:
 
 def rank_untested(injector: Injector) -> tuple[Untested, ...]:
     solver, model = injector.solver, injector.model
-    unknown = {
-        asked: place for asked, place in solver.expression.handlings.items() if asked.handling == UNKNOWN
-    }
+    unknown = {call: slot for call, slot in solver.handlings.items() if call.handling == UNKNOWN}
     to_module: dict[int, list[Slot]] = {}
-    for asked, place in unknown.items():
-        for callee in asked.callees:
-            to_module.setdefault(model.hierarchy.owner(callee), []).append(Slot("handled", place))
+    for call, slot in unknown.items():
+        for callee in call.callees:
+            to_module.setdefault(model.hierarchy.owner(callee), []).append(slot)
     what_ifs = []
-    for asked, place in unknown.items():
-        owners = {model.hierarchy.owner(callee) for callee in asked.callees}
+    for call, slot in unknown.items():
+        owners = {model.hierarchy.owner(callee) for callee in call.callees}
         handled = {slot: NEVER_FAILS for owner in owners for slot in to_module[owner]}
         outage = {**injector.down(model.named(list(owners))), **handled}
         what_ifs += [
-            outage | {Slot("handled", place): ALWAYS_FAILS},
-            outage | {Slot("handled", place): NEVER_FAILS},
+            outage | {slot: ALWAYS_FAILS},
+            outage | {slot: NEVER_FAILS},
         ]
     found = injector.solve(what_ifs, both=False).reliability.reshape(-1, 2).tolist()
     calls = [
         Untested(
-            model.modules[asked.caller],
-            ", ".join(model.named(asked.callees)),
+            model.modules[call.caller],
+            ", ".join(model.named(call.callees)),
             fatal,
             handled,
             handled - fatal,
         )
-        for asked, (fatal, handled) in zip(unknown, found, strict=True)
+        for call, (fatal, handled) in zip(unknown, found, strict=True)
     ]
     return tuple(sorted(calls, key=lambda call: -call.at_stake))

@@ -20,7 +20,9 @@ from archrel.analysis.interval.evidence import Evidence, Values
 from archrel.analysis.interval.slopes import Slopes, slopes
 from archrel.arrays import Floats, Ints
 from archrel.model.laws import Intensity
-from archrel.solve.competing_risks import clock_times
+from archrel.solve.averaging.rates import (
+    window_lengths,
+)
 
 PRIOR = (
     "Counts carry no prior weight: a failure probability follows Beta(failures, successes) and a row of "
@@ -48,7 +50,7 @@ class Pool:
     def mean_intensities(self, time: float | None) -> Floats:
         """Fits by draws, over one run or over `time`."""
         evidence, means = self._evidence, np.zeros((len(self._curves), self.size))
-        widths = [clock_times(evidence.model, evidence.sharing(m), time).max() for m in evidence.fitted]
+        widths = [window_lengths(evidence.model, evidence.sharing(m), time).max() for m in evidence.fitted]
         for fit, (law, width) in enumerate(zip(evidence.estimate.fits, widths, strict=True)):
             if width > 0:
                 total = law.evidence.draw_cumulative(self.size, self._rng(fit), law.age, law.frozen, width)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,10 +14,15 @@ from archrel.model.architecture import Architecture
 from archrel.model.calls import Repeat, Step, walk
 from archrel.model.flow import ROW_TOLERANCE, START
 from archrel.model.laws import Intensity, PerVisit
+from archrel.solve.averaging.rates import (
+    mean_rate,
+    window_lengths,
+)
+from archrel.solve.calls.graph import call_graph
 from archrel.solve.calls.operators import Slot
-from archrel.solve.competing_risks import clock_times
-from archrel.solve.outcome import needs_run_solver
+from archrel.solve.outages.deployment import Deployment
 from archrel.solve.review import named_modules, needs_time, reached_modules, untimed
+from archrel.solve.what_ifs import at_rates
 
 _UNSEEN = 1e-40  # stands in for a count of 0, which keeps the step and its states in the chain
 
@@ -63,21 +66,21 @@ class Evidence:
         self.notices: list[str] = []
         self.model = model = self._with_unseen_steps(model) if model.flow.counted else model
         chain, size = model.chain, len(model.modules)
-        self.calls = CallEvidence(model) if needs_run_solver(model) else None
+        self.calls = CallEvidence(model)
         self.source = np.arange(size)
         for module in model.hierarchy.parents:
             self.source[module] = model.hierarchy.source(module, "law")
         self._reached = reached_modules(model)
         used = np.bincount(self.source[self._reached], minlength=size) > 0
         crossed = set() if chain.interface is None else set(np.unique(chain.interface).tolist())
-        crossed |= self.calls.solver.graph.interfaces() if self.calls else set()
+        crossed |= call_graph(model).interfaces()
         laws = {m: law for m, law in model.laws.counted.items() if used[m]}
         laws |= {size + i: law for i, law in enumerate(model.interfaces.values()) if i in crossed}
         tallies = {
             part: (law.failures or 0.0, law.visits) for part, law in sorted(laws.items()) if law.visits
         }
         self._first_of_calls = size + len(model.interfaces)
-        tallies.update(enumerate(self.calls.tallies if self.calls else (), self._first_of_calls))
+        tallies.update(enumerate(self.calls.tallies, self._first_of_calls))
         self.parts = np.array(list(tallies), dtype=int)
         failures, visits = np.array(list(tallies.values()), dtype=float).reshape(-1, 2).T
         fits = {m: law for m, law in model.laws.fitted.items() if used[m]}
@@ -114,7 +117,7 @@ class Evidence:
             return self._row_name(int(self.rows[number - parts])), "transitions"
         if (part := int(self.parts[number])) < len(model.modules):
             return model.modules[part], "module"
-        if self.calls and part >= self._first_of_calls:
+        if part >= self._first_of_calls:
             return self.calls.describe(part - self._first_of_calls)
         return model.label(list(model.interfaces)[part - len(model.modules)]), "interface"
 
@@ -123,29 +126,26 @@ class Evidence:
         members = self.model.hierarchy.members(source)
         return [module for module in members if self.source[module] == source and self._reached[module]]
 
-    def what_if(self, values: Values, rates: Mapping[int, float]) -> dict[Slot, PerVisit]:
-        """The drawn laws for the solver of calls, with these modules failing at these rates."""
-        assert self.calls
+    def what_if(self, values: Values) -> dict[Slot, PerVisit]:
+        """The drawn chances of failing, as a what-if. It leaves out the fitted laws."""
         totals, seen = values.failures + values.successes, self.estimate
         (changed,) = np.nonzero(values.failures / totals != seen.failures / (seen.failures + seen.successes))
         sides = ((side / totals)[changed].tolist() for side in (values.failures, values.successes))
         found = dict(self.calls.solver.if_handled) if values.handled else {}
         for place, law in zip(changed.tolist(), map(PerVisit, *sides), strict=True):
-            for slot in self._slots[place]:
+            for slot in self._slots(int(self.parts[place])):
                 found[slot] = law
-        for module, rate in rates.items():
-            if not math.isnan(hazard := float(rate * self.model.time[module])):
-                found[Slot("law", module)] = PerVisit(-math.expm1(-hazard), math.exp(-hazard))
         return found
 
-    def fitted_rates(self, values: Values) -> dict[int, float]:
-        """The mean intensity in one run of each module with a fitted law."""
-        return {
-            module: float(law.cumulative(0.0, time)) / time
+    def fitted_what_if(self, values: Values) -> dict[Slot, PerVisit]:
+        """The drawn fitted laws as a what-if, each at its mean intensity in one run."""
+        rates = {
+            module: mean_rate(law, time)
             for law, times in zip(values.fits, self._clock_times, strict=True)
             for module, time in times.items()
             if time > 0
         }
+        return at_rates(self.model, rates)
 
     def flow_with(self, counts: Floats) -> tuple[Floats, Floats, Floats]:
         """The chances of the chain's moves, of END and of the start, for each column of counts.
@@ -179,7 +179,7 @@ class Evidence:
         pairs, interfaces, records = list(model.interfaces), dict(model.interfaces), model.records
         for place in np.flatnonzero(~module & ~in_calls):
             interfaces[pairs[self.parts[place] - size]] = PerVisit(lost[place], kept[place])
-        if self.calls and of_calls:
+        if of_calls:
             drawn = list(map(PerVisit, lost[in_calls].tolist(), kept[in_calls].tolist()))
             records = self.calls.records_with(drawn, handled=values.handled)
         chain = model.chain
@@ -190,20 +190,21 @@ class Evidence:
             )
         return replace(model, laws=laws, interfaces=interfaces, records=records, known_chain=chain)
 
-    @cached_property
-    def _slots(self) -> list[list[Slot]]:
-        """Where each part acts in the solver of calls."""
-        assert self.calls
-        size, own = len(self.model.modules), self.parts[self.parts < self._first_of_calls].tolist()
-        return [
-            [Slot("law", m) for m in self.sharing(part)] if part < size else [Slot("interface", part - size)]
-            for part in own
-        ] + self.calls.slots
+    def _slots(self, part: int) -> list[Slot]:
+        """The slots through which a what-if changes a part."""
+        size = len(self.model.modules)
+        if part < size:
+            return [Slot("law", module) for module in self.sharing(part)]
+        if part < self._first_of_calls:
+            return [Slot("interface", part - size)]
+        return self.calls.slots[part - self._first_of_calls]
 
     @cached_property
     def _clock_times(self) -> list[dict[int, float]]:
         sharing = map(self.sharing, self.fitted)
-        return [dict(zip(own, clock_times(self.model, own, None).tolist(), strict=True)) for own in sharing]
+        return [
+            dict(zip(own, window_lengths(self.model, own, None).tolist(), strict=True)) for own in sharing
+        ]
 
     def _with_unseen_steps(self, model: Architecture) -> Architecture:
         """A step that is named with a count of 0 can happen, though it has not yet."""
@@ -264,14 +265,15 @@ class Evidence:
         things += [f"the interfaces {listing(bare)}"] if bare else []
         if not model.flow.counted and (np.bincount(self.steps.row, self.steps.weight > 0) > 1).any():
             things.append("the transition probabilities")
-        if calls := self.calls:
-            if calls.exact_retries:
-                things.append(f"the 'failure_on_retry' of {listing(model.named(calls.exact_retries))}")
-            things += [f"the handling of {listing(calls.exact_handlings)}"] if calls.exact_handlings else []
-            steps = (step for m in calls.solver.graph.modules for step in walk(model.hierarchy.calls(m)))
-            if any(map(_is_random, steps)):
-                things.append("how often each call is made")
-            things += ["the availabilities"] if calls.solver.deployment.modules else []
+        if self.calls.exact_retries:
+            things.append(f"the 'failure_on_retry' of {listing(model.named(self.calls.exact_retries))}")
+        if self.calls.exact_handlings:
+            things.append(f"the handling of {listing(self.calls.exact_handlings)}")
+        if any(
+            _is_random(step) for m in call_graph(model).callers for step in walk(model.hierarchy.calls(m))
+        ):
+            things.append("how often each call is made")
+        things += ["the availabilities"] if Deployment(model, self._reached).modules else []
         things += (
             ["the probabilities of the variables' classes"]
             if np.any(self.start_share % 1) or np.any(self.move_share % 1)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from archrel.analysis.analyze.discrete import Discrete
 from archrel.analysis.interval.draws import CUT_SET_PRIOR, PRIOR, End, Pool
 from archrel.analysis.interval.evidence import Evidence
 from archrel.analysis.interval.quantiles import Bound, find
@@ -32,6 +31,21 @@ _NO_BEARING = (
 )
 
 Pair = tuple[float, float]
+
+
+class RunEstimate(Protocol):
+    """The figures for one run around which an interval is found."""
+
+    @property
+    def reliability(self) -> float: ...
+    @property
+    def unreliability(self) -> float: ...
+    @property
+    def reliability_if_handled(self) -> float: ...
+    @property
+    def unreliability_if_handled(self) -> float: ...
+    @property
+    def bounds(self) -> Pair | None: ...
 
 
 @dataclass(frozen=True)
@@ -77,7 +91,7 @@ class Interval:
 
 def find_interval(
     model: Architecture,
-    run: Discrete | None,
+    run: RunEstimate | None,
     service: Continuous | None,
     *,
     level: float,
@@ -102,7 +116,7 @@ def find_interval(
     if not questions:
         return None, []
     curves = slice(bool(run), len(questions))
-    if unknown := bool(run and evidence.calls and evidence.calls.solver.if_handled):
+    if unknown := bool(run and evidence.calls.solver.if_handled):
         assert run
         estimate = log_odds(run.reliability_if_handled, run.unreliability_if_handled)[None]
         questions.append((_ends(evidence, pool, None, handled=True), None, estimate))

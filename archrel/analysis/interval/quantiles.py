@@ -91,7 +91,9 @@ def _growths(bound: Bound) -> tuple[float, ...]:
         return _GROWTHS[:1]
     if bound.times is not None:
         return _SLOW_GROWTHS if evidence.model.laws.varying else _GROWTHS[:2]
-    quick = not evidence.calls or (solutions.solves_together(evidence) and len(evidence.parts) <= _CHEAP)
+    quick = evidence.model.is_plain_chain or (
+        solutions.solves_together(evidence) and len(evidence.parts) <= _CHEAP
+    )
     return _GROWTHS if quick and evidence.model.chain.size <= _CHEAP else _GROWTHS[:2]
 
 

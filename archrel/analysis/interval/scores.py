@@ -13,7 +13,10 @@ from archrel.analysis.interval.solutions import log_odds
 from archrel.arrays import Floats
 from archrel.markov.batch import Batch
 from archrel.solve.absorbing import interface_chances
-from archrel.solve.competing_risks import mean_rates, visit_ends
+from archrel.solve.averaging.rates import (
+    mean_rates,
+)
+from archrel.solve.competing_risks import visit_ends
 
 _WORK = 2e7  # operations on a block of draws: about the time of the few dozen solutions that follow
 
@@ -21,7 +24,7 @@ _WORK = 2e7  # operations on a block of draws: about the time of the few dozen s
 def scores(end: End, block: Block) -> Floats:
     evidence, model = end.evidence, end.evidence.model
     each = model.chain.pattern.cost + len(model.modules) + len(evidence.steps.row)
-    if end.only is None and not evidence.calls and model.chain.size and each * len(block.counts) <= _WORK:
+    if end.only is None and model.is_plain_chain and model.chain.size and each * len(block.counts) <= _WORK:
         return _competing_risks(end, block)
     parts, steps, fits = end.varying
     total = (block.failures / (block.failures + block.successes)) @ end.slopes.parts[parts]

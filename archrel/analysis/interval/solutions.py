@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,10 +11,9 @@ from archrel.analysis.interval.calls import DRAW_WORK, CallEvidence
 from archrel.analysis.interval.evidence import Evidence, Values
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
-from archrel.solve.averaging.first_run import at_mean_rates
-from archrel.solve.outcome import headline
-from archrel.solve.service.flattening import flattened
-from archrel.solve.what_ifs import Reliabilities, RunSolver
+from archrel.solve.outcome import Reliabilities
+from archrel.solve.solver import Solver
+from archrel.solve.usage import entry_points
 
 
 def log_odds(reliability: Floats | float, unreliability: Floats | float) -> Floats:
@@ -26,22 +24,23 @@ def log_odds(reliability: Floats | float, unreliability: Floats | float) -> Floa
 
 def solves_together(evidence: Evidence, *, in_service: bool = False) -> bool:
     """Whether the calls of many draws are solved as one array. For one run, the chain's moves must stay fixed."""
+    if (
+        evidence.model.is_plain_chain
+    ):  # there are no calls, and one solve of the chain for each draw is quicker
+        return False
     if in_service:
-        return bool(evidence.calls and not evidence.fitted)
+        return not (evidence.fitted or evidence.model.laws.varying)
     only_start = (evidence.rows == evidence.steps.row[-1]).all()
-    return bool(evidence.calls and only_start and not (evidence.fitted and evidence.model.times))
+    return bool(only_start and not (evidence.fitted and evidence.model.times))
 
 
 def of_one_run(evidence: Evidence, draws: Sequence[Values]) -> Floats:
-    if not evidence.calls:
-        outcomes = (headline(evidence.model_with(values)) for values in draws)
-        return np.array([log_odds(outcome.reliability, outcome.unreliability) for outcome in outcomes])
     if solves_together(evidence):
-        return _as_what_ifs(evidence, evidence.calls, draws)
+        return _as_what_ifs(evidence, draws)
     found, solver = [], evidence.calls.solver
-    estimate = cache(lambda: solver.solve([{}, solver.if_handled]))
+    estimate = cache(lambda: solver.reliabilities([{}, solver.if_handled]))
     for values in draws:
-        solved = RunSolver(at_mean_rates(evidence.model_with(values))[0], DRAW_WORK / 2).solve()
+        solved = Solver(evidence.model_with(values), work=DRAW_WORK / 2).reliability()
         odds = log_odds(solved.reliability, solved.unreliability)
         found.append(
             odds if solved.bounds is None else _corrected(evidence.calls, odds, estimate(), [values])
@@ -50,47 +49,29 @@ def of_one_run(evidence: Evidence, draws: Sequence[Values]) -> Floats:
 
 
 def in_service(evidence: Evidence, draws: Sequence[Values], times: Floats) -> Floats:
-    """Draws by times."""
+    """A row for each draw, and a column for each time."""
     from archrel.solve.service.continuous import reliability_at
 
-    if evidence.calls and solves_together(evidence, in_service=True) and not evidence.model.laws.varying:
-        models = _flattened_together(evidence, evidence.calls, draws)
-    else:
-        models = (flattened(evidence.model_with(values)).model for values in draws)
+    together = solves_together(evidence, in_service=True)
+    models: Iterator[Architecture] = (evidence.model_with(values, of_calls=not together) for values in draws)
+    if together:
+        models = evidence.calls.solver.flattened_draws(models, [*map(evidence.what_if, draws)])
     return np.array([log_odds(*reliability_at(model, times)) for model in models])
 
 
-def _flattened_together(
-    evidence: Evidence, calls: CallEvidence, draws: Sequence[Values]
-) -> Iterator[Architecture]:
-    """What `flattened` gives for each draw, without compiling the calls again. Only chances per visit differ."""
-    flat = flattened(evidence.model).model
-    forward = calls.forward([evidence.what_if(values, {}) for values in draws], in_service=True)
-    success, failure = np.zeros((2, len(flat.modules), len(draws)))
-    for module, work in forward.expression.work.items():
-        success[module], failure[module] = forward.once(work)
-    for draw, values in enumerate(draws):
-        model = evidence.model_with(values, of_calls=False)
-        visit = model.laws.followed_by(failure[:, draw], success[:, draw])
-        laws = flat.laws.with_chances(*visit.chances(np.arange(len(flat.modules)), 0.0))
-        chain = replace(model.chain, time=flat.chain.time)
-        yield replace(flat, laws=laws, interfaces=model.interfaces, known_chain=chain)
-
-
-def _as_what_ifs(evidence: Evidence, calls: CallEvidence, draws: Sequence[Values]) -> Floats:
-    solver = calls.solver
-    solved = solver.solve(
-        [*(evidence.what_if(v, evidence.fitted_rates(v)) for v in draws), {}, solver.if_handled]
-    )
+def _as_what_ifs(evidence: Evidence, draws: Sequence[Values]) -> Floats:
+    solver, entries = evidence.calls.solver, entry_points(evidence.model, pooled=False)[0]
+    what_ifs = [evidence.what_if(values) | evidence.fitted_what_if(values) for values in draws]
+    solved = solver.reliabilities([*what_ifs, {}, solver.if_handled])
     success, failure = solved.reliability[:-2], solved.unreliability[:-2]
     if len(evidence.counted):  # of `start`: the entry points mix in other shares
         shares = np.zeros((len(evidence.model.modules) + 1, len(draws)))
         shares[evidence.steps.target[evidence.counted]] = np.transpose([values.counts for values in draws])
         shares /= shares.sum(axis=0)
-        success = (shares[solver.entries] * solved.entry_reliability[:, :-2]).sum(axis=0) + shares[-1]
-        failure = (shares[solver.entries] * solved.entry_unreliability[:, :-2]).sum(axis=0)
+        success = (shares[entries] * solved.entry_reliability[:, :-2]).sum(axis=0) + shares[-1]
+        failure = (shares[entries] * solved.entry_unreliability[:, :-2]).sum(axis=0)
     odds = log_odds(success, failure)
-    return odds if solved.bounds is None else _corrected(calls, odds, solved, draws)
+    return odds if solved.bounds is None else _corrected(evidence.calls, odds, solved, draws)
 
 
 def _corrected(calls: CallEvidence, odds: Floats, estimate: Reliabilities, draws: Sequence[Values]) -> Floats:

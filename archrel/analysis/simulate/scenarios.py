@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from archrel.analysis.sampling import read_seed, read_whole
 from archrel.analysis.simulate.call_cover import CallCover
 from archrel.analysis.simulate.paths import Paths
 from archrel.analysis.simulate.routes import Routes
@@ -24,12 +22,12 @@ from archrel.model.architecture import Architecture, expect_model
 from archrel.model.call_sites import call_sites
 from archrel.model.flow import ARROW
 from archrel.model.module import case_name
+from archrel.model.questions import read_seed, read_whole
 from archrel.results import INTERNAL, Result
-from archrel.solve.review import reached_modules, review
-from archrel.solve.simulation.effort import check_effort, need_end
-from archrel.solve.simulation.tables import Tables
-from archrel.solve.simulation.walk import walk
-from archrel.work import map_tasks
+from archrel.solve.calls.graph import call_graph
+from archrel.solve.review import review
+from archrel.solve.simulation.effort import need_end
+from archrel.solve.simulation.simulator import Simulator
 
 _MAX_SCENARIOS = 10**6
 
@@ -138,10 +136,9 @@ def draw_scenarios(
 def _drawn(
     model: Architecture, count: int, seed: int, scheduler: str | None, notices: list[str]
 ) -> Scenarios:
-    tables = Tables(model, failing=False)
-    check_effort(model, count, tables.batch, None, cluster=scheduler is not None, keep=True, failing=False)
-    task = partial(walk, tables, seed, None, keep=True)
-    walked = map_tasks(task, tables.batches(count), "Drawing scenarios", scheduler)
+    simulator = Simulator(model, count, seed, scheduler, failing=False)
+    simulator.check(None, keep=True)
+    walked = simulator.paths()
     visits = np.concatenate([batch.visits for batch in walked], axis=1)
     return _result(
         model, "profile", visits, np.concatenate([batch.lengths for batch in walked]), notices, seed=seed
@@ -166,17 +163,16 @@ def _of_transitions(model: Architecture, notices: list[str]) -> Scenarios:
 
 def _of_variables(model: Architecture, pairs: bool, notices: list[str]) -> Scenarios:
     read = variables_by_module(model)
-    if model.has_calls:
-        called = reached_modules(model)
-        called[model.chain.module] = called[model.chain.visited] = False
-        visited = {
-            module for root in set(model.chain.visited.tolist()) for module in model.hierarchy.lineage(root)
-        }
-        if beneath := [m for m in read if m not in visited and called[model.hierarchy.members(m)].any()]:
-            notices.append(
-                f"Variables do not reach into calls, so the 'uses' of {listing(model.named(beneath))} are not covered."
-            )
-            read = {module: names for module, names in read.items() if module not in beneath}
+    called = call_graph(model).called
+    called[model.chain.module] = called[model.chain.visited] = False
+    visited = {
+        module for root in set(model.chain.visited.tolist()) for module in model.hierarchy.lineage(root)
+    }
+    if beneath := [m for m in read if m not in visited and called[model.hierarchy.members(m)].any()]:
+        notices.append(
+            f"Variables do not reach into calls, so the 'uses' of {listing(model.named(beneath))} are not covered."
+        )
+        read = {module: names for module, names in read.items() if module not in beneath}
     if not read:
         raise bad_argument(
             "pairs" if pairs else "cover_variables",

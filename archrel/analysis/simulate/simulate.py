@@ -2,36 +2,28 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from archrel.analysis.sampling import read_level, read_seed, read_whole
 from archrel.analysis.simulate.paths import Paths, paths_of
 from archrel.arguments import argument
 from archrel.arrays import Floats, Ints
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.questions import Time, read_times, with_failures
+from archrel.model.questions import Time, read_level, read_seed, read_times, read_whole, with_failures
 from archrel.results import INTERNAL, Records, Result
-from archrel.solve.review import named_modules, review, untimed, untimed_message
-from archrel.solve.service.generator import check_times
-from archrel.solve.simulation.effort import check_effort, need_end
-from archrel.solve.simulation.tables import Tables
-from archrel.solve.simulation.walk import Batch, Walked, walk
+from archrel.solve.review import review
+from archrel.solve.service.flattening import OUTAGES_LEFT_OUT
+from archrel.solve.simulation.effort import need_end
+from archrel.solve.simulation.simulator import Simulator, Tally
 from archrel.traces.runs import Runs
-from archrel.work import map_tasks
 
 RUNS = 100_000
 _MAX_RUNS = 10**12
 _MAX_LEVEL = 0.999999999
-_TASKS = 200  # at most, each with some of the batches
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -191,51 +183,42 @@ def binomial_interval(count: Ints | int, trials: int, level: float) -> Floats:
 def _estimate(
     model: Architecture, runs: int, times: Floats, level: float, keep: bool, seed: int, scheduler: str | None
 ) -> Simulation:
-    notices, tables = review(model), Tables(model)
-    check = partial(check_effort, model, runs, tables.batch, cluster=scheduler is not None)
+    notices, simulator = review(model), Simulator(model, runs, seed, scheduler)
     if keep:
         need_end(model, "so it has no runs to write. Add a step to END.")
     if len(times):
-        _check_times(model, tables)
-        check(float(times.max()))
+        simulator.check(float(times.max()))
     else:
         ask = f"Ask for R(t) with {argument('at')} or {argument('horizon')}."
         need_end(model, f"so there is no reliability of one run. {ask}")
     if single := model.chain.has_end:
         try:
-            check(None, keep=keep)
+            simulator.check(None, keep=keep)
         except InputError:
             if keep or not len(times):
                 raise
             single = False
             notices.append("Whole runs are too long to simulate, so only R(t) is given.")
 
-    batches = tables.batches(runs)
-    _log.info("Monte Carlo simulation of %d runs in %d batches", runs, len(batches))
-    shares = [batches[first::_TASKS] for first in range(min(_TASKS, len(batches)))]
     service, figures = None, dict[str, Any]()
     if len(times):
-        task = partial(_in_service, tables, seed, times)
-        failed, if_handled = np.sum(map_tasks(task, shares, "Simulating service", scheduler), axis=0)
+        failed, if_handled = simulator.in_service(times)
         if_handled, ends = np.minimum(if_handled, failed), binomial_interval(runs - failed, runs, level)
         service = SimulatedService(
             times, failed, (runs - failed) / runs, failed / runs, ends, if_handled, (runs - if_handled) / runs
         )
         if model.has_outages:
-            notices.append(
-                "Results in service leave outages out: every resource and replica that can be up is taken to be up."
-            )
+            notices.append(OUTAGES_LEFT_OUT)
     if single:
-        tasks = [[batch] for batch in batches] if keep else shares  # kept runs stay in their order
-        tallies = map_tasks(partial(_single_runs, tables, seed, keep), tasks, "Simulating runs", scheduler)
-        figures = _figures(model, runs, level, tallies)
+        tally = simulator.single_runs(keep=keep)
+        figures = _figures(model, runs, level, tally)
         if not figures["failures"]:
             notices.append(
                 f"No run failed, which only shows that the unreliability is below {1 - figures['interval'][0]:.2g}. "
                 "Use more runs, or 'archrel analyze'."
             )
         if keep:
-            figures["paths"] = paths_of(model, [walked for tally in tallies for walked in tally.kept])
+            figures["paths"] = paths_of(model, tally.kept)
         if keep and model.has_calls:
             notices.append(
                 "The kept runs list the visits of the flow and not their calls. A failure is marked at its visit."
@@ -252,59 +235,11 @@ def _estimate(
     )
 
 
-def _check_times(model: Architecture, tables: Tables) -> None:
-    chain = model.chain
-    if model.has_calls:
-        if (missing := untimed(model)).any():
-            raise InputError(untimed_message(named_modules(model, missing)))
-        chain = replace(chain, time=chain.time + tables.time_in_calls[chain.visited])
-    check_times(model, chain, restart=model.on_end == "restart")
-
-
-@dataclass(eq=False)
-class _Tally:
-    """Totals over some batches of single runs."""
-
-    blame: Ints  # by module, then by interface
-    calls: Ints
-    failures_if_handled: int = 0
-    kept: list[Walked] = field(default_factory=list)
-
-
-def _both_ways(
-    tables: Tables, seed: int, horizon: float | None, batch: Batch, keep: bool = False
-) -> tuple[Walked, Walked]:
-    """With unknown handling taken as none, and as certain. They differ only if such a call has failed."""
-    walked = walk(tables, seed, horizon, batch, keep=keep)
-    return walked, walk(tables, seed, horizon, batch, handled=True) if walked.met_unknown else walked
-
-
-def _single_runs(tables: Tables, seed: int, keep: bool, batches: list[Batch]) -> _Tally:
-    parts = tables.start + len(tables.interface_hazard) - 1
-    tally = _Tally(np.zeros(parts, dtype=np.int64), np.zeros(tables.start, dtype=np.int64))
-    for batch in batches:
-        walked, handled = _both_ways(tables, seed, None, batch, keep)
-        tally.blame += np.bincount(walked.culprit[walked.culprit >= 0], minlength=parts)
-        tally.calls += walked.calls
-        tally.failures_if_handled += int((handled.culprit >= 0).sum())
-        tally.kept += [walked] if keep else []
-    return tally
-
-
-def _in_service(tables: Tables, seed: int, times: Floats, batches: list[Batch]) -> Ints:
-    """The lives that have failed by each time, and a second row for unknown handling taken as certain."""
-    failed = np.zeros((2, len(times)), dtype=np.int64)
-    for batch in batches:
-        for row, walked in zip(failed, _both_ways(tables, seed, float(times.max()), batch), strict=True):
-            row += np.searchsorted(np.sort(walked.moment), times, side="right")
-    return failed
-
-
-def _figures(model: Architecture, runs: int, level: float, tallies: list[_Tally]) -> dict[str, Any]:
-    blame, calls = np.sum([t.blame for t in tallies], axis=0), np.sum([t.calls for t in tallies], axis=0)
+def _figures(model: Architecture, runs: int, level: float, tally: Tally) -> dict[str, Any]:
+    blame, calls = tally.blame.astype(float), tally.calls.astype(float)
     failures, (modules, interfaces) = int(blame.sum()), np.split(blame, [len(model.modules)])
     # Handling never lowers the reliability, so a count that chance has put above the other is held to it.
-    if_handled = min(sum(tally.failures_if_handled for tally in tallies), failures)
+    if_handled = min(tally.failures_if_handled, failures)
 
     def columns(counts: Floats) -> dict[str, Any]:
         return {"failures": counts.astype(np.int64), "failure_share": counts / (failures or np.nan)}

@@ -18,10 +18,10 @@ from archrel.errors import AccuracyError, InputError, quote, suggest
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.questions import Time
 from archrel.results import INTERNAL, Result
-from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
-from archrel.solve.outcome import estimate_notice, exact, needs_run_solver
+from archrel.solve.averaging.policy import Averaged, choose_window
+from archrel.solve.outcome import estimate_notice
 from archrel.solve.review import review
-from archrel.solve.what_ifs import RunSolver
+from archrel.solve.solver import Solver
 from archrel.work import map_tasks
 
 if TYPE_CHECKING:
@@ -211,24 +211,15 @@ def _of_architecture(model: Architecture, time: float | None) -> Answer:
 
 
 def _of_one_run(model: Architecture) -> Answer:
-    held, doubt = at_mean_rates(model)
-    notices = []
-    if needs_run_solver(
-        held
-    ):  # `exact` would also find the load and the blame, which cost several times more
-        solver = RunSolver(held)
-        solved = solver.solve([{}, solver.if_handled] if solver.if_handled else [{}])
-        pairs = list(zip(solved.reliability.tolist(), solved.unreliability.tolist(), strict=True))
-        notices += solver.expression.notices
-        if solved.bounds is not None:
-            notices.append(estimate_notice(*solved.bounds[:, 0]))
-    else:
-        run = exact(held)
-        pairs = [(run.reliability, run.unreliability)]
+    solver = Solver(model)
+    solved, notices = solver.both_reliabilities(), solver.notices
+    pairs = zip(solved.reliability.tolist(), solved.unreliability.tolist(), strict=True)
+    if solved.bounds is not None:
+        notices.append(estimate_notice(*solved.bounds[:, 0]))
     figures = {}
     for suffix, pair in zip(("", "_if_handled"), pairs, strict=False):
         figures[f"reliability{suffix}"], figures[f"unreliability{suffix}"] = pair
-    return Answer(figures, notices + varying_notices(model, doubt, figures["unreliability"]))
+    return Answer(figures, notices + solver.averaged.notices(figures["unreliability"]))
 
 
 def _in_service(model: Architecture, time: float) -> Answer:
@@ -240,22 +231,16 @@ def _in_service(model: Architecture, time: float) -> Answer:
 
 
 def _of_long_run(model: Architecture) -> Answer:
-    from archrel.solve.service.steady_state import (
-        averaging_notice,
-        default_span,
-        held_over,
-        long_run_intensity,
-    )
+    from archrel.solve.service.steady_state import steady_state
 
     notices = [
         f"The model has no END, so this is its long-run intensity. Ask for R(t) with {argument('at')}."
     ]
-    if not is_constant(model):  # the notice names no time, so that one serves all points
-        span = default_span(model)
-        words = "the MTTF at each point" if span.meaning == "the MTTF" else span.words(model.time_unit)
-        notices.append(averaging_notice(model, words, asked=True))
-        model = held_over(model, span.time)
-    settled = long_run_intensity(model)
+    averaged = Averaged(model, window := choose_window(model, None, by_run=False))
+    if window.time:  # the notice names no time, so that one serves all points
+        words = "the MTTF at each point" if window.meaning == "the MTTF" else window.words(model.time_unit)
+        notices.append(averaged.window_notice(words))
+    settled = steady_state(averaged.model)
     return Answer({"intensity": settled.intensity}, [*notices, *settled.notices])
 
 

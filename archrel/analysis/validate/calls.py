@@ -18,9 +18,10 @@ from archrel.model.flow import END
 from archrel.model.laws import PerVisit
 from archrel.model.questions import with_failures
 from archrel.results import Result
-from archrel.solve.averaging.first_run import at_mean_rates
+from archrel.solve.averaging.policy import Averaged
 from archrel.solve.review import review
-from archrel.solve.what_ifs import RunSolver
+from archrel.solve.solver import Solver
+from archrel.solve.usage import entry_points
 from archrel.traces.trees import FAILED, CallTrees
 
 Failures = Mapping[str, float | str]
@@ -107,7 +108,7 @@ def validate_calls(
     down = down if down is None or isinstance(down, str) else list(down)
     model = with_failures(model, fail, down)
     notices += review(model)
-    model = at_mean_rates(model)[0]
+    model = Averaged(model).model
     traced = Traced(model, trees, [*(fail or ()), *([down] if isinstance(down, str) else down or ())])
     if traced.guesses:
         pairs = listing(f"{host} = {service}" for host, service in sorted(traced.guesses.items()))
@@ -199,11 +200,12 @@ def _predict(
     single = replace(
         draft, start=start, rows=rows, times={}, use_cases={}, interfaces=draft.interfaces | laws
     ).build()
-    solver = RunSolver(single)
-    solved = solver.solve([{}, solver.if_handled]).entry_unreliability
+    solver = Solver(single, pooled=False)
+    starts, shares, _ = entry_points(single, pooled=False)
+    solved = solver.reliabilities([{}, solver.if_handled]).entry_unreliability
     worst, best = defaultdict[str, float](float), defaultdict[str, float](float)
-    for place, form in enumerate(single.named(solver.entries.tolist())):
-        share = float(solver.entry_shares[place]) * len(set(entry_of.values()))
+    for place, form in enumerate(single.named(starts.tolist())):
+        share = float(shares[place]) * len(set(entry_of.values()))
         for side, column in ((worst, 0), (best, 1)):
             side[entry_of[form]] += share * float(solved[place, column])
     return worst, best

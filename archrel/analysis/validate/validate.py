@@ -21,15 +21,17 @@ from archrel.model.architecture import Architecture, expect_model
 from archrel.model.draft import Draft
 from archrel.model.flow import Flow
 from archrel.model.questions import read_probability, with_failures
-from archrel.results import Records, Result, finder
+from archrel.results import Records, Result
 from archrel.solve.absorbing import failing_chain
-from archrel.solve.averaging.first_run import at_mean_rates, is_constant
-from archrel.solve.outcome import exact
+from archrel.solve.averaging.rates import (
+    is_constant,
+)
+from archrel.solve.importance.chain_gains import losses_if_flaky
 from archrel.solve.review import review
+from archrel.solve.solver import Solver
 from archrel.solve.usage import by_module, usage
 from archrel.traces.grouping import groups, pair_keys
 from archrel.traces.runs import SUCCEEDED, Runs, RunsLike, as_runs, hold_out, split
-from archrel.work import progress
 
 WHAT_IF = 0.05  # the further share of visits on which a module is made to fail
 MAX_WHAT_IFS = 500  # each costs two solves
@@ -272,26 +274,13 @@ def _observe(runs: Runs, size: int) -> tuple[Floats, Floats]:
 
 def _predict(model: Architecture, names: Sequence[str], asked: Sequence[str]) -> Floats:
     """The same figures from the model: visits for `names`, and what-ifs for `asked`."""
-    model = at_mean_rates(model)[0]
-    chain, failing, outcome = model.chain, failing_chain(model), exact(model)
-    solver, owner = failing.solver(), model.owner[chain.module]
-    visits = dict(
-        zip(model.owners, model.by_owner(by_module(model, solver.visits(chain.start))), strict=True)
-    )
-    to_success = solver.values(failing.finished)
-    number, what_ifs = finder(model.modules), []
-    with progress("Replaying what-ifs", len(asked)) as advance:
-        for name in asked:
-            extra = WHAT_IF * (owner == number(name)) if name in visits else np.zeros(chain.size)
-            flaky = replace(
-                failing,
-                failure=failing.failure + failing.survival * extra,
-                survival=failing.survival * (1 - extra),
-            )
-            reached = flaky.solver(like=solver).visits(chain.start)
-            # The runs that the new fault stops, and that would have succeeded without it.
-            what_ifs.append(outcome.unreliability + float((reached * extra) @ to_success))
-            advance(1)
+    solver = Solver(model)
+    model, outcome = solver.model, solver.outcome
+    reached = failing_chain(model).solver().visits(model.chain.start)
+    visits = dict(zip(model.owners, model.by_owner(by_module(model, reached)), strict=True))
+    known = [name for name in asked if name in visits]
+    losses = dict(zip(known, losses_if_flaky(model, [*map(model.number, known)], WHAT_IF), strict=True))
+    what_ifs = [outcome.unreliability + losses.get(name, 0.0) for name in asked]
     return np.array(
         [outcome.reliability, outcome.unreliability, *(visits.get(name, 0) for name in names), *what_ifs]
     )

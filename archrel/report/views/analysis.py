@@ -15,7 +15,6 @@ from archrel.report.document import IF_HANDLED, Document, model_settings
 from archrel.report.numbers import counted, duration, nines, number, pair_nines, percent, with_unit
 from archrel.report.views import call_tables
 from archrel.report.views.interval import interval_blocks
-from archrel.solve.outcome import needs_run_solver
 
 if TYPE_CHECKING:
     from archrel.solve.service.continuous import Continuous
@@ -50,7 +49,7 @@ def _size(result: Analysis) -> str:
     counts = {"module": len(model.owners), "operation": len(model.operations)}
     counts |= {"resource": len(model.resources), "variable": len(model.variables)}
     parts = [counted(count, noun) for noun, count in counts.items() if count]
-    if model.chain.moves.nnz or not needs_run_solver(model):  # else a run is one call, and no chain is seen
+    if model.chain.moves.nnz or model.is_plain_chain:  # else a run is one call, and no chain is seen
         parts += [f"order {result.order}", counted(result.states, "state")]
     return f"{', '.join(parts)}."
 
@@ -101,7 +100,7 @@ def _run_tables(run: Discrete, model: Architecture) -> list[Block]:
     ]
     if model.has_calls:
         blocks += call_tables.load_note(run)
-    if needs_run_solver(model):
+    if not model.is_plain_chain:
         blocks.append(call_tables.entry_table(run))
     if run.operations:
         blocks.append(call_tables.operation_table(run, model.has_calls))
@@ -142,7 +141,7 @@ def _run_tables(run: Discrete, model: Architecture) -> list[Block]:
 
 def _long_run_table(result: Analysis, service: Continuous) -> Table:
     """Without END there are no failure shares of a run, but the long run still tells who is weakest."""
-    from archrel.solve.service.steady_state import long_run_intensity
+    from archrel.solve.long_run import long_run_intensity
 
     long_run = long_run_intensity(result.model, float(service.times.max()))
     shares = result.model.by_owner(long_run.modules) / (long_run.intensity or np.nan)

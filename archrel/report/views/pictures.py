@@ -13,8 +13,8 @@ from archrel.model.questions import CURVE_POINTS
 from archrel.report.blocks import Block, Chart, Drawing, Series
 from archrel.report.numbers import time_axis, with_unit
 from archrel.report.views.call_pictures import call_graph
+from archrel.solve.long_run import long_run_intensity
 from archrel.solve.service.continuous import analyze_continuous
-from archrel.solve.service.steady_state import long_run_intensity
 from archrel.solve.usage import usage
 
 MOST_MODULES = 120

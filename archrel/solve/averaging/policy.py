@@ -1,77 +1,123 @@
-"""The one intensity at which a ranking, a budget or a comparison holds a law that varies in time.
+"""The one policy for a law that varies in time: it counts at its mean intensity over a window that starts now.
 
-For one run it is the mean in a run that starts now, as in `analyze`. That is no guide where a law starts at 0
-and rises, nor where there is no run. Then it is the mean over the MTTF, and always that over a time asked for.
+The window is the time in service that the user asks for. Without one, it is the module's time in the first run.
+That is no guide in two cases, and the window is then the MTTF: where the question is not about a run, and where
+a decision would rest on a law that starts near 0 and rises, as an S-shaped law does.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 from archrel.arguments import argument
-from archrel.errors import InputError, listing
+from archrel.errors import InputError, bad_argument, listing
 from archrel.model.architecture import Architecture
-from archrel.solve.averaging.first_run import at_mean_rates, is_constant, varying_notices
-from archrel.solve.service.steady_state import (
-    Span,
-    default_span,
-    first_failure_time,
-    held_over,
-    varying_modules,
-)
+from archrel.model.questions import Time
+from archrel.solve.averaging.first_run import error_bound
+from archrel.solve.averaging.rates import at_mean_rates, is_constant, mean_rates, varying_modules
 
-# A law whose mean in the first run is below this share of its mean up to the first failure is at a zero.
-# Load that is ten times lower at night is not; an S-shaped law at age 0 is, by many orders.
-_AT_A_ZERO = 0.01
+NOTICED_ERROR = 0.01  # a notice states the possible error if it is above this share of the unreliability
+# A law starts near 0 if its mean in the first run is below this share of its mean up to the first failure.
+# Load that is ten times lower at night does not. An S-shaped law at age 0 does, by many orders of magnitude.
+_NEAR_ZERO = 0.01
 
 
-def span_for(model: Architecture, asked: Span | None, *, by_run: bool) -> Span | None:
-    """The span to average over. None where no law varies, or where the mean in one run serves."""
-    if is_constant(model):
+@dataclass(frozen=True)
+class Window:
+    """The first `time` of service, or with None the first run."""
+
+    time: float | None = None
+    meaning: str = ""  # why this time was chosen; empty if the user asked for it
+    adjustable: bool = False  # whether the question has an argument `at` that would set another window
+
+    def words(self, unit: str | None) -> str:
+        length = f"the first {self.time:.4g} {unit or 'units of time'}"
+        return f"{length} ({self.meaning})" if self.meaning else length
+
+
+FIRST_RUN = Window()
+
+
+def read_window(model: Architecture, at: Time | None) -> Window | None:
+    """The window that the argument `at` asks for, if any."""
+    if at is None:
         return None
-    if asked or not by_run:
-        return asked or default_span(model)
-    if not _starts_at_a_zero(model):
-        return None
-    span = default_span(model)
-    return replace(
-        span, meaning=f"{span.meaning}; in the first run, which 'archrel analyze' gives, it is near 0"
-    )
+    if (time := model.read_time(at)) == 0:
+        raise bad_argument("at", "a mean needs a time above 0. Give one.")
+    return Window(time)
 
 
-def held(model: Architecture, span: Span | None) -> tuple[Architecture, float]:
-    """The model with constant laws, and how far that may put the reliability of the first run off."""
-    return (held_over(model, span.time), 0.0) if span else at_mean_rates(model)
-
-
-def holding_notices(model: Architecture, span: Span | None, doubt: float, unreliability: float) -> list[str]:
+def choose_window(model: Architecture, asked: Window | None, *, by_run: bool) -> Window:
+    """The window for a ranking, a budget, a comparison or a long-run intensity."""
     if is_constant(model):
-        return []
-    if span:
-        return [span.notice(model)]
-    notices = varying_notices(model, doubt, unreliability)
-    if zero := [
-        module for module in varying_modules(model) if model.laws.varying[module].intensity(0.0) == 0
-    ]:
-        notices.append(
-            f"The intensity of {listing(model.named(zero))} is 0 at its present age, so later runs may fail more "
-            f"often. Give {argument('at')} to count it at its mean over a time in service."
-        )
-    return notices
+        return FIRST_RUN
+    if asked:
+        return asked
+    if by_run and not _starts_near_zero(model):
+        return Window(adjustable=True)
+    from archrel.solve.averaging.lifetime import typical_life
+
+    time, meaning = typical_life(model)
+    if by_run:
+        meaning += "; in the first run, which 'archrel analyze' gives, it is near 0"
+    return Window(time, meaning)
 
 
-def unused_span_notices(asked: Span | None, *models: Architecture) -> list[str]:
+def unused_window_notices(asked: Window | None, *models: Architecture) -> list[str]:
     unused = asked and all(map(is_constant, models))
     return [f"No law varies in time, so {argument('at')} changes nothing."] if unused else []
 
 
-def _starts_at_a_zero(model: Architecture) -> bool:
+class Averaged:
+    """`model` is the `stated` model with each varying law at its mean. It is the same object if no law varies."""
+
+    def __init__(self, stated: Architecture, window: Window = FIRST_RUN) -> None:
+        self.stated, self.window = stated, window
+        self.model = at_mean_rates(stated, window.time)
+
+    def notices(self, unreliability: float = 0.0) -> list[str]:
+        """What a result says of the averaging. `unreliability` is the result's, if it is about the first run."""
+        model, window = self.stated, self.window
+        if self.model is model:
+            return []
+        if window.time is not None:
+            notice = self.window_notice(window.words(model.time_unit))
+            if window.meaning:
+                notice += f" For a ranking, a budget or a comparison, {argument('at')} sets this time."
+            return [notice]
+        varying = varying_modules(model)
+        notices = [
+            f"The intensity of {listing(model.named(varying))} varies in time. In one run it counts at its "
+            "mean over the module's time in a run that reaches it."
+        ]
+        if (error := error_bound(model, self.model)) > NOTICED_ERROR * unreliability:
+            share = f" ({100 * error / unreliability:.2g}% of it)" if error < unreliability else ""
+            notices[0] += (
+                f" The unreliability may be off by up to {min(error, 1.0):.2g}{share}; "
+                "'archrel simulate' gives an unbiased figure."
+            )
+        if window.adjustable and (zero := [m for m in varying if model.laws.varying[m].intensity(0.0) == 0]):
+            notices.append(
+                f"The intensity of {listing(model.named(zero))} is 0 at its present age, so later runs may fail more "
+                f"often. Give {argument('at')} to count it at its mean over a time in service."
+            )
+        return notices
+
+    def window_notice(self, words: str) -> str:
+        """The notice for a time in service, which `words` describe."""
+        model = self.stated
+        sources = dict.fromkeys(model.hierarchy.source(module, "law") for module in varying_modules(model))
+        names = listing(model.named(list(sources)))
+        return f"The intensity of {names} varies in time, and counts at its mean over {words}."
+
+
+def _starts_near_zero(model: Architecture) -> bool:
+    from archrel.solve.averaging.lifetime import first_failure_time
+
     if model.on_end == "stop":  # the first run is the only one
         return False
     try:
-        later = held_over(model, first_failure_time(model)[0])
+        later = mean_rates(model, first_failure_time(model)[0])
     except InputError:  # without the time of every visit there is no MTTF
         return False
-    modules = varying_modules(model)
-    first = at_mean_rates(model)[0].laws.rate[modules]
-    return bool((first < _AT_A_ZERO * later.laws.rate[modules]).any())
+    return bool((mean_rates(model, None) < _NEAR_ZERO * later)[varying_modules(model)].any())

@@ -17,7 +17,7 @@ from archrel.errors import InputError
 from archrel.solve.calls import tries
 from archrel.solve.calls.expression import Component
 from archrel.solve.calls.forward import Forward, has_settled, most_rounds, recursive_names
-from archrel.solve.calls.operators import Choice, Leaf, Outage, Pair, Quorum, Recursion, Retry
+from archrel.solve.calls.operators import Choice, Leaf, Outage, Pair, Quorum, Recursion, Retry, Slot
 from archrel.solve.calls.quorum import quorum_weights
 from archrel.solve.calls.tries import Number
 
@@ -48,6 +48,15 @@ def backward(
     For "blame" it is already multiplied by the leaf's chance of failing.
     """
     return _Backward(forward, question).run(visits)
+
+
+def by_slot(forward: Forward, question: Question, visits: Mapping[int, Number]) -> dict[Slot, float]:
+    """The answers of `backward`, summed over the scenarios and over the leaves that share a slot."""
+    totals: dict[Slot, float] = {}
+    for leaf, answer in backward(forward, question, visits).items():
+        if leaf.slot:
+            totals[leaf.slot] = totals.get(leaf.slot, 0.0) + float(np.sum(answer))
+    return totals
 
 
 class _Backward:

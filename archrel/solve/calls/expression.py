@@ -76,7 +76,7 @@ class Expression:
         self.components: list[Component] = []
         self.reused: set[int] = set()  # the nodes through which a rounding error could double at each level
         self.alternatives: set[int] = set()  # the nodes whose operands can stand in for each other
-        self.handlings: dict[HandledCall, int] = {}  # the number of each one's slot
+        self.handlings: dict[HandledCall, Slot] = {}  # in the order of the slots' numbers
         self.notices: list[str] = []
         self._indices: dict[Operator, int] = {}
         self._caller = 0  # the module whose steps are being compiled
@@ -247,7 +247,7 @@ class Expression:
         return next(iter(merged)) if len(merged) == 1 else self._add(Choice((*merged.values(),), (*merged,)))
 
     def _handling_slot(self, call: HandledCall) -> Slot:
-        return Slot("handled", self.handlings.setdefault(call, len(self.handlings)))
+        return self.handlings.setdefault(call, Slot("handled", len(self.handlings)))
 
     def _tries(self) -> list[int]:
         """For each node, the most tries with the same choices that the retries above it can make."""

@@ -10,7 +10,7 @@ class Slot(NamedTuple):
     """A chance of failing that a what-if can replace without compiling again.
 
     `number` is that of a module for "law", "retry" and "outage", an index into the model's interfaces for
-    "interface", and a value of the expression's `handlings` for "handled".
+    "interface", and an index into the expression's `handlings` for "handled".
     """
 
     kind: Literal["law", "retry", "outage", "interface", "handled"]

@@ -16,7 +16,7 @@ from archrel.arrays import Floats, Ints, Sparse, sums
 from archrel.markov.batch import Batch
 from archrel.model.calls import chance_of_handling
 from archrel.solve.absorbing import interface_chances, visit_chances
-from archrel.solve.calls.backward import Question, backward
+from archrel.solve.calls.backward import Question, backward, by_slot
 from archrel.solve.calls.expression import Expression
 from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.operators import Leaf, Outage, Quorum, Retry, Slot
@@ -180,16 +180,22 @@ class SolvedRuns:
             (reached * self._survival)[chain.origin] * chain.moves.data[:, None] * entered
         )
         found |= {Slot("interface", place): value for place, value in enumerate(crossing.tolist())}
-        for leaf, worth in self._beneath("importance", pivotal * self._own[0]):
-            if leaf.slot and leaf.slot.kind != "outage":
-                found[leaf.slot] = found.get(leaf.slot, 0.0) + float(np.sum(worth))
+        for slot, value in self.call_importance(pivotal * self._own[0]).items():
+            found[slot] = found.get(slot, 0.0) + value
         return found
 
+    def call_importance(self, worth: Floats) -> dict[Slot, float]:
+        """The importance of the slots within the calls, given what the work of a visit to each state is worth."""
+        totals = by_slot(self._forward, "importance", self._by_root(worth))
+        return {slot: value for slot, value in totals.items() if slot.kind != "outage"}
+
     def _beneath(self, question: Question, worth: Floats) -> Iterable[tuple[Leaf | Outage, Number]]:
-        visits = {module: worth[states].sum(axis=0) for module, states in self._base.states_of.items()}
+        return backward(self._forward, question, self._by_root(worth)).items()
+
+    def _by_root(self, by_state: Floats) -> dict[int, Number]:
+        totals = {module: by_state[states].sum(axis=0) for module, states in self._base.states_of.items()}
         # One scenario is solved in plain floats, which are several times faster than arrays of one.
-        given = {module: value.item() if len(value) == 1 else value for module, value in visits.items()}
-        return backward(self._forward, question, given).items()
+        return {module: total.item() if len(total) == 1 else total for module, total in totals.items()}
 
     def _by_interface(self, by_move: Floats) -> Floats:
         found = np.zeros(len(self._base.model.interfaces))

@@ -23,8 +23,8 @@ from archrel.model.variants import always_up
 from archrel.solve.calls.expression import Expression, HandledCall
 from archrel.solve.calls.graph import CallGraph, operations_called
 from archrel.solve.calls.operators import Leaf, Pair, Recursion, Slot
-from archrel.solve.importance.what_if_gains import WhatIfSolver
-from archrel.solve.what_ifs import ALWAYS_FAILS, NEVER_FAILS, WhatIf
+from archrel.solve.importance.what_if_gains import affordable_what_ifs, what_if_gains
+from archrel.solve.what_ifs import ALWAYS_FAILS, NEVER_FAILS, WhatIf, WhatIfSolver
 
 FEWEST_PLACES, MOST_PLACES = 25, 500
 _SWITCHED_COST = 4  # of the expression with its switches and twins, in that of the plain one
@@ -50,7 +50,7 @@ class AttemptGains:
 def attempt_gains(solver: WhatIfSolver) -> AttemptGains:
     model, attempts = solver.model, _present_attempts(solver.graph)
     places, notices = list(attempts), []
-    most = min(max(solver.affordable_what_ifs // _SWITCHED_COST, FEWEST_PLACES), MOST_PLACES)
+    most = min(max(affordable_what_ifs(solver) // _SWITCHED_COST, FEWEST_PLACES), MOST_PLACES)
     if len(places) > most:
         places = _most_promising(model, places)[:most]
         notices.append(
@@ -59,10 +59,12 @@ def attempt_gains(solver: WhatIfSolver) -> AttemptGains:
         )
     gain, is_exact = np.zeros(0), True
     if places:
-        kept = [m for m, drawn in zip(solver.deployment.modules, solver.kept, strict=True) if drawn]
+        kept = [m for m, drawn in zip(solver.deployment.modules, solver.drawn, strict=True) if drawn]
         try:
             expression = _Switched(solver.graph, kept, places)
-            gain, is_exact = solver.of(expression).gains([expression.thrown(place) for place in places])
+            gain, is_exact = what_if_gains(
+                solver.with_expression(expression), [expression.thrown(place) for place in places]
+            )
         except InputError as error:
             places, notices = [], [f"The gains of one more attempt are left out, because with it {error}"]
     names = [_label(model, place) for place in places]
@@ -103,7 +105,7 @@ def _most_promising(model: Architecture, places: list[Place]) -> list[Place]:
     """By the first-order gain if a final failure there were cured. No attempt cures an outage."""
     solver = WhatIfSolver(always_up(model))
     expression = _Switched(solver.graph, (), places, probing=True)
-    worth = solver.of(expression).importance()
+    worth = solver.with_expression(expression).importance()
     return sorted(places, key=lambda place: -worth.get(expression.gate(place, twin=True), 0.0))
 
 

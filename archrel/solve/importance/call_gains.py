@@ -14,10 +14,10 @@ from archrel.arrays import Floats
 from archrel.solve.calls.operators import Slot
 from archrel.solve.importance.outage_gains import FEWEST_STATES, SOLVES_A_STATE, OutageGain, outage_gains
 from archrel.solve.importance.parts import Parts
-from archrel.solve.importance.what_if_gains import WhatIfSolver
+from archrel.solve.importance.what_if_gains import affordable_solves, affordable_what_ifs, what_if_gains
 from archrel.solve.outcome import Outcome
 from archrel.solve.usage import usage
-from archrel.solve.what_ifs import NEVER_FAILS, WhatIf
+from archrel.solve.what_ifs import NEVER_FAILS, WhatIf, WhatIfSolver, failing
 
 FEWEST_PARTS = 50
 
@@ -40,18 +40,20 @@ def call_gains(solver: WhatIfSolver, parts: Parts, outcome: Outcome) -> CallGain
     if solver.deployment.modules:  # sampled blame misses most modules' outages
         promise[solver.deployment.modules] += _outage_risk(solver)
     order = np.argsort(-promise, kind="stable")
-    failing = order[can_fail[order] > 0].tolist()
+    fallible = order[can_fail[order] > 0].tolist()
     can_be_down = order[np.isin(order, solver.deployment.modules)].tolist()
-    most = max(solver.affordable_what_ifs, FEWEST_PARTS)
-    states = FEWEST_STATES if solver.deployment.shared or not solver.kept.all() else 1
-    most_down = max(int(solver.affordable_solves / (SOLVES_A_STATE * states)), FEWEST_PARTS)
+    most = max(affordable_what_ifs(solver), FEWEST_PARTS)
+    states = FEWEST_STATES if solver.deployment.shared or not solver.drawn.all() else 1
+    most_down = max(int(affordable_solves(solver) / (SOLVES_A_STATE * states)), FEWEST_PARTS)
 
     gain = np.zeros(len(birnbaum))
-    gain[failing[:most]], is_exact = solver.gains([_perfect(solver, parts, part) for part in failing[:most]])
+    gain[fallible[:most]], is_exact = what_if_gains(
+        solver, [_perfect(solver, parts, part) for part in fallible[:most]]
+    )
     outages, outages_exact = outage_gains(solver, can_be_down[:most_down], outcome.unreliability)
     for module, found in outages.items():
         gain[module] += found.once_flawless
-    gain[[*failing[most:], *can_be_down[most_down:]]] = np.nan
+    gain[[*fallible[most:], *can_be_down[most_down:]]] = np.nan
     notices = []
     if (left := np.isnan(gain)).any():
         notices.append(
@@ -86,10 +88,10 @@ def _outage_risk(solver: WhatIfSolver) -> Floats:
     single = np.eye(len(deployment.shared) + 1, len(deployment.shared), -1, dtype=bool)
     down = np.append(1.0, deployment.resource_down) @ deployment.given(single)[1]
     called = np.minimum(model.by_owner(usage(model).visits)[deployment.modules], 1.0)
-    return np.where(solver.fatal_and_idle[1], 0.0, down * called)
+    return np.where(solver.factors[1], 0.0, down * called)
 
 
 def _perfect(solver: WhatIfSolver, parts: Parts, part: int) -> WhatIf:
     if part < parts.count:
-        return solver.failing(parts.module(part), NEVER_FAILS)
+        return failing(solver.model, parts.module(part), NEVER_FAILS)
     return {Slot("interface", part - parts.count): NEVER_FAILS}

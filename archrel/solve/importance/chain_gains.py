@@ -8,13 +8,16 @@ succeeded. All terms are positive, so a gain of 1e-18 keeps its digits.
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from archrel.arrays import Floats, Ints, with_data
 from archrel.markov.linear.gth import GTH
+from archrel.model.architecture import Architecture
 from archrel.solve.absorbing import failing_chain, interface_chances, on_moves
-from archrel.solve.importance.adjoint import Adjoint
+from archrel.solve.importance.adjoint import Adjoint, adjoint
 from archrel.solve.importance.parts import Parts
 from archrel.solve.outcome import ACCURACY, Outcome
 from archrel.solve.usage import Usage, by_interface, by_module
@@ -113,3 +116,18 @@ def _from_inverse(solved: Adjoint, parts: Parts, chosen: Ints) -> Floats:
         if np.abs(growth).sum(axis=1).max() < _MOST_GROWTH:
             gains[place] = solved.reached[states] @ growth @ saved
     return gains
+
+
+def losses_if_flaky(model: Architecture, modules: Sequence[int], share: float) -> Floats:
+    """For each module of a plain chain, the fall in reliability if it also failed on this share of its visits."""
+    chain, solved, losses = model.chain, adjoint(model), np.zeros(len(modules))
+    failing, owner = solved.failing, model.owner[chain.module]
+    with progress("Replaying what-ifs", len(modules)) as advance:
+        for index, module in enumerate(modules):
+            extra = share * (owner == module)
+            chances = failing.failure + failing.survival * extra, failing.survival * (1 - extra)
+            flaky = replace(failing, failure=chances[0], survival=chances[1])
+            # These are the runs that the new fault stops, and that would have succeeded without it.
+            losses[index] = (flaky.solver(solved.solver).visits(chain.start) * extra) @ solved.success
+            advance(1)
+    return losses

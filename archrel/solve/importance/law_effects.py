@@ -7,6 +7,7 @@ of two reliabilities, so a tiny effect keeps its digits. Outages are changed one
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,21 +20,28 @@ from archrel.model.variants import outage_keys, with_keys
 from archrel.solve.absorbing import interface_chances
 from archrel.solve.calls.operators import Slot
 from archrel.solve.importance.adjoint import Adjoint, adjoint
-from archrel.solve.outcome import ACCURACY, ExactOutcome, Outcome, exact, needs_run_solver
+from archrel.solve.outcome import ACCURACY, Outcome
 from archrel.solve.review import reached_modules
-from archrel.solve.usage import by_interface, by_module, usage
-from archrel.solve.what_ifs import RunSolver
+from archrel.solve.usage import by_interface, by_module, mean_visit_times
+from archrel.solve.what_ifs import WhatIfSolver
+
+Solve = Callable[[Architecture], Outcome]
 
 ROUNDING = 1e-12  # of what a part contributes, where one flow is only written in another way
 _NODES = (2, 8, 32)  # of the Gauss-Legendre rules that are tried; n nodes are exact up to degree 2 n - 1
 _MOST_OUTAGE_STEPS = 12  # each is a solve of its own; more modules are changed together
 
 
-def law_effects(before: Architecture, after: Architecture, first: ExactOutcome, last: ExactOutcome) -> Floats:
-    """R(after) - R(before), along the modules and then the interfaces. `first` and `last` are their outcomes."""
-    if not (needs_run_solver(before) or needs_run_solver(after)):
-        old, new = adjoint(before), adjoint(after)
-        return (_on_one_chain(old, new) - _on_one_chain(new, old)) / 2
+def chain_effects(before: Architecture, after: Architecture) -> Floats:
+    """R(after) - R(before) for two plain chains, along the modules and then the interfaces."""
+    old, new = adjoint(before), adjoint(after)
+    return (_on_one_chain(old, new) - _on_one_chain(new, old)) / 2
+
+
+def call_effects(
+    before: Architecture, after: Architecture, first: Outcome, last: Outcome, solve: Solve
+) -> Floats:
+    """The same with calls or outages. `first` and `last` are the outcomes, and `solve` gives those in between."""
     outages = {
         module: keys
         for module in range(len(before.owners))
@@ -43,9 +51,9 @@ def law_effects(before: Architecture, after: Architecture, first: ExactOutcome, 
     middle, between = after, last
     if outages or resources != after.resources:
         middle = with_keys(replace(after, resources=resources, known_chain=after.chain), outages)
-        between = exact(middle)
+        between = solve(middle)
     return _integrated(before, middle, first, between) + _of_outages(
-        middle, after, list(outages), between, last
+        middle, after, list(outages), between, last, solve
     )
 
 
@@ -69,7 +77,7 @@ def _improvement(old: tuple[Floats, Floats], new: tuple[Floats, Floats]) -> Floa
     return np.where(old[0] < 0.5, difference(old[0], new[0], 1e-15), difference(new[1], old[1], 1e-15))
 
 
-def _integrated(before: Architecture, after: Architecture, first: ExactOutcome, last: Outcome) -> Floats:
+def _integrated(before: Architecture, after: Architecture, first: Outcome, last: Outcome) -> Floats:
     size, reached = len(after.modules), np.flatnonzero(reached_modules(after)).tolist()
     retried = [m for m in reached if _retry_law(before, m) or _retry_law(after, m)]
     slots = [
@@ -85,9 +93,9 @@ def _integrated(before: Architecture, after: Architecture, first: ExactOutcome, 
         return _adding_up(effects, total, first, last)
     # A module needs a law for retries all along the way, if it has one at either end.
     lacking = {m: {"failure_on_retry": _retry_law(before, m)} for m in retried if not _retry_law(after, m)}
-    solver, slots = RunSolver(with_keys(after, lacking)), [slots[place] for place in changed]
+    solver, slots = WhatIfSolver(with_keys(after, lacking)), [slots[place] for place in changed]
     part = [slot.number + size * (slot.kind == "interface") for slot in slots]
-    for count in _NODES[:1] if first.solved and first.solved.bounds is not None else _NODES:
+    for count in _NODES[:1] if first.bounds else _NODES:
         mean = np.zeros(len(slots))
         for node, weight in zip(*np.polynomial.legendre.leggauss(count), strict=True):
             chances = (old[:, changed] * (1 - node) + new[:, changed] * (1 + node)) / 2
@@ -106,10 +114,7 @@ def _retry_law(model: Architecture, module: int) -> PerVisit | None:
 
 def _chances(model: Architecture, reached: list[int], retried: list[int]) -> Floats:
     """The failure and survival (axis 0) of a mean visit to each module, of each retry, and of each interface."""
-    time = model.time
-    if model.times:
-        use = usage(model)
-        time = np.where(use.visits > 0, use.time / np.fmax(use.visits, 1e-300), time)
+    time = mean_visit_times(model)
     own = np.array(model.laws.chances(np.arange(len(time)), time))
     again = own[:, retried]
     for place, module in enumerate(retried):
@@ -119,12 +124,12 @@ def _chances(model: Architecture, reached: list[int], retried: list[int]) -> Flo
 
 
 def _of_outages(
-    before: Architecture, after: Architecture, changed: list[int], first: ExactOutcome, last: ExactOutcome
+    before: Architecture, after: Architecture, changed: list[int], first: Outcome, last: Outcome, solve: Solve
 ) -> Floats:
     """First the resources change, which falls to the modules on them. Then each module's own keys do."""
     moved = {name for name, chance in after.resources.items() if before.resources[name] != chance}
     hosted = [m for m, record in before.records.items() if moved & _resources(record)]
-    singly = len(changed) <= _MOST_OUTAGE_STEPS and not (first.solved and first.solved.bounds is not None)
+    singly = len(changed) <= _MOST_OUTAGE_STEPS and not (first.bounds)
     steps = (
         [(hosted, []), *(([m], [m]) for m in changed)] if singly else [(sorted({*hosted, *changed}), changed)]
     )
@@ -133,7 +138,7 @@ def _of_outages(
     effects = np.zeros(len(after.modules) + len(after.interfaces))
     for number, (among, modules) in enumerate(steps, 1):
         model = with_keys(model, {module: outage_keys(after.records.get(module)) for module in modules})
-        then = last if number == len(steps) else exact(model)
+        then = last if number == len(steps) else solve(model)
         fewer = after.by_owner(first.modules - then.modules)[among]
         rest = (
             _rise(first, then) - fewer.sum()

@@ -19,10 +19,11 @@ from archrel.arrays import Floats, Ints, sums
 from archrel.model.laws import cumulative_hazard
 from archrel.model.module import Module
 from archrel.solve.calls.operators import Slot
-from archrel.solve.importance.what_if_gains import Task, WhatIfSolver, rise
+from archrel.solve.importance.what_if_gains import affordable_solves, rise
 from archrel.solve.outages.deployment import Deployment
 from archrel.solve.outages.states import OutageStates, outage_states
-from archrel.solve.what_ifs import ALWAYS_FAILS, NEGLIGIBLE, NEVER_FAILS
+from archrel.solve.what_ifs import ALWAYS_FAILS, NEGLIGIBLE, NEVER_FAILS, WhatIf, WhatIfSolver, failing
+from archrel.work import progress
 
 SOLVES_A_STATE = 3  # with the module down, up, and up and never failing
 FEWEST_STATES = 16  # for one module; the few likely states carry nearly all the weight
@@ -30,6 +31,9 @@ _MOST_STATES, _MOST_CELLS = 50_000, 20_000_000  # to choose from; cells are stat
 _MOST_PLACEMENTS = 8  # tried for one module's further replica
 
 _log = logging.getLogger(__name__)
+
+
+Task = tuple[WhatIf, Ints]  # a what-if, and the outage states to solve it in
 
 
 class OutageGain(NamedTuple):
@@ -52,7 +56,7 @@ class _WithFurtherReplicas(Deployment):
     """After the modules that can be down, the same with one more replica, as if they were modules too."""
 
     def __init__(self, solver: WhatIfSolver, further: Sequence[tuple[int, Module]]) -> None:
-        super().__init__(solver.model, solver.graph.modules)
+        super().__init__(solver.model, solver.graph.reached)
         self.modules += [module for module, _ in further]
         self._records += [record for _, record in further]
 
@@ -68,7 +72,7 @@ def outage_gains(
     further = [(module, record) for module in modules for record, _ in options[module]]
     states, down, spared = _states(solver, _WithFurtherReplicas(solver, further))
     place = {module: place for place, module in enumerate(deployment.modules)}
-    quota = max(int(solver.affordable_solves / (SOLVES_A_STATE * len(modules))), FEWEST_STATES)
+    quota = max(int(affordable_solves(solver) / (SOLVES_A_STATE * len(modules))), FEWEST_STATES)
     is_exact, samples = states.rest <= NEGLIGIBLE * unreliability, []
     tasks: list[Task] = []
     for module in modules:
@@ -77,10 +81,10 @@ def outage_gains(
         samples.append(_Sample(chosen, stands_for, sums(states.group, weight, len(down))))
         is_exact &= is_whole
         slot = Slot("outage", module)
-        flawless = {**solver.failing(module, NEVER_FAILS), slot: NEVER_FAILS}
+        flawless = {**failing(solver.model, module, NEVER_FAILS), slot: NEVER_FAILS}
         tasks += [({slot: ALWAYS_FAILS}, chosen), ({slot: NEVER_FAILS}, chosen), (flawless, chosen)]
     _log.info("outage gains of %d modules, each in at most %d of %d states", len(modules), quota, len(states))
-    solved, found = iter(solver.solve_each(tasks, states)), {}
+    solved, found = iter(_solve_each(solver, tasks, states)), {}
     with_further = iter(down[:, len(deployment.modules) :].T)
     for module, sample in zip(modules, samples, strict=True):
         lost, up, perfect = next(solved), next(solved), next(solved)
@@ -95,6 +99,22 @@ def outage_gains(
             options[module][best][1],
         )
     return found, bool(is_exact)
+
+
+def _solve_each(solver: WhatIfSolver, tasks: Sequence[Task], states: OutageStates) -> list[Floats]:
+    """For each task, the chances of success and of failure (axis 0) in each of its states (axis 1)."""
+    chain, step = solver.model.chain, solver.base.at_once(keep=False)
+    state = np.concatenate([chosen for _, chosen in tasks])
+    edges = np.cumsum([0, *(len(chosen) for _, chosen in tasks)])
+    task = np.repeat(np.arange(len(tasks)), np.diff(edges))
+    what_ifs, chances = [what_if for what_if, _ in tasks], np.empty((2, len(state)))
+    with progress("Solving outages", len(state)) as advance:
+        for first in range(0, len(state), step):
+            batch = slice(first, first + step)
+            runs = solver.batch(what_ifs, task[batch], states, state[batch], keep=False)
+            chances[:, batch] = chain.start @ runs.success + chain.empty, chain.start @ runs.failure
+            advance(len(state[batch]))
+    return np.split(chances, edges[1:-1], axis=1)
 
 
 def _further_replicas(solver: WhatIfSolver, module: int) -> Iterator[tuple[Module, str | None]]:
@@ -123,12 +143,12 @@ def _states(solver: WhatIfSolver, deployment: Deployment) -> tuple[OutageStates,
     Then, by state of the resources and module: its chance of being down, and that all those others are up.
     No resource is factored out, since a further replica may be what makes its outage harmless.
     """
-    further = len(deployment.modules) - len(solver.kept)
-    fatal, idle = (np.append(flags, np.zeros(further, dtype=bool)) for flags in solver.fatal_and_idle)
+    further = len(deployment.modules) - len(solver.drawn)
+    fatal, idle = (np.append(flags, np.zeros(further, dtype=bool)) for flags in solver.factors[:2])
     states = outage_states(
         deployment,
         min(_MOST_STATES, _MOST_CELLS // len(fatal)),
-        kept=np.append(solver.kept, np.ones(further, dtype=bool)) | fatal,
+        kept=np.append(solver.drawn, np.ones(further, dtype=bool)) | fatal,
         fatal=np.zeros_like(fatal),
         idle=idle,
         fatal_resources=np.zeros(len(deployment.shared), dtype=bool),

@@ -30,8 +30,10 @@ class Copy(NamedTuple):
 
 def outage_copies(model: Architecture) -> list[Copy]:
     """Likeliest first. The laws must be constant."""
+    if model.is_plain_chain:
+        return [Copy(1.0, (), failing_chain(model))]
     graph, chain = call_graph(model), model.chain
-    deployment = Deployment(model, graph.modules)
+    deployment = Deployment(model, graph.reached)
     modules, shared = deployment.modules, deployment.shared
     cells = (chain.size + chain.moves.nnz) << len(modules)
     if len(modules) > MOST_MODULES or len(shared) > MOST_SHARED or (modules and cells > _MOST_CELLS):

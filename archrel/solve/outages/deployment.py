@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -22,9 +23,10 @@ class Deployment:
     Every other resource is folded into the one replica or module that needs it.
     """
 
-    def __init__(self, model: Architecture, reached: Iterable[int]) -> None:
-        owners = sorted({model.hierarchy.owner(module) for module in reached})
-        self.modules = [m for m in owners if m in model.records and model.records[m].can_be_down]
+    def __init__(self, model: Architecture, reached: Bools) -> None:
+        """Only the modules that are `reached`, themselves or through an operation, count."""
+        owners = {model.hierarchy.owner(module) for module in model.records if reached[module]}
+        self.modules = [m for m in sorted(owners) if m in model.records and model.records[m].can_be_down]
         self._records, self._resources = [model.records[module] for module in self.modules], model.resources
         needs = Counter(name for record in self._records for name in _needs(record))
         self.used = [name for name in model.resources if name in needs]
@@ -32,6 +34,13 @@ class Deployment:
         self.resource_up, self.resource_down = (
             np.array([model.resources[name] for name in self.shared]).reshape(-1, 2).T
         )
+
+    @cached_property
+    def unavailability(self) -> Floats:
+        """Each module's chance of being down, to first order in the chances of the shared resources."""
+        count = len(self.shared)
+        down = self.given(np.eye(count + 1, count, dtype=bool) | (self.resource_up == 0))[1]
+        return np.asarray(np.minimum(down[-1] + self.resource_down @ (down[:-1] - down[-1]), 1.0))
 
     def given(self, down: Bools) -> tuple[Floats, Floats]:
         """The chances that each module is up and down, by state and module. `down` is by state and resource."""

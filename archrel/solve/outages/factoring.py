@@ -5,16 +5,21 @@ Sets of modules are bit masks, since a union is taken at every step of the model
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from functools import reduce
+from itertools import combinations
 from operator import or_
 from typing import NamedTuple, assert_never
 
+import numpy as np
+
+from archrel.arrays import Bools
+from archrel.model.architecture import Architecture
 from archrel.model.call_sites import outline
 from archrel.model.calls import Call, Choice, Outline, Repeat, Series
 from archrel.model.laws import Chance
 from archrel.solve.calls.expression import Expression
-from archrel.solve.calls.graph import CallGraph, strong_components
+from archrel.solve.calls.graph import CallGraph, call_graph, strong_components
 from archrel.solve.calls.operators import Leaf, Outage, Pair, operands
 
 _MOST_KEPT_ATTEMPTS = 16  # above a kept outage; it is a choice, whose cost grows with their square
@@ -121,3 +126,19 @@ def mattering(expression: Expression) -> int:
     return reduce(
         or_, (beneath[expression.work[root]] | 1 << owner(root) for root in expression.graph.roots), 0
     )
+
+
+def can_fail_a_run(model: Architecture) -> Bools:
+    """For each module and operation, whether a failure of that module can fail a run."""
+    graph = call_graph(model)
+    if not graph.callers:  # nothing is handled, and a large chain is not worth compiling
+        return model.by_owner(graph.reached.astype(float))[model.owner] > 0
+    mask = mattering(Expression(graph))
+    return np.array([mask >> owner & 1 for owner in model.owner.tolist()], dtype=bool)
+
+
+def alternatives(expression: Expression) -> Iterator[tuple[int, int]]:
+    """The modules beneath each two steps of which one can stand in for the other, as masks."""
+    beneath = modules_beneath(expression)
+    for node in sorted(expression.alternatives):
+        yield from combinations([beneath[member] for member in operands(expression.nodes[node])], 2)

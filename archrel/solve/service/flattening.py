@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +13,17 @@ from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture
 from archrel.model.laws import Intensity
 from archrel.solve.calls.expression import Expression
+from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.graph import CallGraph, call_graph
 from archrel.solve.calls.operators import Slot
 from archrel.solve.calls.runs import RunModel, SolvedRuns
 from archrel.solve.calls.tries import Try
 from archrel.solve.outages.deployment import Deployment
 from archrel.solve.service.visit_curve import VisitCurve
+
+OUTAGES_LEFT_OUT = (
+    "Results in service leave outages out: every resource and replica that can be up is taken to be up."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ class Flattened:
 
 
 def flattened(model: Architecture) -> Flattened:
-    if not (model.has_calls or model.has_outages):
+    if model.is_plain_chain:
         return Flattened(model)
     graph = call_graph(model)
     if (missing := graph.untimed).any():
@@ -54,13 +59,11 @@ def flattened(model: Architecture) -> Flattened:
             "in service a visit lasts as long as its call does, and there is no time for "
             f"{listing(model.named(np.flatnonzero(missing).tolist()))}. Add one, as in 'time: 5 ms' or 'time: 0'."
         )
-    deployment, notices = Deployment(model, graph.modules), []
+    deployment, notices = Deployment(model, graph.reached), []
     up = deployment.given((deployment.resource_up == 0)[None])[0][0]
     down = {module for module, chance in zip(deployment.modules, up.tolist(), strict=True) if chance == 0}
     if len(down) < len(deployment.modules):
-        notices.append(
-            "Results in service leave outages out: every resource and replica that can be up is taken to be up."
-        )
+        notices.append(OUTAGES_LEFT_OUT)
 
     def only_certain_outages(slot: Slot, own: Try) -> Try:
         return (0.0, 1.0) if slot.kind == "outage" and slot.number in down else own
@@ -88,6 +91,22 @@ def flattened(model: Architecture) -> Flattened:
     return Flattened(
         replace(model, laws=flat, records=plain, known_chain=chain), tuple(notices), solved, graph
     )
+
+
+def flattened_together(calls: Forward, drawn: Iterable[Architecture], count: int) -> Iterator[Architecture]:
+    """What `flattened` gives for `count` models that differ only in chances, without compiling each one's calls.
+
+    `calls` holds their calls, already solved, with a scenario for each model.
+    """
+    flat = flattened(calls.expression.model).model
+    success, failure = np.zeros((2, len(flat.modules), count))
+    for module, work in calls.expression.work.items():
+        success[module], failure[module] = calls.once(work)
+    for scenario, model in enumerate(drawn):
+        visit = model.laws.followed_by(failure[:, scenario], success[:, scenario])
+        laws = flat.laws.with_chances(*visit.chances(np.arange(len(flat.modules)), 0.0))
+        chain = replace(model.chain, time=flat.chain.time)
+        yield replace(flat, laws=laws, interfaces=model.interfaces, known_chain=chain)
 
 
 _PLAIN: dict[str, Any] = {"calls": (), "availability": None, "replicas": 1, "need": 1, "runs_on": ()}

@@ -44,7 +44,7 @@ def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Time
     With `on_end: stop` the last state, numbered `chain.size`, is the rest after END.
     `shortest` is the first time after 0 that will be asked about.
     """
-    assert not (model.has_calls or model.has_outages), "flatten the model first"
+    assert model.is_plain_chain, "flatten the model first"
     restart, vanishing = model.on_end == "restart", chain.time == 0
     check_times(model, chain, restart=restart)
     ending, failing, at_end = failing_rates(model)

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -19,13 +18,13 @@ from archrel.model.architecture import Architecture
 from archrel.model.call_sites import mean_calls
 from archrel.model.calls import Repeat, walk
 from archrel.model.laws import Laws
-from archrel.solve.calls.backward import backward
+from archrel.solve.averaging.rates import mean_rates
+from archrel.solve.calls.backward import by_slot
 from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.graph import CallGraph, call_graph
-from archrel.solve.calls.operators import Slot
-from archrel.solve.calls.tries import Try
-from archrel.solve.competing_risks import Calls, competing_risks, mean_rates
-from archrel.solve.what_ifs import RunSolver
+from archrel.solve.competing_risks import competing_risks
+from archrel.solve.visit_calls import VisitCalls
+from archrel.solve.what_ifs import WhatIfSolver, all_handled
 
 MAX_VISITS = 1e9  # in all runs together: about a minute
 MAX_KEPT = 2e7  # visits that are written out: some hundred megabytes
@@ -60,9 +59,9 @@ def check_effort(
         rates = np.min([mean_rates(walked, horizon, share) for share in (1, 1e-2, 1e-5)], axis=0)
         solver = None
         if failing and model.has_calls:
-            solver = RunSolver(model.with_arrays(replace(model.laws, rate=rates)))
-        beneath = Calls.of(Forward(solver.expression, partial(_hopeful, solver))) if solver else None
-        visits, mean, longest = _lengths(walked, rates, beneath or Calls.none(model), runs, horizon)
+            solver = WhatIfSolver(model.with_arrays(replace(model.laws, rate=rates)))
+        beneath = VisitCalls.of(_longest_runs(solver)) if solver else None
+        visits, mean, longest = _lengths(walked, rates, beneath or VisitCalls.none(model), runs, horizon)
         if longest > MAX_STEPS:
             problem = f"the longest run would take about {longest:.0e} visits, and the limit is {MAX_STEPS:,}"
             raise too_long(problem, horizon)
@@ -112,7 +111,7 @@ def too_much_to_cover() -> InputError:
 
 
 def _lengths(
-    model: Architecture, rates: Floats, calls: Calls, runs: int, horizon: float | None
+    model: Architecture, rates: Floats, calls: VisitCalls, runs: int, horizon: float | None
 ) -> tuple[Floats, float, float]:
     """Roughly: an average run's visits to each state, its steps, and the steps of the longest run."""
     one = competing_risks(model, rates, calls, horizon)
@@ -131,7 +130,7 @@ def _lengths(
 
 def _calls(
     model: Architecture,
-    solver: RunSolver | None,
+    solver: WhatIfSolver | None,
     visits: Floats,
     runs: int,
     spread: float,
@@ -145,13 +144,12 @@ def _calls(
     top = sums(model.chain.module, visits, size)
     load = graph.calls_to(graph.visits(top))
     if solver:
-        forward = Forward(solver.expression, partial(_hopeful, solver))
         load, worth = np.zeros(size), {module: float(top[module]) for module in graph.roots}
-        for leaf, made in backward(forward, "load", worth).items():
-            if leaf.slot and leaf.slot.kind in ("law", "retry"):
-                load[leaf.module] += float(np.sum(made))
+        for slot, made in by_slot(_longest_runs(solver), "load", worth).items():
+            if slot.kind in ("law", "retry"):
+                load[slot.number] += made
     if solver and model.has_outages and horizon is None:  # an outage can set off a storm of retries
-        load = np.maximum(load, RunSolver(solver.model, work=0).detail().calls - top)
+        load = np.maximum(load, WhatIfSolver(solver.model, work=0).detail().calls - top)
     calls = float(load.sum())
     most, worst = max([(calls * spread, -1), *_bursts(graph, runs * load)])
     if most * _CALL_COST > MAX_STEPS:
@@ -167,7 +165,7 @@ def _bursts(graph: CallGraph, load: Floats) -> Iterator[tuple[float, int]]:
     """
     model = graph.model
     each = 1 + graph.beneath(np.ones(len(load)))
-    for caller in graph.modules:
+    for caller in graph.callers:
         for step in walk(model.hierarchy.calls(caller)):
             tree = step.tree
             largest = Repeat(tree.body, max(tree.counts)) if isinstance(tree, Repeat) else tree
@@ -176,9 +174,12 @@ def _bursts(graph: CallGraph, load: Floats) -> Iterator[tuple[float, int]]:
                 yield float(sum(mean * each[callee] for callee, mean in made)), caller
 
 
-def _hopeful(solver: RunSolver, slot: Slot) -> Try:
-    """Runs last longest where all is up and unknown handling works."""
-    return (1.0, 0.0) if slot in solver.if_handled else solver.base.chances(slot)
+def _longest_runs(solver: WhatIfSolver) -> Forward:
+    """The calls solved with everything up and all unknown handling working, which is when runs last longest."""
+    handled = all_handled(solver.expression.handlings)
+    return Forward(
+        solver.expression, lambda slot: (1.0, 0.0) if slot in handled else solver.base.chances(slot)
+    )
 
 
 def _unfailing(model: Architecture) -> Architecture:

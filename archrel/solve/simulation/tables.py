@@ -31,7 +31,7 @@ class Tables:
         self.variables = Variables(model, self.keys.row[: self.start] >= 0) if read_variables(model) else None
         self.outages = Outages(model) if failing and model.has_outages else None
         self.program = Program(model) if model.has_calls else None
-        self.time_in_calls = time_in_calls(model) if model.has_calls else np.zeros(0)
+        self.time_in_calls = time_in_calls(model) if self.program else np.zeros(self.start + 1)
         self._read_laws(model)
 
         rows = model.flow.weights.copy()

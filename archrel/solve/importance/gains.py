@@ -1,0 +1,67 @@
+"""What each remedy would gain: a perfect part, one more attempt, one more replica, or another transition."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from archrel.arrays import Floats
+from archrel.solve.importance.adjoint import adjoint
+from archrel.solve.importance.attempt_gains import AttemptGains, attempt_gains
+from archrel.solve.importance.birnbaum import chain_birnbaum
+from archrel.solve.importance.call_gains import call_gains
+from archrel.solve.importance.chain_gains import exact_gains
+from archrel.solve.importance.outage_gains import OutageGain
+from archrel.solve.importance.parts import Parts
+from archrel.solve.importance.transitions import Branches, call_branches, chain_branches
+from archrel.solve.outcome import Outcome
+from archrel.solve.usage import Usage
+from archrel.solve.what_ifs import WhatIfSolver
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """Every gain is a rise in the reliability of one run. The arrays run over the parts."""
+
+    outcome: Outcome  # before any remedy
+    birnbaum: Floats
+    if_perfect: Floats
+    transitions: Branches
+    notices: list[str]
+    attempts: AttemptGains | None = None
+    outages: Mapping[int, OutageGain] = field(default_factory=dict)  # by module
+    if_perfect_and_handled: Floats | None = None  # with unknown handling taken as handled, if there is any
+    is_estimated: bool = False  # whether outage states were sampled for any of this
+
+
+def gains_of_chain(parts: Parts, outcome: Outcome, use: Usage) -> Gains:
+    solved = adjoint(parts.model, use.solver)
+    birnbaum, (if_perfect, notices) = chain_birnbaum(solved), exact_gains(solved, parts, use, outcome)
+    transitions = chain_branches(solved, mostly_succeeds=outcome.reliability > 0.5)
+    return Gains(outcome, parts.total(birnbaum.law, birnbaum.interface), if_perfect, transitions, notices)
+
+
+def gains_of_calls(
+    parts: Parts, solver: WhatIfSolver, outcome: Outcome, if_handled: tuple[WhatIfSolver, Outcome] | None
+) -> Gains:
+    """`if_handled` is for the same model with all its unknown handling taken as handled."""
+    gains, attempts = call_gains(solver, parts, outcome), attempt_gains(solver)
+    handled = call_gains(if_handled[0], parts, if_handled[1]) if if_handled else None
+    notices = [*outcome.notices, *gains.notices, *attempts.notices]
+    is_exact = gains.is_exact and attempts.is_exact and (handled is None or handled.is_exact)
+    if not is_exact:
+        notices.append(
+            "There are too many outage states to solve them all for every gain, so the gains are estimated from "
+            "the likely states and a sample of the rest. One that needs several outages at once is rough."
+        )
+    return Gains(
+        outcome,
+        gains.birnbaum,
+        gains.gain,
+        call_branches(solver, mostly_succeeds=outcome.reliability > 0.5),
+        notices,
+        attempts,
+        gains.outages,
+        handled.gain if handled else None,
+        not is_exact or outcome.bounds is not None,
+    )
