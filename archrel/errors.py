@@ -57,8 +57,8 @@ class Fault:
     argument: str | None = None
 
     def __str__(self) -> str:
-        place = [part for part in (self.file, self.line and f"line {self.line}") if part]
-        return printable(f"{', '.join(place)}: {self.message}" if place else self.message)
+        location = [part for part in (self.file, self.line and f"line {self.line}") if part]
+        return printable(f"{', '.join(location)}: {self.message}" if location else self.message)
 
 
 class ArchrelError(Exception):
@@ -91,8 +91,8 @@ class InputError(ArchrelError, ValueError):
     """
 
     def __init__(self, message: str | Iterable[Fault], file: object = None, line: int | None = None) -> None:
-        place = None if file is None else str(file)
-        self.faults = (Fault(message, place, line),) if isinstance(message, str) else tuple(message)
+        path = None if file is None else str(file)
+        self.faults = (Fault(message, path, line),) if isinstance(message, str) else tuple(message)
         super().__init__(self.faults)
 
     def __str__(self) -> str:

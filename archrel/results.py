@@ -94,11 +94,11 @@ class Numbered(Sequence[str]):
     def __iter__(self) -> Iterator[str]:
         return map(str, self._numbers)
 
-    def __getitem__(self, place: Any) -> Any:
-        chosen = self._numbers[place]
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._numbers[index]
         return [*map(str, chosen)] if isinstance(chosen, range) else str(chosen)
 
-    def place(self, name: str) -> int:
+    def index_of(self, name: str) -> int:
         if name.isdecimal() and len(name) < 20 and str(int(name)) == name and int(name) in self._numbers:
             return int(name)
         raise KeyError(name)
@@ -107,8 +107,8 @@ class Numbered(Sequence[str]):
 def finder(names: Sequence[str]) -> Callable[[str], int]:
     """A function from a name to its place, which raises KeyError for any other."""
     if isinstance(names, Numbered):
-        return names.place
-    return {name: place for place, name in enumerate(names)}.__getitem__
+        return names.index_of
+    return {name: index for index, name in enumerate(names)}.__getitem__
 
 
 class ByName(Mapping[str, Row], Generic[Row]):
@@ -118,7 +118,7 @@ class ByName(Mapping[str, Row], Generic[Row]):
         self.names = names
 
     @cached_property
-    def _place(self) -> Callable[[str], int]:
+    def _index_of(self) -> Callable[[str], int]:
         return finder(self.names)
 
     def to_dict(self) -> dict[str, Any]:
@@ -142,7 +142,7 @@ class Records(ByName[Row]):
         self.row, self.columns = row, columns
 
     def __getitem__(self, name: str) -> Row:
-        cells = {key: column.item(self._place(str(name))) for key, column in self.columns.items()}
+        cells = {key: column.item(self._index_of(str(name))) for key, column in self.columns.items()}
         return self.row(**{key: None if cell != cell else cell for key, cell in cells.items()})
 
     def to_dict(self) -> dict[str, Any]:
@@ -179,7 +179,7 @@ class Curves(ByName[NDArray[np.float64]]):
         self.array = array
 
     def __getitem__(self, name: str) -> NDArray[np.float64]:
-        row: NDArray[np.float64] = self.array[self._place(str(name))]
+        row: NDArray[np.float64] = self.array[self._index_of(str(name))]
         return row
 
     def to_dict(self) -> dict[str, Any]:

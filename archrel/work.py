@@ -58,12 +58,14 @@ def map_tasks(
                 advance(1)
         else:
             with connect(scheduler) as client:
-                for future in client.map(partial(_spelling, spelling.get(), task), items, pure=False):
+                for future in client.map(
+                    partial(_run_with_spelling, spelling.get(), task), items, pure=False
+                ):
                     answers.append(future.result())
                     advance(1)
     return answers
 
 
-def _spelling(way: Spelling, task: Callable[[Item], Answer], item: Item) -> Answer:
+def _run_with_spelling(way: Spelling, task: Callable[[Item], Answer], item: Item) -> Answer:
     with spelled(way):
         return task(item)

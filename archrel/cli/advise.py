@@ -21,8 +21,8 @@ def command(
     at: Annotated[
         str | None, typer.Option(metavar="TIME", help="Compare the models over this time, and not one run.")
     ] = None,
-    end: data_options.End = None,
-    start: data_options.Start = None,
+    end: data_options.EndTime = None,
+    start: data_options.StartTime = None,
     time_unit: data_options.TimeUnit = None,
     sheet: data_options.Sheet = None,
     column: data_options.Column = None,
@@ -39,7 +39,7 @@ def command(
     data = read_failures(
         failures,
         encoding=encoding,
-        **data_options.reading(end, start, time_unit, sheet, column, date_order, decimal),
+        **data_options.as_arguments(end, start, time_unit, sheet, column, date_order, decimal),
     )
     with options.about(model):
         result = advise(architecture, failures=data, at=at)

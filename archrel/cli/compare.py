@@ -84,6 +84,6 @@ def _exceeds(result: Comparison, allowed: float) -> bool:
         )
     if result.increase is not None and result.increase <= allowed + (1 + allowed) * _ROUNDING:
         return False
-    found = "rise from none" if result.increase is None else f"change by {100 * result.increase:+.4g}%"
-    sys.stderr.write(f"allowed failures to rise by {number(100 * allowed)}%, but they {found}\n")
+    change = "rise from none" if result.increase is None else f"change by {100 * result.increase:+.4g}%"
+    sys.stderr.write(f"allowed failures to rise by {number(100 * allowed)}%, but they {change}\n")
     return True

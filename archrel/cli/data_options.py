@@ -8,10 +8,10 @@ import typer
 
 from archrel.cli.options import pairs
 
-End = Annotated[
+EndTime = Annotated[
     str | None, typer.Option("--end", metavar="TIME", help="When testing ended, if after the last failure.")
 ]
-Start = Annotated[
+StartTime = Annotated[
     str | None, typer.Option("--start", metavar="TIME", help="When testing began, as a time or date.")
 ]
 TimeUnit = Annotated[
@@ -36,9 +36,9 @@ Decimal = Annotated[
 ]
 
 
-def reading(
-    end: End,
-    start: Start,
+def as_arguments(
+    end: EndTime,
+    start: StartTime,
     time_unit: TimeUnit,
     sheet: Sheet,
     column: Column,

@@ -19,7 +19,7 @@ def command(
     data: Annotated[
         str, typer.Argument(metavar="DATA", help="A table of failures: CSV, TSV, a workbook or JSON.")
     ],
-    end: data_options.End = None,
+    end: data_options.EndTime = None,
     model: Annotated[
         list[str] | None,
         typer.Option(
@@ -67,7 +67,7 @@ def command(
     s: Annotated[
         int | None, typer.Option("--s", metavar="N", help="The s of 'generalized'; 2 by default.")
     ] = None,
-    start: data_options.Start = None,
+    start: data_options.StartTime = None,
     time_unit: data_options.TimeUnit = None,
     sheet: data_options.Sheet = None,
     column: data_options.Column = None,
@@ -88,7 +88,7 @@ def command(
         by=by,
         encoding=encoding,
         covariates=covariate,
-        **data_options.reading(end, start, time_unit, sheet, column, date_order, decimal),
+        **data_options.as_arguments(end, start, time_unit, sheet, column, date_order, decimal),
     )
     result = fit_growth(
         failures,

@@ -28,7 +28,7 @@ def command(
     fail: options.Fail = None,
     down: options.Down = None,
     set_: options.Set = None,
-    reading: run_options.Reading = run_options.DEFAULT,
+    run_flags: run_options.RunFlags = run_options.DEFAULT_FLAGS,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
@@ -37,8 +37,8 @@ def command(
     if not run_options.is_model(model[0]):
         if set_:
             raise InputError("--set: a model that is learned from traces has no parameters. Leave it out.")
-        architecture = learn(reading.read(model, calls=True), calls=True)
-    elif len(model) > 1 or reading != run_options.DEFAULT:
+        architecture = learn(run_flags.read(model, calls=True), calls=True)
+    elif len(model) > 1 or run_flags != run_options.DEFAULT_FLAGS:
         raise InputError(
             "this is a model, so it takes no traces and no flags for them. Give one or the other.", model[0]
         )

@@ -35,7 +35,7 @@ def command(
     order: run_options.Order = "variable",
     max_order: run_options.MaxOrder = DEFAULT_MAX_ORDER,
     criterion: run_options.Criterion = "bic",
-    reading: run_options.Reading = run_options.DEFAULT,
+    run_flags: run_options.RunFlags = run_options.DEFAULT_FLAGS,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
@@ -48,12 +48,12 @@ def command(
         from archrel.modelfile.document import load
 
         template = load(hidden)  # before the long read
-        result = learn_hidden(reading.read(runs), template, *choices)
+        result = learn_hidden(run_flags.read(runs), template, *choices)
     elif calls:
-        observed = reading.read(runs, calls=True)
+        observed = run_flags.read(runs, calls=True)
         result = summarize_calls(observed, *learn_calls(observed))
     else:
-        observed = reading.read(runs)
+        observed = run_flags.read(runs)
         result = summarize(observed, learn(observed, order=order, criterion=criterion, max_order=max_order))
     if output is None:
         result = replace(result, notices=(*result.notices, "No model was written. Add -o MODEL to keep it."))

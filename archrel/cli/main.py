@@ -71,14 +71,14 @@ def _root(
     """
 
 
-def _ours(arguments: Sequence[str]) -> list[str]:
+def _before_separator(arguments: Sequence[str]) -> list[str]:
     """What follows `--` belongs to the program that `record` runs."""
     return list(itertools.takewhile("--".__ne__, arguments))
 
 
-def _refuse_loose_unit(arguments: Sequence[str]) -> None:
+def _refuse_detached_unit(arguments: Sequence[str]) -> None:
     """Without quotes, the shell makes two arguments of `--at 8 h`."""
-    ours = _ours(arguments)
+    ours = _before_separator(arguments)
     for flag, value, unit in zip(ours, ours[1:], ours[2:], strict=False):
         if flag in _TIME_FLAGS and value[-1:].isdigit() and unit in SECONDS and not os.path.exists(unit):
             raise InputError(f'{flag}: the time and its unit came apart. Write {flag} "{value} {unit}".')
@@ -87,7 +87,7 @@ def _refuse_loose_unit(arguments: Sequence[str]) -> None:
 @contextmanager
 def _logging(arguments: Sequence[str]) -> Iterator[list[str]]:
     """The arguments less `--verbose`, which every command takes and which shows the library's log."""
-    ours = _ours(arguments)
+    ours = _before_separator(arguments)
     if _VERBOSE not in ours:
         yield list(arguments)
         return
@@ -108,7 +108,7 @@ def run(arguments: Sequence[str]) -> int:
     token = meter.set(bar if sys.stderr.isatty() else None)
     command_line.set(("archrel", *arguments))
     try:
-        _refuse_loose_unit(arguments)
+        _refuse_detached_unit(arguments)
         with spelled("command"), guarding_inputs(), _logging(arguments) as rest:
             build(rest[0] if rest else None)(rest, prog_name="archrel")
     except SystemExit as stop:

@@ -50,15 +50,15 @@ Scheduler = Annotated[
 
 def pairs(given: list[str] | None, flag: str = "--set") -> dict[str, str]:
     """`NAME=VALUE` arguments. The last `=` splits, since a module's name may hold one."""
-    found: dict[str, str] = {}
+    values: dict[str, str] = {}
     for text in given or []:
         name, equals, value = (part.strip() for part in text.rpartition("="))
         if not (name and equals and value):
             raise InputError(f"{flag}: cannot read {quote(text)}. Write it as NAME=VALUE.")
-        if name in found:
+        if name in values:
             raise InputError(f"{flag}: {quote(name)} is given twice. Keep one.")
-        found[name] = value
-    return found
+        values[name] = value
+    return values
 
 
 @contextmanager

@@ -13,12 +13,12 @@ def command(
     runs: run_options.Paths,
     max_order: run_options.MaxOrder = DEFAULT_MAX_ORDER,
     criterion: run_options.Criterion = "bic",
-    reading: run_options.Reading = run_options.DEFAULT,
+    run_flags: run_options.RunFlags = run_options.DEFAULT_FLAGS,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
     """How much history the runs' next step depends on."""
     check_outputs(*runs, report=report)
     read_choices("fixed", criterion, max_order)  # before the long read
-    observed = reading.read(runs)
+    observed = run_flags.read(runs)
     finish(select_order(observed, criterion=criterion, max_order=max_order), as_json, report)

@@ -75,11 +75,11 @@ def gate(required: tuple[float, float], figures: Iterable[tuple[str, float, floa
     """Exit with status 1 if a figure is below the requirement. Each comes with its complement."""
     from archrel.report.numbers import nines
 
-    least, most_lack = required
+    least, largest_complement = required
     missed = [
-        f"required {nines(*required)}, but {label} is {nines(value, lack)}\n"
-        for label, value, lack in figures
-        if not (lack <= most_lack * (1 + _ROUNDING) and value >= least * (1 - _ROUNDING))
+        f"required {nines(*required)}, but {label} is {nines(value, complement)}\n"
+        for label, value, complement in figures
+        if not (complement <= largest_complement * (1 + _ROUNDING) and value >= least * (1 - _ROUNDING))
     ]
     if missed:
         sys.stderr.write("".join(missed))

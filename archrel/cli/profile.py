@@ -16,7 +16,7 @@ from archrel.errors import InputError, listing, printable, quote
 from archrel.modelfile import profile_questions as questions
 from archrel.modelfile.profile import profile
 
-_HOW = (
+_INSTRUCTIONS = (
     "Answer 1 for equally frequent, 3, 5, 7 or 9 for ever more so, and 1/3 to 1/9 for less frequent.\n"
     "Enter skips a pair and q stops. Each answer is saved at once.\n"
 )
@@ -49,7 +49,7 @@ def _interview(file: str, parameters: Mapping[str, str]) -> None:
     for gap in gaps:
         questions.check_writable(file, gap)
     asked = [(gap.keys, pair) for gap in gaps for pair in gap.pairs]
-    sys.stderr.write(_HOW if asked else "Every pair is compared already.\n")
+    sys.stderr.write(_INSTRUCTIONS if asked else "Every pair is compared already.\n")
     for number, (keys, (first, second)) in enumerate(asked, 1):
         question = f"how many times as frequent is {quote(first)} as {quote(second)}?"
         while answer := _read(f"[{number}/{len(asked)}] {_subject(keys)}: {question}"):

@@ -88,7 +88,7 @@ Exclude = Annotated[
 
 
 @dataclass(frozen=True)
-class Reading:
+class RunFlags:
     """The flags that say how runs are read."""
 
     by: By = "service"
@@ -110,22 +110,22 @@ class Reading:
         return read_runs(paths, calls=calls, **given)
 
 
-DEFAULT = Reading()
+DEFAULT_FLAGS = RunFlags()
 
 
 def reads_runs(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command every flag of `Reading`, in place of its parameter `reading`."""
-    flags = inspect.signature(Reading).parameters
-    hints = get_type_hints(command, include_extras=True) | get_type_hints(Reading, include_extras=True)
+    flags = inspect.signature(RunFlags).parameters
+    hints = get_type_hints(command, include_extras=True) | get_type_hints(RunFlags, include_extras=True)
 
     @functools.wraps(command)
     def with_flags(**given: Any) -> None:
-        command(reading=Reading(**{name: given.pop(name) for name in flags}), **given)
+        command(run_flags=RunFlags(**{name: given.pop(name) for name in flags}), **given)
 
     parameters = [
         parameter.replace(annotation=hints[parameter.name])
-        for own in inspect.signature(command).parameters.values()
-        for parameter in (flags.values() if own.name == "reading" else [own])
+        for declared in inspect.signature(command).parameters.values()
+        for parameter in (flags.values() if declared.name == "run_flags" else [declared])
     ]
     with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

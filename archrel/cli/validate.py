@@ -39,7 +39,7 @@ def command(
     down: options.Down = None,
     seed: options.Seed = 0,
     set_: options.Set = None,
-    reading: run_options.Reading = run_options.DEFAULT,
+    run_flags: run_options.RunFlags = run_options.DEFAULT_FLAGS,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
@@ -51,7 +51,7 @@ def command(
     if set_ and not has_model:
         raise InputError("--set: there is no model to set a parameter in. Leave it out.")
     model = load(paths[0], parameters=options.pairs(set_)) if has_model else None
-    observed = reading.read(paths[has_model:], calls=calls or bool(model and model.has_calls))
+    observed = run_flags.read(paths[has_model:], calls=calls or bool(model and model.has_calls))
     result = validate(
         model,
         observed,

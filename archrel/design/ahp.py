@@ -17,7 +17,7 @@ MAX_RATIO = 1e6
 ACCEPTABLE = 0.1  # Saaty's bound on the consistency ratio
 
 _RANDOM_INDEX = {3: 0.58, 4: 0.90, 5: 1.12, 6: 1.24, 7: 1.32, 8: 1.41, 9: 1.45, 10: 1.49}
-_SUSPECTS = 10  # each costs an eigendecomposition
+_MAX_SUSPECTS = 10  # each costs an eigendecomposition
 _NOISE = 1e-10  # above the rounding error of lambda_max - n for 300 names
 
 
@@ -60,11 +60,11 @@ def random_index(size: int) -> float:
 
 def most_inconsistent(names: Sequence[str], judgments: Sequence[Judgment]) -> Inconsistency:
     """For judgments that disagree. Those furthest from the weights are left out in turn."""
-    place = {name: number for number, name in enumerate(names)}
+    index = {name: number for number, name in enumerate(names)}
     logs, _ = _eigenvector(names, judgments)
 
     def misfit(judgment: Judgment) -> float:
-        fitted: float = logs[place[judgment.first]] - logs[place[judgment.second]]
+        fitted: float = logs[index[judgment.first]] - logs[index[judgment.second]]
         return abs(math.log(judgment.ratio) - fitted)
 
     trials = []
@@ -72,9 +72,9 @@ def most_inconsistent(names: Sequence[str], judgments: Sequence[Judgment]) -> In
         others = [judgment for judgment in judgments if judgment is not suspect]
         if len(connected_groups(names, others)) == 1:
             without, excess = _eigenvector(names, others)
-            implied = np.clip(without[place[suspect.first]] - without[place[suspect.second]], -700, 700)
+            implied = np.clip(without[index[suspect.first]] - without[index[suspect.second]], -700, 700)
             trials.append((excess, suspect, math.exp(implied)))
-            if len(trials) == _SUSPECTS:
+            if len(trials) == _MAX_SUSPECTS:
                 break
     least = min(excess for excess, _, _ in trials)
     best = [(suspect, implied) for excess, suspect, implied in trials if excess <= least + _NOISE]
@@ -119,10 +119,10 @@ def _eigenvector(names: Sequence[str], judgments: Sequence[Judgment]) -> tuple[F
     diagonal. The matrix is first scaled by the least-squares weights. That leaves entries near 1, so a
     weight of 1e-12 is as accurate as one of 0.5.
     """
-    size, place = len(names), {name: number for number, name in enumerate(names)}
+    size, index = len(names), {name: number for number, name in enumerate(names)}
     known, logs = np.zeros((size, size)), np.zeros((size, size))
     for judgment in judgments:
-        i, j = place[judgment.first], place[judgment.second]
+        i, j = index[judgment.first], index[judgment.second]
         known[i, j] = known[j, i] = 1
         logs[i, j], logs[j, i] = math.log(judgment.ratio), -math.log(judgment.ratio)
     degree = np.diag(known.sum(axis=1))

@@ -15,8 +15,8 @@ from typing import NoReturn
 import numpy as np
 
 from archrel.arrays import Floats
-from archrel.design.call_stack import Calls, already_returned, deliver
-from archrel.design.interaction import Choice, Loop, Message, Place, Steps
+from archrel.design.call_stack import OpenCalls, already_returned, deliver
+from archrel.design.interaction import Choice, FileLocation, Loop, Message, Steps
 from archrel.errors import InputError
 from archrel.model.architecture import Names
 from archrel.model.flow import END, START
@@ -35,15 +35,17 @@ Distribution = dict[State, float]
 
 
 @dataclass
-class Expected:
+class ExpectedCounts:
     """Of one run. `rows[(START,)]` says where it starts."""
 
     rows: dict[Names, dict[str, float]] = field(default_factory=dict)
     # By the history that a visit ends: the visits whose time is given, and those times summed.
     timed: dict[Names, float] = field(default_factory=dict)
     time: dict[Names, float] = field(default_factory=dict)
-    jumps: set[Place] = field(default_factory=set)  # messages whose sender no open call led to
-    lost_times: set[Place] = field(default_factory=set)  # timed replies whose visit was counted earlier
+    jumps: set[FileLocation] = field(default_factory=set)  # messages whose sender no open call led to
+    lost_times: set[FileLocation] = field(
+        default_factory=set
+    )  # timed replies whose visit was counted earlier
 
     def count(self, history: Names, following: str, weight: float) -> None:
         row = self.rows.setdefault(history, {})
@@ -53,7 +55,7 @@ class Expected:
         self.timed[history] = self.timed.get(history, 0.0) + visits
         self.time[history] = self.time.get(history, 0.0) + time
 
-    def add(self, other: Expected, share: float) -> None:
+    def add(self, other: ExpectedCounts, share: float) -> None:
         """Pool the counts of another scenario, which has this share of the runs."""
         for history, row in other.rows.items():
             for following, weight in row.items():
@@ -62,10 +64,10 @@ class Expected:
             self.add_time(history, share * visits, share * other.time[history])
 
 
-def expect(steps: Steps, order: int = 1) -> Expected:
-    expected = Expected()
-    done, left = _Propagation(order).propagate(steps, {(0, (START,)): 1.0}, expected, 1)
-    for (_, history), weight in _merge(done, left).items():
+def expect(steps: Steps, order: int = 1) -> ExpectedCounts:
+    expected = ExpectedCounts()
+    done, exited = _Propagation(order).propagate(steps, {(0, (START,)): 1.0}, expected, 1)
+    for (_, history), weight in _merge(done, exited).items():
         expected.count(history, END, weight)
     if not sum(sum(row.values()) for row in expected.rows.values()) <= MAX_VISITS:
         _too_long()
@@ -75,17 +77,17 @@ def expect(steps: Steps, order: int = 1) -> Expected:
 class _Propagation:
     def __init__(self, order: int) -> None:
         self.order, self.work = order, 0.0
-        self.calls, self.numbers = [Calls()], {Calls(): 0}
-        self.passes: dict[tuple[int, State], tuple[Distribution, Distribution]] = {}
+        self.calls, self.call_indices = [OpenCalls()], {OpenCalls(): 0}
+        self.pass_outcomes: dict[tuple[int, State], tuple[Distribution, Distribution]] = {}
 
     def propagate(
-        self, steps: Steps, mass: Distribution, counts: Expected | None, repeats: int
+        self, steps: Steps, mass: Distribution, counts: ExpectedCounts | None, repeats: int
     ) -> tuple[Distribution, Distribution]:
         """The runs that come out at the end, and those that leave by a `break`.
 
         `repeats` is how often the loops around these steps are running them.
         """
-        left: Distribution = {}
+        exited: Distribution = {}
         for step in steps:
             self._charge(len(mass) + 1)
             if isinstance(step, Message):
@@ -96,32 +98,32 @@ class _Propagation:
                 entering, mass = mass, {}
                 for chance, body in step.branches:
                     self._charge(len(entering) / 2)
-                    done, gone = self.propagate(body, _scaled(entering, chance), counts, repeats)
+                    done, just_exited = self.propagate(body, _scaled(entering, chance), counts, repeats)
                     _merge(mass, done)
-                    _merge(left, gone)
+                    _merge(exited, just_exited)
             else:
-                return {}, _merge(left, mass)
-        return mass, left
+                return {}, _merge(exited, mass)
+        return mass, exited
 
-    def _send(self, message: Message, mass: Distribution, counts: Expected | None) -> Distribution:
+    def _send(self, message: Message, mass: Distribution, counts: ExpectedCounts | None) -> Distribution:
         after: Distribution = defaultdict(float)
         received = (message.receiver.name,) if message.receiver.kind == "module" else ()
         moves: dict[int, tuple[int, Names]] = {}
         for (calls, history), weight in mass.items():
             if already_returned(self.calls[calls], message):
                 after[calls, history] += weight
-                if counts and received and message.time is not None and message.place:
-                    counts.lost_times.add(message.place)
+                if counts and received and message.time is not None and message.location:
+                    counts.lost_times.add(message.location)
                 continue
             if calls not in moves:
                 delivery = deliver(self.calls[calls], message)
-                number = self.numbers.setdefault(delivery.calls, len(self.calls))
-                if number == len(self.calls):
+                index = self.call_indices.setdefault(delivery.calls, len(self.calls))
+                if index == len(self.calls):
                     self.calls.append(delivery.calls)
-                moves[calls] = number, delivery.before + received
+                moves[calls] = index, delivery.before + received
                 self._charge(2 + sum(map(len, delivery.calls)) / 10)
-                if counts and delivery.jumped and message.place:
-                    counts.jumps.add(message.place)
+                if counts and delivery.jumped and message.location:
+                    counts.jumps.add(message.location)
             following, visited = moves[calls]
             self._charge(len(visited) * (1 + len(history) / 20))
             for module in visited:
@@ -133,8 +135,10 @@ class _Propagation:
             after[following, history] += weight
         return after
 
-    def _loop(self, loop: Loop, mass: Distribution, counts: Expected | None, repeats: int) -> Distribution:
-        whole, part = (_ENDLESS, 0.0) if math.isinf(loop.passes) else (int(loop.passes), loop.passes % 1)
+    def _loop(
+        self, loop: Loop, mass: Distribution, counts: ExpectedCounts | None, repeats: int
+    ) -> Distribution:
+        whole, fraction = (_ENDLESS, 0.0) if math.isinf(loop.passes) else (int(loop.passes), loop.passes % 1)
         out: Distribution = {}
         if whole <= 1 or (whole + 1) * repeats <= _UNROLLED:
             shares = [1.0] * whole
@@ -143,48 +147,50 @@ class _Propagation:
             # Counts are linear in the probability mass, so one pass from the sum of all starts counts every pass.
             _merge(out, self._pass(loop, starts, counts, _UNROLLED)[1])
             shares, repeats = [], _UNROLLED
-        shares += [part] if part else []
+        shares += [fraction] if fraction else []
         for share in shares:
             _merge(out, _scaled(mass, 1 - share))
-            mass, gone = self._pass(loop, _scaled(mass, share), counts, repeats * len(shares))
-            _merge(out, gone)
+            mass, just_exited = self._pass(loop, _scaled(mass, share), counts, repeats * len(shares))
+            _merge(out, just_exited)
         return _merge(out, mass)
 
     def _pass(
-        self, loop: Loop, mass: Distribution, counts: Expected | None, repeats: int
+        self, loop: Loop, mass: Distribution, counts: ExpectedCounts | None, repeats: int
     ) -> tuple[Distribution, Distribution]:
         self._charge(10)
-        done, left = self.propagate(loop.body, _scaled(mass, loop.enter), counts, repeats)
-        return done, _merge(left, _scaled(mass, loop.skip))
+        done, exited = self.propagate(loop.body, _scaled(mass, loop.enter), counts, repeats)
+        return done, _merge(exited, _scaled(mass, loop.skip))
 
     def _many_passes(self, loop: Loop, mass: Distribution, passes: int) -> tuple[Distribution, Distribution]:
         """How often a pass starts in each state, and the runs that are still in the loop at its end."""
         states = list(mass)
-        place = {state: number for number, state in enumerate(states)}
+        index = {state: number for number, state in enumerate(states)}
         for state in states:  # grows as passes reach new states
             if len(states) > MAX_LOOP_STATES:
                 raise InputError(
                     f"a long loop can start a pass in more than {MAX_LOOP_STATES:,} different histories. "
                     "Lower the order, or draw the replies inside the loop."
                 )
-            if (id(loop), state) not in self.passes:
-                self.passes[id(loop), state] = self._pass(loop, {state: 1.0}, None, _UNROLLED)
-            for following in self.passes[id(loop), state][0]:
-                if place.setdefault(following, len(states)) == len(states):
+            if (id(loop), state) not in self.pass_outcomes:
+                self.pass_outcomes[id(loop), state] = self._pass(loop, {state: 1.0}, None, _UNROLLED)
+            for following in self.pass_outcomes[id(loop), state][0]:
+                if index.setdefault(following, len(states)) == len(states):
                     states.append(following)
         size = len(states)
         self._charge(passes.bit_length() * (10 + size**3 / 30_000))
         matrix = np.zeros((size + 1, size + 1))  # the last state is outside the loop
         matrix[size, size] = 1
         for row, state in enumerate(states):
-            done, left = self.passes[id(loop), state]
-            matrix[row, [place[following] for following in done]] = list(done.values())
-            matrix[row, size] = sum(left.values())
+            done, exited = self.pass_outcomes[id(loop), state]
+            matrix[row, [index[following] for following in done]] = list(done.values())
+            matrix[row, size] = sum(exited.values())
         total, last = _powers(np.array([*(mass.get(state, 0.0) for state in states), 0.0]), matrix, passes)
         if total[:size].sum() > MAX_VISITS:
             _too_long()
-        starts, still = (dict(zip(states, part[:size].tolist(), strict=True)) for part in (total, last))
-        return _scaled(starts, 1), _scaled(still, 1)
+        starts, remaining = (
+            dict(zip(states, vector[:size].tolist(), strict=True)) for vector in (total, last)
+        )
+        return _scaled(starts, 1), _scaled(remaining, 1)
 
     def _charge(self, work: float) -> None:
         self.work += work
@@ -197,11 +203,11 @@ class _Propagation:
 
 def _powers(start: Floats, matrix: Floats, count: int) -> tuple[Floats, Floats]:
     """start (I + M + ... + M^(count - 1)) and start M^count, by squaring a stochastic M."""
-    total, block = np.zeros_like(start), start  # `block` sums as many terms as `matrix` now takes steps
+    total, partial_sum = np.zeros_like(start), start  # `block` sums as many terms as `matrix` now takes steps
     while count:
         if count & 1:
-            total, start = block + total @ matrix, start @ matrix
-        block = block + block @ matrix
+            total, start = partial_sum + total @ matrix, start @ matrix
+        partial_sum = partial_sum + partial_sum @ matrix
         matrix = matrix @ matrix
         matrix /= matrix.sum(axis=1, keepdims=True)  # or rounding would double with each squaring
         count >>= 1

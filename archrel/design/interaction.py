@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 
-class Place(NamedTuple):
+class FileLocation(NamedTuple):
     file: str
     line: int
 
 
-class Party(NamedTuple):
+class Participant(NamedTuple):
     """One end of a message. Only a module is visited; actors and gates are outside the system."""
 
     name: str
@@ -20,11 +20,11 @@ class Party(NamedTuple):
 
 @dataclass(frozen=True)
 class Message:
-    sender: Party
-    receiver: Party
+    sender: Participant
+    receiver: Participant
     reply: bool = False
     time: float | None = None  # of the visit to the receiver
-    place: Place | None = None
+    location: FileLocation | None = None
     asynchronous: bool = False  # the sender does not wait, so control never returns along this message
     answers: bool = False  # a reply to an earlier call that has had no other
 

@@ -11,7 +11,7 @@ ACTORS, USE_CASES = "actors", "use_cases"
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Priorities:
     """Weights that sum to 1. The ratio is None where they were given and not judged in pairs."""
 
     weights: Mapping[str, float]
@@ -42,15 +42,15 @@ class Profile(Result):
     view = "profile"
 
     use_cases: Mapping[str, float]
-    comparisons: Mapping[str, Comparison]
+    comparisons: Mapping[str, Priorities]
     notices: tuple[str, ...]
 
 
-def use_case_probabilities(comparisons: Mapping[str, Comparison]) -> dict[str, float]:
+def use_case_probabilities(comparisons: Mapping[str, Priorities]) -> dict[str, float]:
     """P(x) = sum over the actors i of q_i P_ix."""
     shares = comparisons[ACTORS].weights if ACTORS in comparisons else {USE_CASES: 1.0}
-    found: dict[str, float] = {}
+    probabilities: dict[str, float] = {}
     for actor, share in shares.items():
         for name, weight in comparisons[actor].weights.items():
-            found[name] = found.get(name, 0.0) + share * weight
-    return found
+            probabilities[name] = probabilities.get(name, 0.0) + share * weight
+    return probabilities

@@ -83,17 +83,17 @@ class Scope:
     def exact(self, text: str, power: int = NUMBER) -> Decimal:
         """A plain number, or a TIME or RATE in the scope's unit."""
         expression = parse(text)
-        value, found = self._evaluate(expression)
-        if found == NUMBER and power != NUMBER:
+        value, actual = self._evaluate(expression)
+        if actual == NUMBER and power != NUMBER:
             self.saw_bare |= value != 0
-        elif found != power:
+        elif actual != power:
             wanted = {
                 NUMBER: "a plain number is needed. Leave the unit out, or give every time and rate in it one.",
                 TIME: "a time is needed. Write it as in 20 min or (1/3) h.",
                 RATE: "a rate is needed. Write it as in 2/h or 1/(200 h).",
             }
             kinds: dict[float, str] = {TIME: "a time", RATE: "a rate"}
-            kind = kinds.get(found, f"a time to the power {found:g}")
+            kind = kinds.get(actual, f"a time to the power {actual:g}")
             reasons = [f"{quote(text)} is {kind}, but {wanted[power]}", *self._shadowed_units(expression)]
             raise InputError(" ".join(reasons))
         if power != NUMBER or self._mentions_time(expression):  # else 1/d cannot have meant a unit

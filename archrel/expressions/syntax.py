@@ -22,7 +22,7 @@ T = TypeVar("T")
 # The number of arguments; None for two or more.
 FUNCTIONS = {"exp": 1, "log": 1, "sqrt": 1, "abs": 1, "floor": 1, "ceil": 1, "min": None, "max": None}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+_PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
 _NOT, _SIGN = 3, 7
 _KEYWORDS = ("and", "or", "not")
 _SYNONYMS = {"**": "^", "ln": "log"}
@@ -90,18 +90,18 @@ class _Parser:
             self.unexpected(self.tokens[-1])
         return tuple(self.program)
 
-    def expression(self, binding: int, depth: int) -> None:
+    def expression(self, precedence: int, depth: int) -> None:
         if depth > MAX_DEPTH:
             self.refuse(f"it nests more than {MAX_DEPTH} deep. Move parts of it into parameters.")
         self.operand(depth)
         compared = False
-        while _BINDING.get(operator := _SYNONYMS.get(self.tokens[-1], self.tokens[-1]), 0) > binding:
+        while _PRECEDENCE.get(operator := _SYNONYMS.get(self.tokens[-1], self.tokens[-1]), 0) > precedence:
             self.tokens.pop()
             if compared and operator in COMPARISONS:
                 self.refuse("comparisons do not chain. Write a < b and b < c.")
             compared = operator in COMPARISONS
             first = len(self.program)
-            self.expression(_SIGN if operator == "^" else _BINDING[operator], depth + 1)
+            self.expression(_SIGN if operator == "^" else _PRECEDENCE[operator], depth + 1)
             if operator == "/" and self.program[first].kind == "name":
                 self.program[first] = Step("per", self.program[first].text)
             self.apply(operator, 2)

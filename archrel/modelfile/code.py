@@ -27,33 +27,35 @@ def add_interface_laws(reader: Reader, node: Node, draft: Draft) -> None:
     theta = None if stated is None else reader.number(stated, "code.interface_failure")
     path = reader.path(fields["path"], "code.path")
     with reader.locating(fields["path"], "code.path"):
-        found = reader.cached(("code", os.path.normpath(path)), lambda: scan(path))
-    reader.notices += [f"code: {notice}" for notice in found.notices]
+        scanned = reader.cached(("code", os.path.normpath(path)), lambda: scan(path))
+    reader.notices += [f"code: {notice}" for notice in scanned.notices]
     # Operations and `when` entries inherit the interfaces of their module.
     modules = {name for name, module in draft.modules.items() if module.parent is None}
-    names, ambiguous = match_modules(found.modules, modules)
+    names, ambiguous = match_modules(scanned.modules, modules)
     if ambiguous:
         message = f"several modules of the source could be {listing(ambiguous)}. Use the whole dotted name."
         reader.refuse(node, "code", message)
     if not names:
-        message = f"no module of the model is in the source. Name them as it does: {listing(found.modules)}."
+        message = (
+            f"no module of the model is in the source. Name them as it does: {listing(scanned.modules)}."
+        )
         reader.refuse(node, "code", message)
     if absent := sorted(modules.difference(names.values())):
         reader.notices.append(f"code: the source has no module {listing(absent)}, so it gives no law there.")
-    sizes = interface_sizes(found, names)
+    sizes = interface_sizes(scanned, names)
     if theta is None:
-        theta = _fitted(reader, node, draft, sizes)
-    lawless = [pair for pair in sizes if pair not in draft.interfaces]
-    for pair in lawless:
+        theta = _fitted_theta(reader, node, draft, sizes)
+    without_law = [pair for pair in sizes if pair not in draft.interfaces]
+    for pair in without_law:
         draft.interfaces[pair] = PerVisit(-math.expm1(-theta * sizes[pair]), math.exp(-theta * sizes[pair]))
     reader.notices.append(
-        f"code: by a heuristic, each interface without a law ({len(lawless):,}) fails with probability "
+        f"code: by a heuristic, each interface without a law ({len(without_law):,}) fails with probability "
         f"1 - exp(-{theta:.4g} m), where m is 1 plus the mean number of arguments of its calls. "
         "These figures are not measured, and add no width to an interval."
     )
 
 
-def _fitted(reader: Reader, node: Node, draft: Draft, sizes: Mapping[_Pair, float]) -> float:
+def _fitted_theta(reader: Reader, node: Node, draft: Draft, sizes: Mapping[_Pair, float]) -> float:
     evidence = []
     for ends, law in draft.interfaces.items():
         caller, callee = (list(draft.lineage(end))[-1] for end in ends)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from archrel.design import ahp
 from archrel.design.ahp import Judgment
-from archrel.design.profile import ACTORS, USE_CASES, Comparison, Profile, use_case_probabilities
+from archrel.design.profile import ACTORS, USE_CASES, Priorities, Profile, use_case_probabilities
 from archrel.errors import listing, quote, suggest
 from archrel.files.io import StrPath, expect_path
 from archrel.files.reader import Overrides, Reader, keyword
@@ -21,7 +21,7 @@ _EXAMPLE = "{compare: [[a, b, 3]]}, {weights: {a: 3, b: 1}} or, to be asked, {na
 
 
 @dataclass
-class Pairs:
+class PairwiseBlock:
     """A block of pairwise comparisons, complete or not."""
 
     names: dict[str, None] = field(default_factory=dict)
@@ -71,16 +71,16 @@ def read_top(reader: Reader, root: Node, parameters: Overrides) -> dict[str, Nod
     return top
 
 
-def read_profile(reader: Reader, node: Node) -> dict[str, Comparison]:
+def read_profile(reader: Reader, node: Node) -> dict[str, Priorities]:
     """The faults go to the reader. Without any, the comparisons are complete."""
-    comparisons: dict[str, Comparison] = {}
+    comparisons: dict[str, Priorities] = {}
     with reader.faults.catching():
         parts = reader.fields(node, "profile", (ACTORS, USE_CASES))
         if USE_CASES not in parts:
             reader.refuse(node, "profile", f"'use_cases' is missing. Add it, as in {_EXAMPLE}.")
         for name, block, path in blocks(reader, parts):
             with reader.faults.catching():
-                comparisons[name] = _comparison(reader, block, ".".join(path))
+                comparisons[name] = _read_block(reader, block, ".".join(path))
         if ACTORS in comparisons:
             actors, written = comparisons[ACTORS].weights, reader.mapping(parts[USE_CASES], "")
             check_actors(reader, parts[USE_CASES], actors)
@@ -129,7 +129,7 @@ def block_fields(reader: Reader, node: Node, where: str) -> dict[str, Node]:
     return fields
 
 
-def _comparison(reader: Reader, node: Node, where: str) -> Comparison:
+def _read_block(reader: Reader, node: Node, where: str) -> Priorities:
     fields = block_fields(reader, node, where)
     if "weights" in fields:
         written = reader.mapping(fields["weights"], f"{where}.weights")
@@ -137,16 +137,16 @@ def _comparison(reader: Reader, node: Node, where: str) -> Comparison:
         total = sum(weights.values())
         if 0 < max(weights.values(), default=0) < 1 and abs(total - 1) > 1e-9:
             reader.notices.append(f"{where}.weights sum to {total:.10g}, and are rescaled to sum to 1.")
-        return Comparison(_normalised(reader, weights, node, where), None)
+        return Priorities(_normalised(reader, weights, node, where), None)
     if "ratings" in fields:
-        scale, weights = _comparison(reader, fields["scale"], f"{where}.scale"), {}
+        scale, weights = _read_block(reader, fields["scale"], f"{where}.scale"), {}
         for name, value in reader.mapping(fields["ratings"], f"{where}.ratings").items():
             grade = reader.text(value, f"{where}.ratings.{name}")
             if grade not in scale.weights:
                 message = f"{quote(grade)} is not on the scale. {suggest(grade, scale.weights)}"
                 reader.report(value, f"{where}.ratings.{name}", message)
             weights[name] = scale.weights.get(grade, 1.0)
-        return Comparison(_normalised(reader, weights, node, where), scale.consistency_ratio)
+        return Priorities(_normalised(reader, weights, node, where), scale.consistency_ratio)
     return _judged(reader, read_pairs(reader, fields, where), node, where)
 
 
@@ -157,7 +157,7 @@ def _normalised(reader: Reader, weights: dict[str, float], node: Node, where: st
     return {name: weight / total for name, weight in weights.items()}
 
 
-def _judged(reader: Reader, pairs: Pairs | None, node: Node, where: str) -> Comparison:
+def _judged(reader: Reader, pairs: PairwiseBlock | None, node: Node, where: str) -> Priorities:
     if pairs is None:
         reader.faults.check()
     if not (pairs and pairs.names):
@@ -165,10 +165,10 @@ def _judged(reader: Reader, pairs: Pairs | None, node: Node, where: str) -> Comp
     names, judgments = list(pairs.names), list(pairs.judgments.values())
     with reader.locating(node, where):
         weights, ratio = ahp.weigh(names, judgments)
-    if len(judgments) < (every := math.comb(len(names), 2)):
+    if len(judgments) < (all_pairs := math.comb(len(names), 2)):
         check = "no judgment checks another" if len(judgments) < len(names) else "the ratio checks only those"
         reader.notices.append(
-            f"{where}: {len(judgments)} of {every} pairs are compared. The rest are inferred, and {check}."
+            f"{where}: {len(judgments)} of {all_pairs} pairs are compared. The rest are inferred, and {check}."
         )
     if ratio > ahp.ACCEPTABLE:
         worst = ahp.most_inconsistent(names, judgments)
@@ -187,29 +187,34 @@ def _judged(reader: Reader, pairs: Pairs | None, node: Node, where: str) -> Comp
             f"{where}: the judgments go round in a circle: {circle}. They cannot all hold, though the "
             f"consistency ratio is only {ratio:.3g}. Look again at these pairs."
         )
-    return Comparison(weights, ratio)
+    return Priorities(weights, ratio)
 
 
 def ratio_text(ratio: float) -> str:
     return f"{ratio:.3g}" if ratio > 0.999 else f"1/{1 / ratio:.3g}"
 
 
-def read_pairs(reader: Reader, fields: dict[str, Node], where: str) -> Pairs | None:
+def read_pairs(reader: Reader, fields: dict[str, Node], where: str) -> PairwiseBlock | None:
     """None if any judgment is faulty."""
-    pairs, faults = Pairs(), len(reader.faults.found)
+    pairs, faults = PairwiseBlock(), len(reader.faults.found)
     for item in reader.sequence(fields["names"], f"{where}.names") if "names" in fields else ():
         name = reader.text(item, f"{where}.names")
         if name in pairs.names:
             reader.refuse(item, f"{where}.names", f"{quote(name)} is repeated. Keep one.")
         pairs.names[name] = None
     listed = list(pairs.names)
-    for first, second, value, at in (*_matrix(reader, fields, listed, where), *_list(reader, fields, where)):
+    for first, second, value, at in (
+        *_matrix_entries(reader, fields, listed, where),
+        *_compare_entries(reader, fields, where),
+    ):
         with reader.faults.catching():
             for name in (first, second):
                 if listed and name not in pairs.names:
                     reader.refuse(value, at, f"{quote(name)} is not among the names. {suggest(name, listed)}")
                 pairs.names[name] = None
-            _judge(reader, pairs, Judgment(first, second, read_ratio(reader, value, at), value.line), at)
+            _add_judgment(
+                reader, pairs, Judgment(first, second, read_ratio(reader, value, at), value.line), at
+            )
     if len(pairs.names) > ahp.MAX_NAMES:
         message = f"more than {ahp.MAX_NAMES} names are compared. Use 'ratings' or 'weights'."
         reader.refuse(next(iter(fields.values())), where, message)
@@ -224,10 +229,10 @@ def read_ratio(reader: Reader, node: Node, where: str) -> float:
     return ratio
 
 
-_Cell = tuple[str, str, Node, str]
+_WrittenJudgment = tuple[str, str, Node, str]
 
 
-def _list(reader: Reader, fields: dict[str, Node], where: str) -> Iterator[_Cell]:
+def _compare_entries(reader: Reader, fields: dict[str, Node], where: str) -> Iterator[_WrittenJudgment]:
     node, where = fields.get("compare", Node("")), f"{where}.compare"
     for item in () if node.is_empty else reader.sequence(node, where):
         if not isinstance(item.value, list) or len(item.value) != 3:
@@ -238,7 +243,9 @@ def _list(reader: Reader, fields: dict[str, Node], where: str) -> Iterator[_Cell
         yield first, second, item.value[2], where
 
 
-def _matrix(reader: Reader, fields: dict[str, Node], names: list[str], where: str) -> Iterator[_Cell]:
+def _matrix_entries(
+    reader: Reader, fields: dict[str, Node], names: list[str], where: str
+) -> Iterator[_WrittenJudgment]:
     if "matrix" not in fields:
         return
     node, where = fields["matrix"], f"{where}.matrix"
@@ -259,7 +266,7 @@ def _matrix(reader: Reader, fields: dict[str, Node], names: list[str], where: st
                 yield first, second, cell, where
 
 
-def _judge(reader: Reader, pairs: Pairs, new: Judgment, where: str) -> None:
+def _add_judgment(reader: Reader, pairs: PairwiseBlock, new: Judgment, where: str) -> None:
     node = Node("", new.line)
     if new.first == new.second:
         if new.ratio != 1:

@@ -40,13 +40,13 @@ def gaps(path: StrPath, parameters: Overrides) -> list[Gap]:
     reader, top = Reader(path), {}
     if os.path.lexists(path):
         top = read_top(reader, reader.open(), parameters)
-    found: list[Gap] = []
+    missing: list[Gap] = []
     with reader.faults.catching():
         scenarios = list(reader.mapping(top.get("scenarios", Node({})), "scenarios"))
         parts = reader.fields(top.get("profile", Node({})), "profile", (ACTORS, USE_CASES))
-        found = list(_gaps(reader, parts, scenarios))
+        missing = list(_gaps(reader, parts, scenarios))
     reader.faults.check()
-    return found
+    return missing
 
 
 def _gaps(reader: Reader, parts: dict[str, Node], scenarios: list[str]) -> Iterator[Gap]:

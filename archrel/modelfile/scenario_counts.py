@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 
-from archrel.design.expected import Expected
+from archrel.design.expected import ExpectedCounts
 from archrel.errors import listing, quote
 from archrel.files.reader import Reader
 from archrel.files.yaml_tree import Node
@@ -15,7 +15,7 @@ from archrel.model.flow import ARROW, END, ROW_TOLERANCE, START
 _Counts = dict[tuple[str, str], float]
 
 
-def read_counts(reader: Reader, node: Node, where: str) -> tuple[Expected, list[str]]:
+def read_counts(reader: Reader, node: Node, where: str) -> tuple[ExpectedCounts, list[str]]:
     """The counts of one run, and the modules that they name."""
     counts: _Counts = {}
     faults = len(reader.faults.found)
@@ -40,7 +40,7 @@ def read_counts(reader: Reader, node: Node, where: str) -> tuple[Expected, list[
     _check_paths(reader, counts, node, where)
     if abs(runs - 1) > 1e-9:
         reader.notices.append(f"{where}: START is left {runs:g} times, so the counts are divided by that.")
-    expected, surplus = Expected(), dict.fromkeys((*modules, START, END), 0.0)
+    expected, surplus = ExpectedCounts(), dict.fromkeys((*modules, START, END), 0.0)
     for (first, second), count in counts.items():
         expected.count((first,), second, count / runs)
         surplus[first] -= count / runs
@@ -55,20 +55,22 @@ def read_counts(reader: Reader, node: Node, where: str) -> tuple[Expected, list[
 
 def _check_paths(reader: Reader, counts: _Counts, node: Node, where: str) -> None:
     used = dict.fromkeys(name for pair in counts for name in pair)
-    onward, back = _reached(START, counts), _reached(END, (pair[::-1] for pair in counts))
-    if stuck := [name for name in used if name not in back and name != START]:
+    from_start, to_end = _reached(START, counts), _reached(END, (pair[::-1] for pair in counts))
+    if stuck := [name for name in used if name not in to_end and name != START]:
         reader.refuse(node, where, f"no count leads from {listing(stuck)} to END. Add the missing ones.")
-    if apart := [name for name in used if name not in onward]:
-        reader.refuse(node, where, f"no count leads from START to {listing(apart)}. Add the missing ones.")
+    if unreachable := [name for name in used if name not in from_start]:
+        reader.refuse(
+            node, where, f"no count leads from START to {listing(unreachable)}. Add the missing ones."
+        )
 
 
 def _reached(origin: str, pairs: Iterable[tuple[str, str]]) -> set[str]:
     following = defaultdict(list)
     for first, second in pairs:
         following[first].append(second)
-    found, waiting = {origin}, [origin]
+    reached, waiting = {origin}, [origin]
     while waiting:
-        new = set(following[waiting.pop()]) - found
-        found |= new
+        new = set(following[waiting.pop()]) - reached
+        reached |= new
         waiting += new
-    return found
+    return reached

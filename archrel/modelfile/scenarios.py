@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from archrel.design.expected import NEGLIGIBLE_SHARE, Expected, expect
+from archrel.design.expected import NEGLIGIBLE_SHARE, ExpectedCounts, expect
 from archrel.design.profile import use_case_probabilities
-from archrel.design.readers.documents import choose, named, sequence_entries
-from archrel.design.readers.drawn import Entry, Ref, fold, located, walk
-from archrel.design.readers.resolve import Chosen, Resolver
+from archrel.design.readers.documents import choose, indices_named, sequence_entries
+from archrel.design.readers.drawn import DiagramEntry, Ref, cite, fold_name, walk
+from archrel.design.readers.resolve import ChosenDiagram, Resolver
 from archrel.errors import InputError, listing, quote, suggest
 from archrel.expressions import TIME
 from archrel.files.encodings import check_encoding
@@ -45,8 +45,8 @@ def read_scenarios(reader: Reader, top: Mapping[str, Node]) -> Draft:
         order = reader.whole_number(top["order"], "order", least=1) if "order" in top else 1
     comparisons = read_profile(reader, top["profile"]) if "profile" in top else None
 
-    diagrams: dict[str, Chosen | None] = {}
-    runs: dict[str, Expected] = {}
+    diagrams: dict[str, ChosenDiagram | None] = {}
+    runs: dict[str, ExpectedCounts] = {}
     counted: list[str] = []
     for name, node in written.items():
         where = f"scenarios.{name}"
@@ -65,10 +65,10 @@ def read_scenarios(reader: Reader, top: Mapping[str, Node]) -> Draft:
         if chosen:
             with reader.faults.catching(written[name].line, f"scenarios.{name}"):
                 runs[name] = expect(resolver.steps(chosen), order)
-                for place in runs[name].jumps:
-                    resolver.assume(_JUMP, place)
-                for place in runs[name].lost_times:
-                    resolver.assume(_LOST_TIME, place)
+                for location in runs[name].jumps:
+                    resolver.assume(_JUMP, location)
+                for location in runs[name].lost_times:
+                    resolver.assume(_LOST_TIME, location)
     reader.notices += resolver.notices()
     if "structure" in top:
         with reader.faults.catching(top["structure"].line, "structure"):
@@ -83,7 +83,9 @@ def read_scenarios(reader: Reader, top: Mapping[str, Node]) -> Draft:
         reader.refuse(
             top["scenarios"], "scenarios", "no message reaches a module. Draw some as participants."
         )
-    return _pool(names, {name: (share, runs[name]) for name, share in shares.items()}, _Times(reader, top))
+    return _pool(
+        names, {name: (share, runs[name]) for name, share in shares.items()}, _VisitTimes(reader, top)
+    )
 
 
 def _fields(reader: Reader, node: Node, where: str, known: Sequence[str]) -> dict[str, Node]:
@@ -104,36 +106,37 @@ def _file(reader: Reader, fields: Mapping[str, Node], where: str) -> tuple[Path,
     return reader.path(fields["path"], where), wanted, encoding
 
 
-def _diagram(reader: Reader, name: str, fields: Mapping[str, Node], where: str) -> Chosen:
+def _diagram(reader: Reader, name: str, fields: Mapping[str, Node], where: str) -> ChosenDiagram:
     path, wanted, encoding = _file(reader, fields, where)
 
-    def read() -> tuple[list[Entry], list[str]]:
+    def read() -> tuple[list[DiagramEntry], list[str]]:
         notices: list[str] = []
         return sequence_entries(path, notices, encoding), notices
 
     entries, notices = reader.cached(("diagrams", os.path.normpath(path), encoding), read)
     reader.notices += notices
     if wanted is None and len(entries) > 1:
-        likely = named(entries, name) or _outermost(entries)
+        likely = indices_named(entries, name) or _outermost(entries)
         if len(likely) == 1:
             entry = entries[likely[0]]
             reader.notices.append(
-                f"{where}: of the {len(entries)} diagrams in {entry.place.file}, {quote(next(iter(entry.names), ''))} "
-                f"(line {entry.place.line}) is used. The key 'diagram' chooses another."
+                f"{where}: of the {len(entries)} diagrams in {entry.location.file}, "
+                f"{quote(next(iter(entry.names), ''))} (line {entry.location.line}) is used. "
+                "The key 'diagram' chooses another."
             )
-            return Chosen(entry, entries)
-    return Chosen(entries[choose(entries, wanted)], entries)
+            return ChosenDiagram(entry, entries)
+    return ChosenDiagram(entries[choose(entries, wanted)], entries)
 
 
-def _outermost(entries: Sequence[Entry]) -> list[int]:
+def _outermost(entries: Sequence[DiagramEntry]) -> list[int]:
     """The diagrams that no other one refers to."""
     with suppress(InputError):
         refs = [item for entry in entries for item in walk(entry.read().body) if isinstance(item, Ref)]
-        keys, names = {ref.target for ref in refs if ref.target}, {fold(ref.name) for ref in refs}
+        keys, names = {ref.target for ref in refs if ref.target}, {fold_name(ref.name) for ref in refs}
         return [
-            place
-            for place, entry in enumerate(entries)
-            if entry.key not in keys and names.isdisjoint(map(fold, entry.names))
+            index
+            for index, entry in enumerate(entries)
+            if entry.key not in keys and names.isdisjoint(map(fold_name, entry.names))
         ]
     return []
 
@@ -143,19 +146,21 @@ def _shares(
 ) -> Mapping[str, float]:
     """The probability of each use case. A scenario that is only a part of others is none."""
     written = reader.mapping(top["scenarios"], "scenarios")
-    whole = [name for name in written if name not in referred]
+    top_level = [name for name in written if name not in referred]
     if stated is None:
         if len(written) > 1:
-            reader.notices.append(f"There is no profile, so the runs are shared equally by {listing(whole)}.")
-        return dict.fromkeys(whole, 1 / len(whole))
+            reader.notices.append(
+                f"There is no profile, so the runs are shared equally by {listing(top_level)}."
+            )
+        return dict.fromkeys(top_level, 1 / len(top_level))
     if unknown := [name for name in stated if name not in written]:
         for name in unknown:
             hint = suggest(name, written)
             remedy = hint if hint.endswith("?") else "Add it under 'scenarios'."
             reader.report(top["profile"], "profile", f"the use case {quote(name)} has no scenario. {remedy}")
         reader.faults.check()
-    if idle := [name for name in whole if stated.get(name, 0) <= NEGLIGIBLE_SHARE]:
-        reader.notices.append(f"The profile gives no weight to {listing(idle)}: taken never to run.")
+    if unweighted := [name for name in top_level if stated.get(name, 0) <= NEGLIGIBLE_SHARE]:
+        reader.notices.append(f"The profile gives no weight to {listing(unweighted)}: taken never to run.")
     return {name: share for name, share in stated.items() if share > NEGLIGIBLE_SHARE}
 
 
@@ -169,17 +174,17 @@ def _check_structure(reader: Reader, node: Node, resolver: Resolver) -> None:
     reader.notices += structure.notices
     parts = {module: structure.parts(names) for module, names in resolver.labels.items()}
     reported = set()
-    for (sender, receiver), places in resolver.calls.items():
+    for (sender, receiver), locations in resolver.calls.items():
         if (receiver, sender) not in reported and not structure.joins(parts[sender], parts[receiver]):
             reported.add((sender, receiver))
             absent = [module for module in (sender, receiver) if not parts[module]]
             reader.notices.append(
-                f"{located(places)}: the message {quote(f'{sender} {ARROW} {receiver}')} follows no relation in "
+                f"{cite(locations)}: the message {quote(f'{sender} {ARROW} {receiver}')} follows no relation in "
                 f"{os.path.normpath(path)}{f', which does not draw {listing(absent)}' if absent else ''}."
             )
 
 
-class _Times:
+class _VisitTimes:
     """The time of the visits that no message gives one for."""
 
     def __init__(self, reader: Reader, top: Mapping[str, Node]) -> None:
@@ -194,7 +199,7 @@ class _Times:
                         self.default[name] = reader.number(node, f"modules.{name}.time", TIME)
         self.overridden = {tuple(map(str.strip, key.split(ARROW))) for key in _entries(top.get("times"))}
 
-    def of(self, run: Expected, means: Mapping[str, float]) -> dict[Names, float]:
+    def of(self, run: ExpectedCounts, means: Mapping[str, float]) -> dict[Names, float]:
         """The mean time of a visit after each history, for the modules that some message gives a time."""
         visits: dict[Names, float] = {history: sum(row.values()) for history, row in run.rows.items()}
         times = {}
@@ -217,7 +222,7 @@ def _entries(node: Node | None) -> dict[str, Node]:
     return node.value if node and isinstance(node.value, dict) else {}
 
 
-def _mean_times(run: Expected) -> dict[str, float]:
+def _mean_times(run: ExpectedCounts) -> dict[str, float]:
     visits: dict[str, float] = defaultdict(float)
     time: dict[str, float] = defaultdict(float)
     for history, count in run.timed.items():
@@ -226,14 +231,16 @@ def _mean_times(run: Expected) -> dict[str, float]:
     return {module: time[module] / count for module, count in visits.items()}
 
 
-def _pool(modules: Sequence[str], cases: Mapping[str, tuple[float, Expected]], times: _Times) -> Draft:
+def _pool(
+    modules: Sequence[str], cases: Mapping[str, tuple[float, ExpectedCounts]], times: _VisitTimes
+) -> Draft:
     """Counts are pooled before rows are normalised, so that the visits are the mean of the use cases'."""
-    pooled = Expected()
+    pooled = ExpectedCounts()
     for share, run in cases.values():
         pooled.add(run, share)
     means = _mean_times(pooled)
 
-    def draft_of(run: Expected) -> Draft:
+    def draft_of(run: ExpectedCounts) -> Draft:
         rows = dict(run.rows)
         return Draft(start=rows.pop((START,)), rows=rows, times=times.of(run, means))
 

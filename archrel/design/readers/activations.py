@@ -11,20 +11,20 @@ from typing import NamedTuple
 
 from archrel.design.readers.drawn import Arrow
 
-_MEMORY = 100  # the calls kept open; this bounds what each block copies
+_MAX_OPEN_CALLS = 100  # the calls kept open; this bounds what each block copies
 
 
-class _State(NamedTuple):
+class _Snapshot(NamedTuple):
     last: Arrow | None
     active: tuple[Arrow, ...]
     unanswered: tuple[Arrow, ...]
 
 
 @dataclass
-class _Block:
+class _OpenBlock:
     kind: str
-    entry: _State
-    exits: list[_State] = field(default_factory=list)  # of the branches so far
+    entry: _Snapshot
+    exits: list[_Snapshot] = field(default_factory=list)  # of the branches so far
 
 
 class Activations:
@@ -32,19 +32,21 @@ class Activations:
         self.last: Arrow | None = None
         self._active: tuple[Arrow, ...] = ()  # the messages that opened an activation, latest last
         self._unanswered: tuple[Arrow, ...] = ()  # the same for a diagram that draws no activation
-        self._blocks: list[_Block] = []
+        self._blocks: list[_OpenBlock] = []
         self._reopened = 0  # activations that the branch above closed, and that this one has got back
 
     def send(self, arrow: Arrow) -> None:
         calls = self._unanswered
         # A sender that has a call of its own open has had it back.
-        for party in (arrow.sender, arrow.receiver) if arrow.reply else (arrow.sender,):
-            places = reversed(range(len(calls)))
-            latest = next((n for n in places if party in (calls[n].sender, calls[n].receiver)), None)
+        for participant in (arrow.sender, arrow.receiver) if arrow.reply else (arrow.sender,):
+            latest_first = reversed(range(len(calls)))
+            latest = next(
+                (n for n in latest_first if participant in (calls[n].sender, calls[n].receiver)), None
+            )
             if latest is not None:
-                calls = calls[: latest + (calls[latest].receiver == party)]
+                calls = calls[: latest + (calls[latest].receiver == participant)]
         if not arrow.reply and arrow.sender != arrow.receiver:
-            calls = (*calls[-_MEMORY:], arrow)
+            calls = (*calls[-_MAX_OPEN_CALLS:], arrow)
         self.last, self._unanswered, self._reopened = arrow, calls, 0
 
     def change(self, sign: str | None) -> None:
@@ -52,7 +54,7 @@ class Activations:
         if sign == "++" and self._reopened:  # the author reopens it by hand, as PlantUML requires
             self._reopened -= 1
         elif sign == "++" and self.last:
-            self._active = (*self._active[-_MEMORY:], self.last)
+            self._active = (*self._active[-_MAX_OPEN_CALLS:], self.last)
         elif sign == "--":
             self._active = self._active[:-1]
 
@@ -64,7 +66,7 @@ class Activations:
         return self._unanswered[-1] if self.last and self.last.reply and self._unanswered else self.last
 
     def begin(self, kind: str) -> None:
-        self._blocks.append(_Block(kind, self._state()))
+        self._blocks.append(_OpenBlock(kind, self._state()))
 
     def branch(self) -> None:
         block = self._blocks[-1]
@@ -80,9 +82,9 @@ class Activations:
             self._active = min((self._state(), *block.exits), key=lambda state: len(state.active)).active
             self._reopened = 0
 
-    def _state(self) -> _State:
-        return _State(self.last, self._active, self._unanswered)
+    def _state(self) -> _Snapshot:
+        return _Snapshot(self.last, self._active, self._unanswered)
 
-    def _restore(self, state: _State) -> None:
+    def _restore(self, state: _Snapshot) -> None:
         self._reopened = max(len(state.active) - len(self._active), 0)
         self.last, self._active, self._unanswered = state

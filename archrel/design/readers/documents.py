@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from archrel.design.interaction import Place
+from archrel.design.interaction import FileLocation
 from archrel.design.readers import mermaid, plantuml
-from archrel.design.readers.drawn import Diagram, Entry, Line, fold
+from archrel.design.readers.drawn import Diagram, DiagramEntry, Line, fold_name
 from archrel.design.readers.preprocessor import MAX_BYTES, blocks, numbered
 from archrel.errors import InputError, quote
 from archrel.files.encodings import decode, marked_encoding
@@ -25,7 +25,7 @@ _FENCE = re.compile(
     r"(?P<quote>[\s>]*+)(?:[-*]\s++)?(?P<mark>`{3,}+|~{3,}+|:{3,}+)\s*+\{?\.?(?P<language>[\w-]*+)[^`]*"
 )
 _HEADING = re.compile(r" {0,3}#{1,6}\s++(.*)")
-_DECLARED = re.compile(rb"""\s*+<\?xml[^>]{0,100}?encoding\s*+=\s*+["']([\w-]++)""")
+_XML_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,100}?encoding\s*+=\s*+["']([\w-]++)""")
 _OTHER_DIAGRAM = re.compile(
     r"\s*+(?:(?:class|abstract|interface|enum|component|package|rectangle|usecase|state|node)\s++[\w\"\[]"
     r"|start\s*+$|[\[(][\w*])"
@@ -33,19 +33,19 @@ _OTHER_DIAGRAM = re.compile(
 
 
 @dataclass(frozen=True)
-class Source:
+class DiagramSource:
     """The text of one diagram of any kind."""
 
     notation: str  # mermaid or plantuml
     names: Sequence[str]
-    place: Place
+    location: FileLocation
     lines: Sequence[Line]
     encoding: str | None = None  # as the user named it, for the files that this one includes
 
     def read(self) -> Diagram:
         if self.notation == "mermaid":
             return mermaid.read_mermaid(self.lines)
-        return plantuml.read_plantuml(self.lines, self.place.file, self.encoding)
+        return plantuml.read_plantuml(self.lines, self.location.file, self.encoding)
 
     def is_sequence(self, alone: bool) -> bool:
         """PlantUML does not say what kind a diagram is. One that is alone gets to show its faults."""
@@ -63,7 +63,7 @@ def read_document(path: Path, notices: list[str], encoding: str | None) -> str:
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError("this is a device or a pipe. Name a file.", path)
     data = read_bytes(path, MAX_XMI_BYTES)
-    if (declared := _DECLARED.match(data)) and not encoding and not marked_encoding(data):
+    if (declared := _XML_ENCODING.match(data)) and not encoding and not marked_encoding(data):
         # Editors save as UTF-8 and leave the declaration be, and other text is hardly ever valid UTF-8.
         for tried in ("utf-8", declared[1].decode()):
             try:
@@ -74,25 +74,29 @@ def read_document(path: Path, notices: list[str], encoding: str | None) -> str:
     return decode(data, path, notices, encoding=encoding)
 
 
-def sequence_entries(path: Path, notices: list[str], encoding: str | None) -> list[Entry]:
+def sequence_entries(path: Path, notices: list[str], encoding: str | None) -> list[DiagramEntry]:
     text, file = read_document(path, notices, encoding), os.path.normpath(path)
     if text.lstrip().startswith("<") and path.suffix.lower() not in (*_MARKDOWN, *_PLANTUML):
         from archrel.design.readers.xmi import xmi_entries
 
-        found = xmi_entries(text, file)
+        entries = xmi_entries(text, file)
     else:
-        every = sources(text, file, encoding)
-        found = [Entry(s.names, s.place, s.read) for s in every if s.is_sequence(len(every) == 1)]
-    if not found:
+        all_sources = sources(text, file, encoding)
+        entries = [
+            DiagramEntry(s.names, s.location, s.read)
+            for s in all_sources
+            if s.is_sequence(len(all_sources) == 1)
+        ]
+    if not entries:
         raise InputError(
             "it holds no sequence diagram. Give PlantUML (@startuml), Mermaid (sequenceDiagram), "
             "Markdown with either in a fence, or XMI with an interaction.",
             file,
         )
-    return found
+    return entries
 
 
-def sources(text: str, file: str, encoding: str | None) -> list[Source]:
+def sources(text: str, file: str, encoding: str | None) -> list[DiagramSource]:
     if len(text) > MAX_BYTES:
         raise InputError(f"the file is over the limit of {MAX_BYTES >> 20} MiB. Split it.", file)
     lines, suffix = numbered(text, file), Path(file).suffix.lower()
@@ -101,17 +105,17 @@ def sources(text: str, file: str, encoding: str | None) -> list[Source]:
         return fenced
     if suffix in _PLANTUML or re.search(r"^[ \t]*+@startuml", text, re.MULTILINE | re.IGNORECASE):
         return list(_plantuml(lines, [], encoding))
-    return [Source("mermaid", mermaid.titles(lines), lines[0].place, lines)]
+    return [DiagramSource("mermaid", mermaid.titles(lines), lines[0].location, lines)]
 
 
-def _plantuml(lines: Sequence[Line], headings: list[str], encoding: str | None) -> Iterator[Source]:
-    for name, place, body in blocks(lines):
-        yield Source(
-            "plantuml", [*filter(None, [name]), *plantuml.titles(body), *headings], place, body, encoding
+def _plantuml(lines: Sequence[Line], headings: list[str], encoding: str | None) -> Iterator[DiagramSource]:
+    for name, location, body in blocks(lines):
+        yield DiagramSource(
+            "plantuml", [*filter(None, [name]), *plantuml.titles(body), *headings], location, body, encoding
         )
 
 
-def _fenced(lines: Sequence[Line], encoding: str | None) -> Iterator[Source]:
+def _fenced(lines: Sequence[Line], encoding: str | None) -> Iterator[DiagramSource]:
     heading: list[str] = []
     remaining = iter(lines)
     for line in remaining:
@@ -129,31 +133,31 @@ def _fenced(lines: Sequence[Line], encoding: str | None) -> Iterator[Source]:
                     break
                 body.append(inner._replace(text=text))
             if language == "mermaid":
-                yield Source("mermaid", [*mermaid.titles(body), *heading], line.place, body)
+                yield DiagramSource("mermaid", [*mermaid.titles(body), *heading], line.location, body)
             elif body and language in ("plantuml", "puml", "uml"):
                 yield from _plantuml(body, heading, encoding)
 
 
-def named(choices: Sequence[Entry | Source], name: str) -> list[int]:
-    return [place for place, choice in enumerate(choices) if fold(name) in map(fold, choice.names)]
+def indices_named(choices: Sequence[DiagramEntry | DiagramSource], name: str) -> list[int]:
+    return [index for index, choice in enumerate(choices) if fold_name(name) in map(fold_name, choice.names)]
 
 
-def choose(choices: Sequence[Entry | Source], wanted: str | None) -> int:
+def choose(choices: Sequence[DiagramEntry | DiagramSource], wanted: str | None) -> int:
     """The place of the diagram that has this title, heading or number."""
     if wanted is None:
         matches = list(range(len(choices)))
     elif wanted.isascii() and wanted.isdigit() and len(wanted) < 10:
         matches = [int(wanted) - 1] if 1 <= int(wanted) <= len(choices) else []
     else:
-        matches = named(choices, wanted)
+        matches = indices_named(choices, wanted)
     if len(matches) == 1:
         return matches[0]
     shown = "; ".join(
-        f"{number}: {quote(choice.names[0]) + ', ' if choice.names else ''}line {choice.place.line}"
+        f"{number}: {quote(choice.names[0]) + ', ' if choice.names else ''}line {choice.location.line}"
         for number, choice in enumerate(choices[:20], 1)
     )
     which = "" if wanted is None else f" that {quote(wanted)} could mean"
     raise InputError(
-        f"{choices[0].place.file} holds {len(matches) or 'no'} diagrams{which}. Choose by number or title, as in "
-        f"{{path: {Path(choices[0].place.file).name}, diagram: 1}}. There are {shown}."
+        f"{choices[0].location.file} holds {len(matches) or 'no'} diagrams{which}. Choose by number or title, as in "
+        f"{{path: {Path(choices[0].location.file).name}, diagram: 1}}. There are {shown}."
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from archrel.design.interaction import Place
+from archrel.design.interaction import FileLocation
 from archrel.errors import Fault, Faults, InputError, quote
 
 MAX_DEPTH = 50
@@ -19,7 +19,7 @@ LEFT_GATE, RIGHT_GATE = GATES = " [", " ]"
 
 class Line(NamedTuple):
     text: str
-    place: Place
+    location: FileLocation
     unresolved: str = ""  # the preprocessor directive that may or may not keep this line
 
 
@@ -29,14 +29,14 @@ class Arrow:
     receiver: str
     reply: bool
     label: str
-    place: Place
+    location: FileLocation
     asynchronous: bool = False
 
 
 @dataclass(frozen=True)
 class Operand:
     guard: str
-    place: Place
+    location: FileLocation
     body: list[Item] = field(default_factory=list)
 
 
@@ -49,7 +49,7 @@ class Fragment:
 @dataclass(frozen=True)
 class Ref:
     name: str
-    place: Place
+    location: FileLocation
     target: str | None = None  # the key of a diagram in the same file
 
 
@@ -65,11 +65,11 @@ class Diagram:
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class DiagramEntry:
     """One of a file's sequence diagrams. It is read only if it is used."""
 
     names: Sequence[str]
-    place: Place
+    location: FileLocation
     parse: Callable[[], Diagram]
     key: str | None = None
 
@@ -102,24 +102,24 @@ def plain_name(text: str) -> str:
     return " ".join(text.strip().strip('"').split())
 
 
-def fold(name: str) -> str:
+def fold_name(name: str) -> str:
     """What is compared when a diagram is named: `Check out` is `check_out`."""
     return "".join(filter(str.isalnum, name.casefold())) or name
 
 
-def fault(message: str, place: Place) -> InputError:
-    return InputError([Fault(message, *place)])
+def fault(message: str, location: FileLocation) -> InputError:
+    return InputError([Fault(message, *location)])
 
 
-def located(places: Iterable[Place], most: int = 8) -> str:
+def cite(locations: Iterable[FileLocation], most: int = 8) -> str:
     """`buy.puml, lines 3, 9`, for a notice."""
     lines: dict[str, list[int]] = {}
-    for file, line in sorted(set(places)):
+    for file, line in sorted(set(locations)):
         lines.setdefault(file, []).append(line)
     return "; ".join(
-        f"{file}, line{'s' * (len(found) > 1)} {', '.join(map(str, found[:most]))}"
-        + (f" and {len(found) - most:,} more" if len(found) > most else "")
-        for file, found in lines.items()
+        f"{file}, line{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}"
+        + (f" and {len(numbers) - most:,} more" if len(numbers) > most else "")
+        for file, numbers in lines.items()
     )
 
 
@@ -129,7 +129,7 @@ class Builder:
     def __init__(self, file: str) -> None:
         self.diagram, self.faults = Diagram(), Faults(file)
         self.open: list[Fragment] = []
-        self._two_way: list[Place] = []
+        self._two_way: list[FileLocation] = []
 
     def add(self, item: Item) -> None:
         (self.open[-1].operands[-1].body if self.open else self.diagram.body).append(item)
@@ -141,64 +141,64 @@ class Builder:
             # `cart:Cart` is an object and its class, and either may be the module.
             self.diagram.labels[name] = [label, *(part.strip() for part in label.split(":", 1))]
 
-    def exchange(self, first: str, second: str, label: str, place: Place) -> None:
+    def exchange(self, first: str, second: str, label: str, location: FileLocation) -> None:
         """An arrow with two heads."""
-        self.add(Arrow(first, second, False, label, place))
-        self.add(Arrow(second, first, True, "", place))
-        self._two_way.append(place)
+        self.add(Arrow(first, second, False, label, location))
+        self.add(Arrow(second, first, True, "", location))
+        self._two_way.append(location)
 
-    def begin(self, kind: str, guard: str, place: Place) -> None:
-        fragment = Fragment(kind, [Operand(guard, place)])
+    def begin(self, kind: str, guard: str, location: FileLocation) -> None:
+        fragment = Fragment(kind, [Operand(guard, location)])
         self.add(fragment)
         self.open.append(fragment)
         if len(self.open) == MAX_DEPTH + 1:
-            raise too_deep(place)
+            raise too_deep(location)
 
-    def branch(self, word: str, guard: str, place: Place) -> None:
+    def branch(self, word: str, guard: str, location: FileLocation) -> None:
         if not self.open:
-            raise fault(f"{quote(word)} stands outside any block. Open one above it, or remove it.", place)
-        self.open[-1].operands.append(Operand(guard, place))
+            raise fault(f"{quote(word)} stands outside any block. Open one above it, or remove it.", location)
+        self.open[-1].operands.append(Operand(guard, location))
 
-    def end(self, place: Place) -> None:
+    def end(self, location: FileLocation) -> None:
         if not self.open:
-            raise fault("this 'end' closes no block. Remove it.", place)
+            raise fault("this 'end' closes no block. Remove it.", location)
         self.open.pop()
 
     def finish(self) -> Diagram:
         for fragment in self.open:
             message = "the block that opens here is never closed. Add its 'end'."
-            self.faults.adopt(fault(message, fragment.operands[0].place))
+            self.faults.adopt(fault(message, fragment.operands[0].location))
         self.faults.check()
         self._separate_namesakes()
         if self._two_way:
             self.diagram.notices.append(
-                f"{located(self._two_way)}: an arrow with two heads is taken as a call from left to right "
+                f"{cite(self._two_way)}: an arrow with two heads is taken as a call from left to right "
                 "and its reply."
             )
         return self.diagram
 
     def _separate_namesakes(self) -> None:
         """A participant that is named like another's label has a lifeline of its own, and keeps the name."""
-        first_use: dict[str, Place] = {}
+        first_use: dict[str, FileLocation] = {}
         for item in walk(self.diagram.body):
             for name in (item.sender, item.receiver) if isinstance(item, Arrow) else ():
-                first_use.setdefault(name, item.place)
+                first_use.setdefault(name, item.location)
         for name, (label, *others) in self.diagram.labels.items():
             if label in first_use:
                 self.diagram.labels[name] = [other for other in others if other != label]
                 self.diagram.notices.append(
-                    f"{located([first_use[label]])}: {quote(label)} is a participant of its own, though it is "
+                    f"{cite([first_use[label]])}: {quote(label)} is a participant of its own, though it is "
                     f"also the label of {quote(name)}. To mean that one, write {quote(name)}."
                 )
 
 
-def too_deep(place: Place) -> InputError:
-    return fault(f"blocks and refs nest more than {MAX_DEPTH} deep here. Flatten them.", place)
+def too_deep(location: FileLocation) -> InputError:
+    return fault(f"blocks and refs nest more than {MAX_DEPTH} deep here. Flatten them.", location)
 
 
 def not_understood(line: Line, example: str) -> InputError:
     return fault(
         f"cannot read {quote(line.text)}, which may be a message. Write a message as in '{example}', "
         "or make the line a comment.",
-        line.place,
+        line.location,
     )

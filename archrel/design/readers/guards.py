@@ -19,11 +19,11 @@ _CONDITION = re.compile(
 )
 
 
-class Reading(NamedTuple):
+class GuardValue(NamedTuple):
     """An expression found in a guard. Unless it is `plain`, the words around it may mean something else."""
 
     text: str
-    plain: bool = True
+    unambiguous: bool = True
     least: str | None = None  # the lower end, if `text` is the upper end of a range
 
 
@@ -42,11 +42,13 @@ def setting(text: str, name: str) -> str | None:
 
 def _up_to_closing(text: str) -> str:
     depth = 0
-    for place, character in enumerate(text):
+    for position, character in enumerate(text):
         depth += (character == "(") - (character == ")")
-        decimal_comma = text[place - 1 : place].isdigit() and text[place + 1 : place + 2].isdigit()
+        decimal_comma = (
+            text[position - 1 : position].isdigit() and text[position + 1 : position + 2].isdigit()
+        )
         if depth < 0 or character in "];" or (character == "," and not depth and not decimal_comma):
-            return text[:place].strip()
+            return text[:position].strip()
     return text.strip()
 
 
@@ -55,29 +57,29 @@ def check_length(guard: str) -> None:
         raise InputError(f"the guard {quote(guard)} is longer than {MAX_GUARD:,} characters. Shorten it.")
 
 
-def stated_probability(guard: str) -> Reading | None:
+def stated_probability(guard: str) -> GuardValue | None:
     """`[p=0.9]`. A number may go without the brackets, since modelling tools add their own."""
     check_length(guard)
     if (value := setting(guard, "p")) is not None:
-        return Reading(value)
+        return GuardValue(value)
     found = re.search(r"(?<![\w.])p\s*+=\s*+(?=-?[\d.])", guard, re.IGNORECASE)
-    return Reading(_up_to_closing(found.string[found.end() :])) if found else None
+    return GuardValue(_up_to_closing(found.string[found.end() :])) if found else None
 
 
-def probability(guard: str) -> Reading | None:
+def probability(guard: str) -> GuardValue | None:
     """`[p=0.9]` or `90%`."""
     if stated := stated_probability(guard):
         return stated
     guard = guard.strip()
-    shares = [
+    percentages = [
         found
         for found in _PERCENT.finditer(guard)
         if not _CONDITION.search(guard, max(found.start() - 20, 0), found.start())
     ]
-    apart = [
+    set_apart = [
         found
-        for found in shares
+        for found in percentages
         if guard[: found.start()].rstrip()[-1:] in "[(" and guard[found.end() :].lstrip()[:1] in "])"
     ]
-    chosen = apart or shares
-    return Reading(chosen[0][0], bool(apart)) if len(chosen) == 1 else None
+    chosen = set_apart or percentages
+    return GuardValue(chosen[0][0], bool(set_apart)) if len(chosen) == 1 else None

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 
-from archrel.design.readers.guards import Reading, setting
+from archrel.design.readers.guards import GuardValue, setting
 from archrel.errors import InputError
 from archrel.expressions import parse
 from archrel.expressions.syntax import FUNCTIONS
 
 _MAX_TOKENS = 40  # of a count; each suffix of a guard up to this length is parsed
-_MAX_MARKERS = 5
+_MAX_TIMES_WORDS = 5
 
 _ARITHMETIC = ("+", "-", "*", "/", "^", "neg", *FUNCTIONS)
 _TOKEN = re.compile(r"-?(?:\d++(?:[.,]\d++)*+|(?<!\.)\.\d++)(?:[eE][-+]?\d++)?\w*+|\w++|\S")
@@ -22,7 +22,7 @@ _NUMERALS = {
     )
 } | {"once": "1 time", "twice": "2 times"}
 _THOUSANDS = re.compile(r"(?<![\w.,(])[1-9]\d{0,2}(?:[, ]\d{3})++(?![\d.,])")
-_MARKER = re.compile(r"(?<![^\W\d])(?:times?|iterations?|passes|x|\u00d7)(?!\w)", re.IGNORECASE)
+_TIMES_WORD = re.compile(r"(?<![^\W\d])(?:times?|iterations?|passes|x|\u00d7)(?!\w)", re.IGNORECASE)
 _RANGE_WORD = re.compile(r"(?:\.\.\.?|\u2013|\b(?:to|or|and))\s*+$", re.IGNORECASE)
 _HYPHENATED = re.compile(r"(\d++)\s*+-\s*+(\d++)|([01])-(\w++)")
 _BOUNDS = re.compile(
@@ -30,8 +30,8 @@ _BOUNDS = re.compile(
 )
 _HEDGE = re.compile(r"\b(?:up to|at most|at least|max\w*+|min\w*+|than|per|every)\b|[<>~]", re.IGNORECASE)
 # Words that leave a count exact. Any other may make it a condition or a bound: `until it fails 3 times`.
-_NEUTRAL = {"loop", "repeat", "repeated", "retry", "exactly", "do", "run", "for"}
-_REPEATS = re.compile(r"\W*+(?:loop|repeat|retry|iterate|while|until|for ?each|for all|for every)\b", re.I)
+_NEUTRAL_WORDS = {"loop", "repeat", "repeated", "retry", "exactly", "do", "run", "for"}
+_LOOP_WORD = re.compile(r"\W*+(?:loop|repeat|retry|iterate|while|until|for ?each|for all|for every)\b", re.I)
 
 _C_HEADER = re.compile(
     r"\b(?P<i>[^\W\d]\w*+)\s*+:?=(?P<first>[^;,=]++)[;,]\s*+(?P=i)\s*+(?P<test>[<>]=?|!=)(?P<last>[^;,]++)"
@@ -46,35 +46,35 @@ _PYTHON_RANGE = re.compile(r"\bin\s++range\((?:(?P<first>[^,()]++),)?(?P<last>[^
 _INDEXED = re.compile(r"\b([^\W\d]\w*+)\s*+:?=[^;,=]++[;,]\s*+\1\s*+(?:[<>]|!=)|\bin\s++range\(")
 
 
-def passes(guard: str, parameters: Collection[str], *, bare: bool = True) -> Reading | None:
+def passes(guard: str, parameters: Collection[str], *, bare: bool = True) -> GuardValue | None:
     """The count in a guard, if it has one. With `bare`, a number or range needs no `times` after it."""
     guard = _in_digits(guard.strip(), parameters)
     if has_index(guard):
         stated = re.findall(r"\[\s*+n\s*+=([^;,<>\[\]]++)\]", guard, re.IGNORECASE)
         if len(stated) == 1 and not has_index(f"n={stated[0]}"):
-            return Reading(stated[0].strip())
+            return GuardValue(stated[0].strip())
         return _index_passes(guard, parameters)
     if (value := setting(guard, "n")) is not None:
-        return Reading(value)
-    if reading := _times(guard, parameters):
-        return reading
+        return GuardValue(value)
+    if count := _times(guard, parameters):
+        return count
     if not bare:
         return None
     alone = re.sub(r"^[x\u00d7]\s*+(?=\d)", "", guard.strip("[] "))
     if _is_count(alone, parameters):
-        return _count_or_range(alone, plain=True)
+        return _count_or_range(alone, unambiguous=True)
     return _bounds(guard, parameters)
 
 
 def has_index(guard: str) -> bool:
     """Whether the guard is the header of a `for` loop, in which `n=0` or `p=0` only starts the index."""
     ranged = _INDEX_RANGE.search(guard)
-    return bool(_INDEXED.search(guard) or (ranged and not _MARKER.search(ranged["last"][1:])))
+    return bool(_INDEXED.search(guard) or (ranged and not _TIMES_WORD.search(ranged["last"][1:])))
 
 
 def names_a_loop(label: str) -> bool:
     """Whether the label of a group opens with a word such as `loop` or `while`."""
-    return _REPEATS.match(label) is not None
+    return _LOOP_WORD.match(label) is not None
 
 
 def _in_digits(guard: str, parameters: Collection[str]) -> str:
@@ -106,49 +106,53 @@ def _final_count(text: str, parameters: Collection[str]) -> tuple[str, str] | No
     return None
 
 
-def _times(guard: str, parameters: Collection[str]) -> Reading | None:
+def _times(guard: str, parameters: Collection[str]) -> GuardValue | None:
     """`3 times`, `pages - 1 times`, `between 2 and 6 times`."""
-    for marker in list(_MARKER.finditer(guard))[:_MAX_MARKERS]:
+    for marker in list(_TIMES_WORD.finditer(guard))[:_MAX_TIMES_WORDS]:
         if not (found := _final_count(guard[: marker.start()], parameters)):
             continue
         (before, count), after = found, guard[marker.end() :]
         if before.rstrip().endswith(("+", "-", "*", "/", "^")):
             # Arithmetic on a name that is no parameter, unless it is a dash, as in `retry - 3 times`.
             dash = re.search(r"[^\W\d_]{2}\s++-\s++$", before) and count != "1"
-            return Reading(count, False) if dash else None
+            return GuardValue(count, False) if dash else None
         if (word := _RANGE_WORD.search(before)) and (
             least := _final_count(before[: word.start()], parameters)
         ):
-            return Reading(count, False, least[1])
+            return GuardValue(count, False, least[1])
         bracketed = before.rstrip().endswith(("[", "(")) and after.lstrip().startswith(("]", ")"))
         words = re.findall(r"\w++", re.sub(r"\[\s*+p\s*+=[^\]]*+\]", "", f"{before} {after}").lower())
-        plain = (bracketed or _NEUTRAL.issuperset(words)) and not _HEDGE.search(f"{before} {after}")
-        return _count_or_range(count, plain=plain)
+        unambiguous = (bracketed or _NEUTRAL_WORDS.issuperset(words)) and not _HEDGE.search(
+            f"{before} {after}"
+        )
+        return _count_or_range(count, unambiguous=unambiguous)
     return None
 
 
-def _count_or_range(count: str, *, plain: bool) -> Reading:
+def _count_or_range(count: str, *, unambiguous: bool) -> GuardValue:
     """`2-4` and `1-n` are ranges, since as differences they would be negative."""
     found = _HYPHENATED.fullmatch(count)
     if found and (found[3] or float(found[1]) < float(found[2])):
-        return Reading(found[2] or found[4], False, found[1] or found[3])
-    return Reading(count, plain and not re.fullmatch(r"\d++\.\d{3}", count))  # 1.000 may be a thousand
+        return GuardValue(found[2] or found[4], False, found[1] or found[3])
+    return GuardValue(
+        count, unambiguous and not re.fullmatch(r"\d++\.\d{3}", count)
+    )  # 1.000 may be a thousand
 
 
-def _bounds(guard: str, parameters: Collection[str]) -> Reading | None:
+def _bounds(guard: str, parameters: Collection[str]) -> GuardValue | None:
     """UML's `(1, 5)`, or `1..5`."""
     for found in _BOUNDS.finditer(guard):
         least, most = found["least"].strip(), found["most"].strip()
         if not _is_count(least, parameters):
             continue
         if _is_count(most, parameters):
-            return Reading(most, True, None if least == most else least)
+            return GuardValue(most, True, None if least == most else least)
         if least != "0":  # no upper bound
-            return Reading(least, False)
+            return GuardValue(least, False)
     return None
 
 
-def _index_passes(guard: str, parameters: Collection[str]) -> Reading | None:
+def _index_passes(guard: str, parameters: Collection[str]) -> GuardValue | None:
     """The values that an index takes. The body may leave early, so the reading is never plain."""
     if found := _C_HEADER.search(guard):
         first, last, step = found["first"], found["last"], found["step"] or "1"
@@ -166,8 +170,8 @@ def _index_passes(guard: str, parameters: Collection[str]) -> Reading | None:
         if re.search(r"(?:^|\[)\s*+n\s*+=", guard) and _is_count(
             f"({found['first']}) + ({last})", parameters
         ):
-            return Reading(last, False, found["first"].strip())  # [n=2..6] is a range of counts
+            return GuardValue(last, False, found["first"].strip())  # [n=2..6] is a range of counts
         count = f"abs(({last}) - ({found['first']})) + 1"
     else:
         return None
-    return Reading(f"max({count}, 0)", False) if _is_count(count, parameters) else None
+    return GuardValue(f"max({count}, 0)", False) if _is_count(count, parameters) else None

@@ -16,7 +16,7 @@ _ASSIGNMENT = re.compile(r"!\s*+(?:(global|local)\s++)?(\$?\w++)\s*+(\??)=\s*+(.
 _SIGNATURE = re.compile(r"(\$?\w++)(?:\(((?:\"[^\"]*+\"|[^)])*+)\))?\s*+(.*)")
 _ARGUMENT = re.compile(r"""(?:"[^"]*+"|\([^()]*+\)|[^,()])*+""")
 _LITERAL = re.compile(r"""\s*+(?:"([^"]*+)"|'([^']*+)'|(-?[\d.]++)|%(true|false)\(\))\s*+""")
-_OVERLOADS = 10
+_MAX_OVERLOADS = 10
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class _Macro:
 
 
 # For each local variable, the definition and the unresolved directive that it hides. Either may be None.
-_Hidden = dict[str, tuple[list[_Macro] | None, str | None]]
+_Shadowed = dict[str, tuple[list[_Macro] | None, str | None]]
 
 
 class Macros:
@@ -36,24 +36,24 @@ class Macros:
         self._charge = charge
         self._known: dict[str, list[_Macro]] = {}  # the latest first; they differ in their parameters
         self._unknown: dict[str, str] = {}  # those whose value is not known, with the line that is to blame
-        self._scopes: list[_Hidden] = []  # one for each procedure that is running
+        self._scopes: list[_Shadowed] = []  # one for each procedure that is running
 
     @contextmanager
     def local_scope(self) -> Iterator[None]:
         """The body of a procedure. It sees the global variables, and not those of its caller."""
-        callers = self._scopes[-1] if self._scopes else {}
+        caller = self._scopes[-1] if self._scopes else {}
         # One whose value is unknown stays in sight: it may have been passed on by name.
-        names = [name for name in callers if name not in self._unknown]
-        self._swap(callers, names)
-        own: _Hidden = {}
-        self._scopes.append(own)
+        names = [name for name in caller if name not in self._unknown]
+        self._swap(caller, names)
+        callee: _Shadowed = {}
+        self._scopes.append(callee)
         try:
             yield
         finally:
-            self._swap(self._scopes.pop(), list(own))
-            self._swap(callers, names)
+            self._swap(self._scopes.pop(), list(callee))
+            self._swap(caller, names)
 
-    def _swap(self, scope: _Hidden, names: list[str]) -> None:
+    def _swap(self, scope: _Shadowed, names: list[str]) -> None:
         """Exchange local variables with what they hide."""
         for name in names:
             known, unknown = scope[name]
@@ -87,9 +87,9 @@ class Macros:
         if not found:
             return False
         scope, name, unless_set, text = found.groups()
-        depth = _depth(text) if text.startswith(("{", "[")) else 0
+        depth = _bracket_balance(text) if text.startswith(("{", "[")) else 0
         while depth > 0 and (more := next(lines, None)):  # JSON over several lines
-            depth += _depth(more.text)
+            depth += _bracket_balance(more.text)
         if not (unless_set and name in self):
             value = self.value(text)
             new = name not in self and name not in self._unknown
@@ -103,7 +103,7 @@ class Macros:
     def define(self, word: str, rest: str, line: Line, lines: Iterator[Line]) -> None:
         found = _SIGNATURE.match(rest)
         if not found:
-            raise fault(f"{quote(line.text)} names no macro. Give it a name.", line.place)
+            raise fault(f"{quote(line.text)} names no macro. Give it a name.", line.location)
         body = [found[3]] if word == "define" or "!return" in found[3] else _body(word, line, lines)
         parts = [part.partition("=") for part in _arguments(f"{found[2] or ''})", 0)[0] if part.strip()]
         parameters = {name.strip(): unquoted(default) if equals else None for name, equals, default in parts}
@@ -117,7 +117,7 @@ class Macros:
         if unresolved:
             self._unknown[name] = unresolved
         if macro.parameters is not None:
-            self._known[name] = [macro, *self._known.get(name, [])[:_OVERLOADS]]
+            self._known[name] = [macro, *self._known.get(name, [])[:_MAX_OVERLOADS]]
         elif unresolved:
             self.forget(name)
         else:
@@ -152,7 +152,7 @@ class Macros:
                 continue
             arguments, end = _arguments(word.string, word.end() + 1)
             self._charge(line, size + (end or len(word.string)) - word.end(), depth)
-            if end and (values := _bound(macro.parameters, arguments)) is not None:
+            if end and (values := _bind_arguments(macro.parameters, arguments)) is not None:
                 # By value: the body may give a local variable the name of one in an argument.
                 values = {name: self._by_value(value) for name, value in values.items()}
                 return [self._filled(part, values, line) for part in macro.body], end
@@ -173,10 +173,10 @@ def _body(word: str, opening: Line, lines: Iterator[Line]) -> list[str]:
         if re.match(rf"!\s*+end\s*+{word}", line.text, re.IGNORECASE):
             return body
         body.append(line.text)
-    raise fault(f"{quote(opening.text)} is never closed. Add '!end{word}'.", opening.place)
+    raise fault(f"{quote(opening.text)} is never closed. Add '!end{word}'.", opening.location)
 
 
-def _bound(parameters: dict[str, str | None], arguments: list[str]) -> dict[str, str] | None:
+def _bind_arguments(parameters: dict[str, str | None], arguments: list[str]) -> dict[str, str] | None:
     """Each parameter's value; None if the arguments do not fit."""
     arguments = arguments if any(map(str.strip, arguments)) else []
     values = {name: default for name, default in parameters.items() if default is not None}
@@ -205,5 +205,5 @@ def unquoted(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'" else text
 
 
-def _depth(text: str) -> int:
+def _bracket_balance(text: str) -> int:
     return text.count("{") + text.count("[") - text.count("}") - text.count("]")

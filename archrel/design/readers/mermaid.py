@@ -10,8 +10,8 @@ from archrel.design.readers.drawn import (
     Builder,
     Diagram,
     Line,
+    cite,
     fault,
-    located,
     not_understood,
     plain_name,
 )
@@ -22,7 +22,7 @@ _TITLE = re.compile(r"\s*+(?:title|accTitle)(?:\s*+:|\s)\s*+(.+)", re.IGNORECASE
 _STATEMENT = re.compile(r"(?:[#&]\w++;|[^;])++")
 # In a sequence diagram, any other # opens a comment.
 _COMMENT = re.compile(r"#(?!\w++;).*")
-_FIGURE = re.compile(r"[\[,]\s*+[pnt]\s*+=", re.IGNORECASE)
+_NUMERIC_SETTING = re.compile(r"[\[,]\s*+[pnt]\s*+=", re.IGNORECASE)
 _OPEN_HEADS = (")", "//", "\\\\")  # of asynchronous messages
 _KEYWORD = re.compile(r"([a-z_]++)(?![\w.-])(?!\s*+(?:\(\))?(?:--?[->x)|/\\]|<<-))\s*+(.*)", re.IGNORECASE)
 _NOTE = re.compile(r"(?:left of|right of|over)\s", re.IGNORECASE)
@@ -48,16 +48,16 @@ _ABOUT_A_PARTICIPANT = ("activate", "deactivate", "destroy", "link", "links", "p
 def statements(lines: Sequence[Line]) -> Iterator[Line]:
     """Without front matter, directives and comments. The first says what kind of diagram this is."""
     closing, opened, started = "", None, False
-    held: list[str] = []  # the lines since `opened`
+    inner_lines: list[str] = []  # the lines since `opened`
     for line in lines:
         text = line.text.strip()
         if closing:
-            held.append(text)
+            inner_lines.append(text)
             if text == closing or (closing != "---" and closing in text):
                 closing = ""
                 if opened and opened.text.lstrip().startswith(("participant", "actor")):
-                    yield opened._replace(text=f"{opened.text.strip()} {', '.join(held)}")
-                held = []
+                    yield opened._replace(text=f"{opened.text.strip()} {', '.join(inner_lines)}")
+                inner_lines = []
         elif text == "---" and not started:
             closing, opened = "---", line
         elif text.startswith("%%{") and "}%%" not in text:
@@ -67,13 +67,13 @@ def statements(lines: Sequence[Line]) -> Iterator[Line]:
         else:
             text = text.partition("}%%")[2] if text.startswith("%%{") else text
             text = text.partition("%%")[0].strip()
-            whole = text.startswith(("#", "accTitle", "accDescr"))
-            for part in [] if whole else _STATEMENT.findall(text):
+            skipped = text.startswith(("#", "accTitle", "accDescr"))
+            for part in [] if skipped else _STATEMENT.findall(text):
                 if part.strip():
                     started = True
                     yield line._replace(text=part.strip())
     if closing and opened:
-        raise fault(f"{quote(opened.text.strip())} is never closed. Add its '{closing}'.", opened.place)
+        raise fault(f"{quote(opened.text.strip())} is never closed. Add its '{closing}'.", opened.location)
 
 
 def kind_of(lines: Sequence[Line]) -> str:
@@ -88,16 +88,16 @@ def titles(lines: Sequence[Line]) -> list[str]:
 
 def read_mermaid(lines: Sequence[Line]) -> Diagram:
     header, *body = statements([_uncommented(line) for line in lines])
-    builder = Builder(header.place.file)
-    kept = {line.place for line in body}
+    builder = Builder(header.location.file)
+    kept = {line.location for line in body}
     hidden = [
-        line.place
+        line.location
         for line in lines
-        if line.place in kept and _FIGURE.search(line.text, len(_uncommented(line).text))
+        if line.location in kept and _NUMERIC_SETTING.search(line.text, len(_uncommented(line).text))
     ]
     if hidden:
         builder.diagram.notices.append(
-            f"{located(hidden)}: '#' opens a comment in Mermaid, so the figure after it is not read. "
+            f"{cite(hidden)}: '#' opens a comment in Mermaid, so the figure after it is not read. "
             "For the sign itself write #35;"
         )
     for line in [header._replace(text=header.text[len("sequenceDiagram") :].strip()), *body]:
@@ -131,14 +131,14 @@ def _keyword(builder: Builder, line: Line) -> bool:
     if word in ("participant", "actor"):
         return _participant(builder, rest, word == "actor")
     if word in _BLOCKS:
-        builder.begin(_BLOCKS[word], "" if _BLOCKS[word] == "group" else rest, line.place)
+        builder.begin(_BLOCKS[word], "" if _BLOCKS[word] == "group" else rest, line.location)
     elif word in _BRANCHES:
         if builder.open and builder.open[-1].kind != _BRANCHES[word]:
             message = f"{quote(word)} belongs in a block '{_BRANCHES[word]}'. Check the 'end' lines above it."
-            raise fault(message, line.place)
-        builder.branch(word, rest, line.place)
+            raise fault(message, line.location)
+        builder.branch(word, rest, line.location)
     elif word == "end" and rest.lower() in ("", *_BLOCKS):
-        builder.end(line.place)
+        builder.end(line.location)
     elif word == "note":
         return _NOTE.match(rest) is not None
     elif word in _ABOUT_A_PARTICIPANT:
@@ -170,8 +170,8 @@ def _message(builder: Builder, line: Line) -> None:
         raise not_understood(line, "a->>b: text")
     parts = arrow.groupdict()
     if parts.get("both"):
-        builder.exchange(left, right, label, line.place)
+        builder.exchange(left, right, label, line.location)
     else:
         sender, receiver = (right, left) if parts.get("back") else (left, right)
         asynchronous = arrow[0].strip("-") in _OPEN_HEADS
-        builder.add(Arrow(sender, receiver, parts["shaft"] == "--", label, line.place, asynchronous))
+        builder.add(Arrow(sender, receiver, parts["shaft"] == "--", label, line.location, asynchronous))

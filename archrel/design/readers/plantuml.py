@@ -14,8 +14,8 @@ from archrel.design.readers.drawn import (
     Diagram,
     Line,
     Ref,
+    cite,
     fault,
-    located,
     not_understood,
     plain_name,
 )
@@ -30,18 +30,18 @@ def _pattern(text: str) -> re.Pattern[str]:
 _QUOTES = str.maketrans("\u201c\u201d\xab\xbb", '""""')
 _CODE, _QUOTED = r"[\w.@]++", r'"[^"]++"'
 _NAME = rf"(?:{_QUOTED}|{_CODE})"
-_PARTY = rf"(?:{_QUOTED}\s*+as\s++{_CODE}|{_CODE}\s++as\s*+{_QUOTED}|{_NAME})"
+_PARTICIPANT = rf"(?:{_QUOTED}\s*+as\s++{_CODE}|{_CODE}\s++as\s*+{_QUOTED}|{_NAME})"
 _ANCHOR = r"(?:\{\w++\}\s*+)?"
 _LINK = r"\[\[[^\[\]]*+\]\]"
 # After a keyword, this shows that it is a participant's name, even if the arrow is mistyped.
 _NO_ARROW = r"(?![\w.@])(?!\s*+(?:<-|-[->\[]|[=~.\u2013\u2014]++>|\u2192))"
 _MESSAGE = _pattern(
     rf"""(?:&\s*+)? {_ANCHOR}
-    (?: (?P<left>{_PARTY}) {_ANCHOR} (?:\s++[ox](?=[-</\\]))? | (?P<left_gate>[\[\]?])[ox]? )?? \s*+
+    (?: (?P<left>{_PARTICIPANT}) {_ANCHOR} (?:\s++[ox](?=[-</\\]))? | (?P<left_gate>[\[\]?])[ox]? )?? \s*+
     (?:\(\d++\))? (?P<back><<?_?|//?|\\\\?)?
     (?P<shaft>-++(?:\[[^\]]*+\]-*+)?|\[[^\]]*+\]-++)
     (?P<head>_?>>?|//?|\\\\?)? (?P<tip>[ox](?=[\]\[?]|\s++[\w"]))? (?:\(\d++\))? \s*+
-    (?: (?P<right>{_PARTY}) (?P<more>(?:\s++&\s++{_NAME})*+) {_ANCHOR} | (?P<right_gate>[\[\]?]) )? \s*+
+    (?: (?P<right>{_PARTICIPANT}) (?P<more>(?:\s++&\s++{_NAME})*+) {_ANCHOR} | (?P<right_gate>[\[\]?]) )? \s*+
     (?P<life>(?:(?:\+\+|--|\*\*|!!)\s*+)*+) (?:\#\w++\s*+)? (?:<<[^>]*+>>\s*+)? (?:{_LINK}\s*+)?
     (?::(?P<label>.*))?"""
 )
@@ -56,7 +56,7 @@ _BLOCK = _pattern(
     rf"""(?:&\s*+)? (?P<word>alt|opt|loop|par2?|break|critical|group|partition|else|also|end)
     {_NO_ARROW} (?:\s*+\#\w++){{0,2}} \s*+ (?P<guard>.*)"""
 )
-_LIFE = _pattern(
+_ACTIVATION = _pattern(
     rf"""(?P<word>activate|deactivate|destroy)(?:\s++{_NAME}(?:\s*+[\#$]?\w++)*+)?
     | {_NAME}\s*+(?P<sign>\+\+|--)(?:\s*+\#\w++)?"""
 )
@@ -114,13 +114,13 @@ def statements(source: Sequence[Line], notices: list[str], encoding: str | None)
         elif text.count("{") > text.count("}") and (previous if text == "{" else text.lower()).startswith(
             "skinparam"
         ):
-            _settings(line, lines)
+            _skip_skinparam(line, lines)
         elif text and (_MESSAGE.fullmatch(text) or not _STYLING.fullmatch(text)):
             yield line
         previous = text.lower()
 
 
-def _settings(opening: Line, lines: Iterator[Line]) -> None:
+def _skip_skinparam(opening: Line, lines: Iterator[Line]) -> None:
     depth = 1
     for line in lines:
         if _MESSAGE.fullmatch(line.text):
@@ -128,16 +128,16 @@ def _settings(opening: Line, lines: Iterator[Line]) -> None:
         depth += line.text.count("{") - line.text.count("}")
         if depth <= 0:
             return
-    raise fault(f"{quote(opening.text)} is never closed. Add its closing brace.", opening.place)
+    raise fault(f"{quote(opening.text)} is never closed. Add its closing brace.", opening.location)
 
 
 def _multiline(opening: Line, lines: Iterator[Line], closing: str) -> list[str]:
-    passed: list[str] = []
+    inner_lines: list[str] = []
     for line in lines:
         if re.fullmatch(closing, line.text, re.IGNORECASE):
-            return passed
-        passed.append(line.text)
-    raise fault(f"{quote(opening.text)} is never closed. Add the line that ends it.", opening.place)
+            return inner_lines
+        inner_lines.append(line.text)
+    raise fault(f"{quote(opening.text)} is never closed. Add the line that ends it.", opening.location)
 
 
 def read_plantuml(source: Sequence[Line], file: str, encoding: str | None) -> Diagram:
@@ -157,13 +157,13 @@ class _Parser(Builder):
         super().__init__(file)
         self.known: set[str] = set()
         self.activations = Activations()
-        self.automatic = False
+        self.autoactivate = False
 
     def finish(self) -> Diagram:
         if self.open:  # PlantUML accepts this too
-            places = located(fragment.operands[0].place for fragment in self.open)
+            locations = cite(fragment.operands[0].location for fragment in self.open)
             self.diagram.notices.append(
-                f"{places}: the block that opens here has no 'end', and is taken to run to the end of the diagram."
+                f"{locations}: the block that opens here has no 'end', and is taken to run to the end of the diagram."
             )
             self.open.clear()
         return super().finish()
@@ -173,28 +173,30 @@ class _Parser(Builder):
         block = _BLOCK.fullmatch(text)
         if block and not (block["word"] in self.known and _MESSAGE.fullmatch(text)):
             self._block(block["word"].lower(), block["guard"], _resolved(line))
-        elif life := _LIFE.fullmatch(text):
-            sign = {"activate": "++", "deactivate": "--"}.get((life["word"] or "").lower(), life["sign"])
+        elif activation := _ACTIVATION.fullmatch(text):
+            sign = {"activate": "++", "deactivate": "--"}.get(
+                (activation["word"] or "").lower(), activation["sign"]
+            )
             self.activations.change(sign)
         elif message := _MESSAGE.fullmatch(text):
             self._message(message, _resolved(line))
         elif declared := _DECLARATION.fullmatch(text):
             actor = declared["kind"].lower() == "actor" and bool(_resolved(line))
-            self._party(declared["first"], declared["second"], actor=actor)
+            self._participant(declared["first"], declared["second"], actor=actor)
             if declared["long"]:
                 _multiline(line, lines, r"\]")
         elif answer := _RETURN.fullmatch(text):
             self._return(answer[1], _resolved(line))
         elif ref := _REF.fullmatch(text):
             name = re.sub(r"\[\[[^\s\[\]]*+([^\[\]]*+)\]\]", r"\1", ref["text"])
-            self.add(Ref(plain_name(name), _resolved(line).place))
+            self.add(Ref(plain_name(name), _resolved(line).location))
         elif switch := re.fullmatch(r"autoactivate\s*+(on|off)?", text, re.IGNORECASE):
-            self.automatic = (switch[1] or "").lower() == "on"
+            self.autoactivate = (switch[1] or "").lower() == "on"
         elif macro := _MACRO_CALL.fullmatch(text):
             raise fault(
                 f"cannot read {quote(text)}, which may be a message: the macro {quote(macro[1])} is not defined "
                 "in a local file. For C4 and other libraries, read the output of 'plantuml -preproc'.",
-                line.place,
+                line.location,
             )
         else:
             raise not_understood(_resolved(line), "a -> b: text")
@@ -202,18 +204,18 @@ class _Parser(Builder):
     def _block(self, word: str, guard: str, line: Line) -> None:
         if word == "end":
             if re.match(r"[hr]?note$|ref$", guard):
-                raise fault(f"{quote(line.text)} closes nothing. Remove it.", line.place)
-            self.end(line.place)
+                raise fault(f"{quote(line.text)} closes nothing. Remove it.", line.location)
+            self.end(line.location)
             self.activations.end()
         elif word in ("else", "also"):
-            self.branch(word, guard, line.place)
+            self.branch(word, guard, line.location)
             self.activations.branch()
         else:
             kind = {"par2": "par", "partition": "group"}.get(word, word)
             self.activations.begin(kind)
-            self.begin(kind, guard, line.place)
+            self.begin(kind, guard, line.location)
 
-    def _party(self, first: str, second: str | None = None, *, actor: bool = False) -> str:
+    def _participant(self, first: str, second: str | None = None, *, actor: bool = False) -> str:
         """The code of `a`, `"Long name" as a` or `a as "Long name"`."""
         if second is None:
             code, label = plain_name(first), ""
@@ -229,30 +231,32 @@ class _Parser(Builder):
             return gate
         parts = re.fullmatch(rf"({_NAME})(?:\s*+as\s*+({_NAME}))?", text, re.IGNORECASE)
         assert parts is not None
-        return self._party(parts[1], parts[2])
+        return self._participant(parts[1], parts[2])
 
-    def _message(self, found: re.Match[str], line: Line) -> None:
-        pointed = found["head"] or found["back"] or (found["tip"] or "").lower() == "x"
-        if not pointed or not (found["left"] or found["right"]):
+    def _message(self, match: re.Match[str], line: Line) -> None:
+        pointed = match["head"] or match["back"] or (match["tip"] or "").lower() == "x"
+        if not pointed or not (match["left"] or match["right"]):
             raise not_understood(line, "a -> b: text")
-        left = self._end_of_arrow(found["left"], RIGHT_GATE if found["left_gate"] == "]" else LEFT_GATE)
-        right = self._end_of_arrow(found["right"], LEFT_GATE if found["right_gate"] == "[" else RIGHT_GATE)
-        others = [self._party(name) for name in re.findall(_NAME, found["more"] or "")]
-        shaft, label = found["shaft"].lower(), found["label"] or ""
+        left = self._end_of_arrow(match["left"], RIGHT_GATE if match["left_gate"] == "]" else LEFT_GATE)
+        right = self._end_of_arrow(match["right"], LEFT_GATE if match["right_gate"] == "[" else RIGHT_GATE)
+        others = [self._participant(name) for name in re.findall(_NAME, match["more"] or "")]
+        shaft, label = match["shaft"].lower(), match["label"] or ""
         dotted = re.sub(r"\[.*\]", "", shaft) != "-" or "dashed" in shaft or "dotted" in shaft
-        backward = found["back"] and not found["head"]
-        asynchronous = (found["head"] or found["back"] or "").strip("_") in _OPEN_HEADS
+        backward = match["back"] and not match["head"]
+        asynchronous = (match["head"] or match["back"] or "").strip("_") in _OPEN_HEADS
         for other in (right, *others):
             sender, receiver = (other, left) if backward else (left, other)
-            arrow = self.activations.last = Arrow(sender, receiver, dotted, label, line.place, asynchronous)
+            arrow = self.activations.last = Arrow(
+                sender, receiver, dotted, label, line.location, asynchronous
+            )
             if "hidden" in shaft:
                 continue
-            if found["back"] and found["head"]:
-                self.exchange(left, other, label, line.place)
+            if match["back"] and match["head"]:
+                self.exchange(left, other, label, line.location)
             else:
                 self._send(arrow)
-        signs = re.findall(r"\S\S", found["life"])
-        if self.automatic and not signs and (found["tip"] or "").lower() != "x":
+        signs = re.findall(r"\S\S", match["life"])
+        if self.autoactivate and not signs and (match["tip"] or "").lower() != "x":
             signs = ["--" if dotted else "++"]
         for sign in signs:
             self.activations.change(sign)
@@ -265,9 +269,9 @@ class _Parser(Builder):
         call = self.activations.answer()
         if call is None:
             raise fault(
-                "'return' has no message to answer. Remove it, or draw the call above it.", line.place
+                "'return' has no message to answer. Remove it, or draw the call above it.", line.location
             )
-        self._send(Arrow(call.receiver, call.sender, True, label, line.place))
+        self._send(Arrow(call.receiver, call.sender, True, label, line.location))
 
 
 def _resolved(line: Line) -> Line:
@@ -275,6 +279,6 @@ def _resolved(line: Line) -> Line:
         raise fault(
             f"{quote(line.text)} depends on {quote(line.unresolved)}, which archrel cannot work out. "
             "Write the line out, or read the output of 'plantuml -preproc'.",
-            line.place,
+            line.location,
         )
     return line

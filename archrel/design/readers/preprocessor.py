@@ -11,8 +11,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from archrel.design.interaction import Place
-from archrel.design.readers.drawn import Line, fault, located
+from archrel.design.interaction import FileLocation
+from archrel.design.readers.drawn import Line, cite, fault
 from archrel.design.readers.macros import WORD, Macros, unquoted
 from archrel.errors import quote
 from archrel.files.io import read_text
@@ -39,32 +39,34 @@ class _Condition:
 def numbered(text: str, file: str) -> list[Line]:
     lines = text.split("\n")
     if len(lines) > MAX_LINES:
-        raise fault(f"the file has more than {MAX_LINES:,} lines. Split it.", Place(file, MAX_LINES))
-    return [Line(line, Place(file, number)) for number, line in enumerate(lines, 1)]
+        raise fault(f"the file has more than {MAX_LINES:,} lines. Split it.", FileLocation(file, MAX_LINES))
+    return [Line(line, FileLocation(file, number)) for number, line in enumerate(lines, 1)]
 
 
-def blocks(lines: Sequence[Line]) -> list[tuple[str, Place, list[Line]]]:
+def blocks(lines: Sequence[Line]) -> list[tuple[str, FileLocation, list[Line]]]:
     """What stands between each @startuml and its @enduml, with its name. Without them, all the lines."""
-    found: list[tuple[str, Place, list[Line]]] = []
+    diagrams: list[tuple[str, FileLocation, list[Line]]] = []
     inside = False
     for line in lines:
         if start := _START.match(line.text):
             name = start[1].strip().removeprefix("(id=").strip('()" ')
-            found.append((name, line.place, []))
+            diagrams.append((name, line.location, []))
             inside = True
         elif line.text.strip().lower().startswith("@enduml"):
             inside = False
         elif inside:
-            found[-1][2].append(line)
+            diagrams[-1][2].append(line)
     if inside:
-        raise fault("this @startuml has no @enduml. Add it, or check that the file is whole.", found[-1][1])
-    return found or [("", lines[0].place, list(lines))]
+        raise fault(
+            "this @startuml has no @enduml. Add it, or check that the file is whole.", diagrams[-1][1]
+        )
+    return diagrams or [("", lines[0].location, list(lines))]
 
 
 def preprocess(lines: Sequence[Line], notices: list[str], encoding: str | None) -> Iterator[Line]:
     """The statements, stripped, without comments and directives. Includes have the same `encoding`."""
     return _Preprocessor(notices, encoding).run(
-        _uncommented(lines), (os.path.realpath(lines[0].place.file),) if lines else ()
+        _uncommented(lines), (os.path.realpath(lines[0].location.file),) if lines else ()
     )
 
 
@@ -102,9 +104,11 @@ def _uncommented(lines: Iterable[Line]) -> Iterator[Line]:
             yield (joined[0] if joined else line)._replace(text=text)
         joined = []
     if comment is not None:
-        raise fault("the comment that opens here is never closed. Add its '/ mark.", comment.place)
+        raise fault("the comment that opens here is never closed. Add its '/ mark.", comment.location)
     if joined:
-        raise fault("this line goes on with a backslash, but nothing follows. Remove it.", joined[-1].place)
+        raise fault(
+            "this line goes on with a backslash, but nothing follows. Remove it.", joined[-1].location
+        )
 
 
 class _Preprocessor:
@@ -120,16 +124,16 @@ class _Preprocessor:
         lines = iter(source)
         for line in lines:
             self._charge(line, len(line.text), len(within))
-            found = _DIRECTIVE.match(line.text)
-            word, rest = (found[1].lower().replace(" ", ""), found[2]) if found else ("", "")
-            if found and self._condition(word, rest, line, conditions):
+            directive = _DIRECTIVE.match(line.text)
+            word, rest = (directive[1].lower().replace(" ", ""), directive[2]) if directive else ("", "")
+            if directive and self._condition(word, rest, line, conditions):
                 continue
             if not all(condition.active for condition in conditions):
                 continue
             line = line._replace(
                 unresolved=next((c.unresolved for c in conditions if c.unresolved), line.unresolved)
             )
-            if not found:
+            if not directive:
                 yield from self._statement(line, within)
             elif self.macros.assign(line, lines):
                 continue
@@ -143,7 +147,7 @@ class _Preprocessor:
                 yield line  # it may be the text of a note
         if conditions:
             opening = conditions[-1].line
-            raise fault(f"{quote(opening.text)} is never closed. Add its end.", opening.place)
+            raise fault(f"{quote(opening.text)} is never closed. Add its end.", opening.location)
 
     def _charge(self, line: Line, characters: int, depth: int) -> None:
         self.lines += 1
@@ -151,11 +155,11 @@ class _Preprocessor:
         if depth > MAX_NESTING:
             raise fault(
                 f"includes, macros and conditions nest more than {MAX_NESTING} deep. Flatten them.",
-                line.place,
+                line.location,
             )
         if self.lines > MAX_LINES or self.characters > MAX_BYTES:
             raise fault(
-                f"includes and macros expand past {MAX_LINES:,} lines or 16 MiB. Use fewer.", line.place
+                f"includes and macros expand past {MAX_LINES:,} lines or 16 MiB. Use fewer.", line.location
             )
 
     # Conditions
@@ -167,7 +171,7 @@ class _Preprocessor:
         elif word not in ("else", "elseif", "endif", "endwhile", "endfor"):
             return False
         elif not conditions:
-            raise fault(f"{quote(line.text)} has no opening line. Remove it.", line.place)
+            raise fault(f"{quote(line.text)} has no opening line. Remove it.", line.location)
         elif word.startswith("end"):
             conditions.pop()
             return True
@@ -204,33 +208,33 @@ class _Preprocessor:
             unresolved = line.unresolved or self.macros.unresolved_in(line.text.partition("(")[0])
             with self.macros.local_scope():
                 yield from self.run(
-                    (Line(text, line.place, unresolved) for text in body if text), (*within, "")
+                    (Line(text, line.location, unresolved) for text in body if text), (*within, "")
                 )
         else:
             text = self.macros.expand(line.text, line).strip()
             head = text.partition(":")[0].partition("#")[0]  # a label or a colour may stay unknown
-            yield Line(text, line.place, line.unresolved or self.macros.unresolved_in(head))
+            yield Line(text, line.location, line.unresolved or self.macros.unresolved_in(head))
 
     # Includes
 
     def _include(self, word: str, target: str, line: Line, within: tuple[str, ...]) -> Iterator[Line]:
         name, _, part = unquoted(target).partition("!")
-        path = os.path.normpath(os.path.join(os.path.dirname(line.place.file), name.replace("\\", "/")))
+        path = os.path.normpath(os.path.join(os.path.dirname(line.location.file), name.replace("\\", "/")))
         remote = name.startswith(("<", "//", "\\\\")) or "://" in name
         if remote or not os.path.isfile(path):
             reason = "is not a local file, and is never fetched" if remote else "was not found"
             self.notices.append(
-                f"{located([line.place])}: the include {quote(target)} {reason}. It is taken to hold no message."
+                f"{cite([line.location])}: the include {quote(target)} {reason}. It is taken to hold no message."
             )
             return
         key = os.path.realpath(path) + (part and f"!{part}")
         if key in within:
             raise fault(
-                f"{quote(target)} includes itself, here or through other files. Remove one.", line.place
+                f"{quote(target)} includes itself, here or through other files. Remove one.", line.location
             )
         if word in ("include", "include_once") and (key, part) in self.included:
             self.notices.append(
-                f"{located([line.place])}: {quote(target)} is included once only, as in PlantUML. "
+                f"{cite([line.location])}: {quote(target)} is included once only, as in PlantUML. "
                 "Use !include_many to repeat it."
             )
             return
@@ -240,7 +244,9 @@ class _Preprocessor:
         self._charge(line, len(text), 0)
         chosen = _part(numbered(text, path), part, word == "includesub")
         if chosen is None:
-            raise fault(f"{quote(name)} has no part {quote(part)}. Check the name after the '!'.", line.place)
+            raise fault(
+                f"{quote(name)} has no part {quote(part)}. Check the name after the '!'.", line.location
+            )
         yield from self.run(
             (inner._replace(unresolved=line.unresolved) for inner in _uncommented(chosen)), (*within, key)
         )

@@ -6,22 +6,22 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from archrel.design.interaction import Leave, Loop, Message, Party, Place, Step, Steps
+from archrel.design.interaction import FileLocation, Leave, Loop, Message, Participant, Step, Steps
 from archrel.design.readers import guards, loop_counts
-from archrel.design.readers.documents import named
+from archrel.design.readers.documents import indices_named
 from archrel.design.readers.drawn import (
     GATES,
     MAX_DEPTH,
     MAX_MESSAGES,
     Arrow,
-    Entry,
+    DiagramEntry,
     Fragment,
     Item,
     Operand,
     Ref,
+    cite,
     fault,
-    fold,
-    located,
+    fold_name,
     too_deep,
 )
 from archrel.design.readers.fragments import Fragments
@@ -31,15 +31,15 @@ from archrel.files.reader import Reader
 from archrel.files.yaml_tree import Node
 from archrel.model.flow import name_fault
 
-_REMEMBERED = 100  # unanswered calls between one pair, and pairs at the start of a block
+_MAX_REMEMBERED = 100  # unanswered calls between one pair, and pairs at the start of a block
 
 
 @dataclass(frozen=True)
-class Chosen:
+class ChosenDiagram:
     """A diagram, and those that share its file."""
 
-    entry: Entry
-    siblings: Sequence[Entry]
+    entry: DiagramEntry
+    siblings: Sequence[DiagramEntry]
 
 
 class _TooLarge(Exception):
@@ -50,76 +50,78 @@ class Resolver:
     """For one model. `scenarios` holds None for those that are given as counts."""
 
     def __init__(
-        self, reader: Reader, scenarios: Mapping[str, Chosen | None], stated: Collection[str]
+        self, reader: Reader, scenarios: Mapping[str, ChosenDiagram | None], listed_modules: Collection[str]
     ) -> None:
-        self.reader, self.scenarios, self.stated = reader, scenarios, stated
+        self.reader, self.scenarios, self.listed_modules = reader, scenarios, listed_modules
         self.modules: dict[str, None] = {}  # in the order met
         self.actors: dict[str, list[str]] = {}  # with their labels
         self.labels: dict[str, set[str]] = {}  # all that the diagrams call a module
         self.referred: set[str] = set()
-        self.calls: dict[tuple[str, str], set[Place]] = {}
+        self.calls: dict[tuple[str, str], set[FileLocation]] = {}
         # A ref may name a scenario by its key, or else by its diagram's title or file.
-        self._called = {
-            fold(title): name
+        self._scenario_by_name = {
+            fold_name(title): name
             for name, chosen in scenarios.items()
             if chosen
             for title in (
                 *chosen.entry.names,
-                *[Path(chosen.entry.place.file).name] * (len(chosen.siblings) == 1),
+                *[Path(chosen.entry.location.file).name] * (len(chosen.siblings) == 1),
             )
-        } | {fold(name): name for name in scenarios}
-        self._assumed: dict[str, set[Place]] = {}
+        } | {fold_name(name): name for name in scenarios}
+        self._assumed: dict[str, set[FileLocation]] = {}
         self._fragments = Fragments(reader.scope, self.assume)
-        self._within: list[Chosen] = []
+        self._open_diagrams: list[ChosenDiagram] = []
         self._faults = Faults()
         self._size = 0
         # For each call that has no reply yet, by (caller, callee): how many loops are around it.
-        self._unanswered: dict[tuple[Party, Party], tuple[int, ...]] = {}
-        self._loops = 0
+        self._unanswered: dict[tuple[Participant, Participant], tuple[int, ...]] = {}
+        self._loop_depth = 0
 
-    def steps(self, chosen: Chosen) -> Steps:
-        self._within, self._faults, self._size = [], Faults(), 0
-        self._unanswered, self._loops = {}, 0
+    def steps(self, chosen: ChosenDiagram) -> Steps:
+        self._open_diagrams, self._faults, self._size = [], Faults(), 0
+        self._unanswered, self._loop_depth = {}, 0
         try:
             steps = self._diagram(chosen, 0)
         except _TooLarge:
             message = (
                 f"with its refs, this diagram has more than {MAX_MESSAGES:,} messages and blocks. Use loops."
             )
-            raise fault(message, chosen.entry.place) from None
+            raise fault(message, chosen.entry.location) from None
         self._faults.check()
         return steps
 
     def notices(self) -> list[str]:
-        found = [f"{located(places)}: {what}" for what, places in self._assumed.items()]
-        if both := [name for name in self.actors if name in self.modules or name in self.stated]:
-            found.append(
+        notices = [f"{cite(locations)}: {what}" for what, locations in self._assumed.items()]
+        if both := [name for name in self.actors if name in self.modules or name in self.listed_modules]:
+            notices.append(
                 f"{listing(both)}: drawn as an actor, and there outside the system, but a module elsewhere. "
                 "Draw it the same way everywhere."
             )
         labels = (label for labels in self.actors.values() for label in labels)
-        if idle := [
-            label for label in dict.fromkeys(labels) if label in self.stated and label not in self.modules
+        if unvisited := [
+            label
+            for label in dict.fromkeys(labels)
+            if label in self.listed_modules and label not in self.modules
         ]:
-            found.append(
-                f"{listing(idle)}: listed as a module, but drawn only as an actor, which is never visited. "
+            notices.append(
+                f"{listing(unvisited)}: listed as a module, but drawn only as an actor, which is never visited. "
                 "Draw it as a participant."
             )
-        return found
+        return notices
 
-    def assume(self, what: str, place: Place) -> None:
-        self._assumed.setdefault(what, set()).add(place)
+    def assume(self, what: str, location: FileLocation) -> None:
+        self._assumed.setdefault(what, set()).add(location)
 
-    def _diagram(self, chosen: Chosen, depth: int) -> Steps:
+    def _diagram(self, chosen: ChosenDiagram, depth: int) -> Steps:
         diagram = chosen.entry.read()
         if not diagram.body:
-            raise fault("this diagram has no message. Draw one, or name another file.", chosen.entry.place)
+            raise fault("this diagram has no message. Draw one, or name another file.", chosen.entry.location)
         self.reader.notices += diagram.notices
-        self._within.append(chosen)
+        self._open_diagrams.append(chosen)
         try:
             return self._body(diagram.body, depth, False)
         finally:
-            self._within.pop()
+            self._open_diagrams.pop()
 
     def _body(self, body: Sequence[Item], depth: int, nested: bool) -> Steps:
         """`nested` says that a block other than a loop is the nearest around it."""
@@ -128,32 +130,34 @@ class Resolver:
             self._size += 1
             if self._size > MAX_MESSAGES:
                 raise _TooLarge
-            place = item.operands[0].place if isinstance(item, Fragment) else item.place
+            location = item.operands[0].location if isinstance(item, Fragment) else item.location
             try:
                 if isinstance(item, Arrow):
                     steps.append(self._message(item))
                 elif depth >= MAX_DEPTH:
-                    raise too_deep(place)
+                    raise too_deep(location)
                 elif isinstance(item, Ref):
                     steps += self._ref(item, depth + 1)
                 else:
                     steps += self._fragment(item, depth + 1, nested)
             except InputError as error:
-                self._faults.adopt(error if error.faults[0].file else fault(str(error), place))
+                self._faults.adopt(error if error.faults[0].file else fault(str(error), location))
         return tuple(steps)
 
     # Messages
 
     def _message(self, arrow: Arrow) -> Message:
-        sender, receiver = self._party(arrow.sender), self._party(arrow.receiver)
+        sender, receiver = self._participant(arrow.sender), self._participant(arrow.receiver)
         if sender.kind == receiver.kind == "module" and sender != receiver:
-            self.calls.setdefault((sender.name, receiver.name), set()).add(arrow.place)
+            self.calls.setdefault((sender.name, receiver.name), set()).add(arrow.location)
         if guards.setting(arrow.label, "p") is not None:
             self.assume(
-                "a probability on a message is not used. Put the message in an 'opt' block.", arrow.place
+                "a probability on a message is not used. Put the message in an 'opt' block.", arrow.location
             )
         if guards.setting(arrow.label, "n") is not None:
-            self.assume("a count on a message is not used. Put the message in a 'loop' block.", arrow.place)
+            self.assume(
+                "a count on a message is not used. Put the message in a 'loop' block.", arrow.location
+            )
         time = None
         if (text := guards.setting(arrow.label, "t")) is not None:
             scope = self.reader.scope
@@ -161,56 +165,62 @@ class Resolver:
             if time < 0:
                 raise InputError(f"the time {quote(text)} is negative. Give 0 or more.")
             if scope.saw_bare:
-                self.reader.mark_bare(Node(text), located([arrow.place]))
+                self.reader.mark_bare(Node(text), cite([arrow.location]))
             if receiver.kind != "module":
-                self.assume("the time of a message that leaves the system is not counted.", arrow.place)
+                self.assume("the time of a message that leaves the system is not counted.", arrow.location)
         answers = self._match_reply(sender, receiver, arrow.reply)
-        return Message(sender, receiver, arrow.reply, time, arrow.place, arrow.asynchronous, answers)
+        return Message(sender, receiver, arrow.reply, time, arrow.location, arrow.asynchronous, answers)
 
-    def _match_reply(self, sender: Party, receiver: Party, reply: bool) -> bool:
+    def _match_reply(self, sender: Participant, receiver: Participant, reply: bool) -> bool:
         """Whether the message answers a call. Replies in a loop answer no call that is made only once."""
         if reply and (calls := self._unanswered.pop((receiver, sender), ())):
             if calls[1:]:
                 self._unanswered[receiver, sender] = calls[:-1]
-            return calls[-1] >= self._loops
+            return calls[-1] >= self._loop_depth
         if not reply:
             calls = self._unanswered.get((sender, receiver), ())
-            self._unanswered[sender, receiver] = (*calls[-_REMEMBERED:], self._loops)
+            self._unanswered[sender, receiver] = (*calls[-_MAX_REMEMBERED:], self._loop_depth)
         return False
 
-    def _party(self, name: str) -> Party:
+    def _participant(self, name: str) -> Participant:
         if name in GATES:  # those of a ref lead to the diagram around it
-            return Party(f"{name}{len(self._within)}", "gate")
-        diagram = self._within[-1].entry.read()
-        if any(name in chosen.entry.read().actors for chosen in self._within):
+            return Participant(f"{name}{len(self._open_diagrams)}", "gate")
+        diagram = self._open_diagrams[-1].entry.read()
+        if any(name in chosen.entry.read().actors for chosen in self._open_diagrams):
             self.actors[name] = [label for label in diagram.labels.get(name, ()) if label != name]
-            return Party(name, "actor")
+            return Participant(name, "actor")
         names = [name, *diagram.labels.get(name, ()), *(part.strip() for part in name.split(":", 1))]
-        module = next((other for other in names if other in self.stated), name)
+        module = next((other for other in names if other in self.listed_modules), name)
         if reason := name_fault(module):
             raise InputError(f"{quote(module)}: {reason}")
         self.modules[module] = None
         self.labels.setdefault(module, set()).update(filter(None, names))
-        return Party(module)
+        return Participant(module)
 
     def _ref(self, ref: Ref, depth: int) -> Steps:
-        siblings = self._within[-1].siblings
-        beside = [entry for entry in siblings if ref.target and entry.key == ref.target]
-        name = ref.name if ref.name in self.scenarios else self._called.get(fold(ref.name))
-        if name is not None and not beside:
+        siblings = self._open_diagrams[-1].siblings
+        in_same_file = [entry for entry in siblings if ref.target and entry.key == ref.target]
+        name = ref.name if ref.name in self.scenarios else self._scenario_by_name.get(fold_name(ref.name))
+        if name is not None and not in_same_file:
             chosen = self.scenarios[name]
             if chosen is None:
                 raise InputError(
                     f"the scenario {quote(name)} has only counts, which a ref cannot use. Draw it."
                 )
-        elif len(beside := beside or [siblings[place] for place in named(siblings, ref.name)]) == 1:
-            chosen = Chosen(beside[0], siblings)
+        elif (
+            len(
+                in_same_file := in_same_file
+                or [siblings[index] for index in indices_named(siblings, ref.name)]
+            )
+            == 1
+        ):
+            chosen = ChosenDiagram(in_same_file[0], siblings)
         else:
             hint = suggest(ref.name, self.scenarios)
             hint = hint if hint.endswith("?") else "To count it, list it under 'scenarios'."
-            self.assume(f"the ref {quote(ref.name)} names no scenario, and is left out. {hint}", ref.place)
+            self.assume(f"the ref {quote(ref.name)} names no scenario, and is left out. {hint}", ref.location)
             return ()
-        if any(chosen.entry is outer.entry for outer in self._within):
+        if any(chosen.entry is outer.entry for outer in self._open_diagrams):
             raise InputError(f"the ref {quote(ref.name)} leads back to itself. Use a loop instead.")
         self.referred.update(
             key for key, other in self.scenarios.items() if other and other.entry is chosen.entry
@@ -224,14 +234,14 @@ class Resolver:
         first = operands[0]
         repeated = kind == "loop" or (kind == "group" and self._fragments.group_count(first) is not None)
         inside = not repeated and (nested or kind != "group")
-        self._loops += repeated
+        self._loop_depth += repeated
         try:
             bodies = self._bodies(fragment, depth, inside)
         finally:
-            self._loops -= repeated
+            self._loop_depth -= repeated
         if kind == "par":
             if sum(map(bool, bodies)) > 1:
-                self.assume("the branches of 'par' are counted one after the other.", first.place)
+                self.assume("the branches of 'par' are counted one after the other.", first.location)
             return tuple(
                 step for pair in zip(operands, bodies, strict=True) for step in self._fragments.part(*pair)
             )
@@ -245,7 +255,7 @@ class Resolver:
         body = bodies[0]
         if len(operands) > 1:  # PlantUML allows `else` in any block
             body = (
-                self._fragments.choice([Operand("", first.place), *operands[1:]], bodies, optional=False),
+                self._fragments.choice([Operand("", first.location), *operands[1:]], bodies, optional=False),
             )
         if kind == "loop":
             guards.check_length(first.guard)
@@ -257,7 +267,7 @@ class Resolver:
         if kind == "break":
             if nested:
                 what = "'break' is taken to leave the nearest loop, or else the scenario, not only its own block."
-                self.assume(what, first.place)
+                self.assume(what, first.location)
             return (self._fragments.choice([first], [(*body, Leave())], optional=True),)
         return self._fragments.part(first, body)
 
@@ -265,7 +275,7 @@ class Resolver:
         """Branches that exclude each other may each answer the same call."""
         if fragment.kind in ("par", "critical") or (len(fragment.operands) == 1 and fragment.kind != "break"):
             return [self._body(operand.body, depth, nested) for operand in fragment.operands]
-        before, bodies = dict(list(self._unanswered.items())[-_REMEMBERED:]), []
+        before, bodies = dict(list(self._unanswered.items())[-_MAX_REMEMBERED:]), []
         after = dict(before) if fragment.kind == "break" else {}
         for operand in fragment.operands:
             self._unanswered = dict(before)

@@ -13,7 +13,7 @@ from archrel.files.xml_tree import Element
 
 
 @dataclass
-class Sheet:
+class DiagramLayout:
     """One sequence diagram. Every key is an element's id, and heights grow downwards."""
 
     key: str
@@ -36,12 +36,12 @@ class Sheet:
         return sum(top < height < bottom for height in self.heights.values())
 
 
-def sheets(extension: Element) -> list[Sheet]:
+def diagram_layouts(extension: Element) -> list[DiagramLayout]:
     def listed(group: str) -> list[Element]:
         return [element for holder in extension.all(group) for element in holder.children]
 
     targets = {e.get("xmi:idref"): e.of_child("extendedProperties", "diagram") for e in listed("elements")}
-    found = {}
+    by_key = {}
     for diagram in listed("diagrams"):
         frames = {
             shape.get("subject"): (_number(geometry, "Top"), _number(geometry, "Bottom"))
@@ -50,16 +50,18 @@ def sheets(extension: Element) -> list[Sheet]:
             if "Top=" in (geometry := shape.get("geometry"))
         }
         key = diagram.get("xmi:id")
-        found[key] = Sheet(key, diagram.of_child("properties", "name"), diagram.line, frames, targets)
+        by_key[key] = DiagramLayout(
+            key, diagram.of_child("properties", "name"), diagram.line, frames, targets
+        )
     for connector in listed("connectors"):
         if connector.of_child("properties", "ea_type") == "Sequence":
             message, key = connector.get("xmi:idref"), connector.of_child("extendedProperties", "diagram")
-            sheet = found.setdefault(key, Sheet(key, "", connector.line, {}, targets))
-            sheet.ranks[message] = _number(f"={connector.of_child('appearance', 'seqno')}", "")
-            sheet.heights[message] = _number(
+            layout = by_key.setdefault(key, DiagramLayout(key, "", connector.line, {}, targets))
+            layout.ranks[message] = _number(f"={connector.of_child('appearance', 'seqno')}", "")
+            layout.heights[message] = _number(
                 connector.of_child("extendedProperties", "sequence_points"), "PtStartY"
             )
-    return [sheet for sheet in found.values() if sheet.ranks]
+    return [layout for layout in by_key.values() if layout.ranks]
 
 
 def _number(settings: str, name: str) -> int:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from archrel.design.readers import mermaid, plantuml
 from archrel.design.readers.documents import choose, read_document, sources
-from archrel.design.readers.drawn import Line, fault, fold, plain_name
+from archrel.design.readers.drawn import Line, fault, fold_name, plain_name
 from archrel.errors import Faults, InputError, quote
 
 MAX_STATEMENT = 2000
@@ -59,15 +59,15 @@ class Structure:
     notices: list[str] = field(default_factory=list)
 
     def part(self, written: str) -> str:
-        name = fold(_bare(written))
+        name = fold_name(_bare(written))
         return self.aliases.get(name, name)
 
     def declare(self, written: str, label: str = "") -> str:
         part = self.part(written)
         self.links.setdefault(part, set())
         for other in filter(None, (label, re.split(r"\.|::", _bare(written))[-1])):
-            if fold(_bare(other)) not in self.links:
-                self.aliases.setdefault(fold(_bare(other)), part)
+            if fold_name(_bare(other)) not in self.links:
+                self.aliases.setdefault(fold_name(_bare(other)), part)
         return part
 
     def link(self, first: str, second: str) -> None:
@@ -86,12 +86,12 @@ class Structure:
 
 
 def _closure(start: set[str], following: dict[str, set[str]]) -> set[str]:
-    found, waiting = set(start), list(start)
+    reached, waiting = set(start), list(start)
     while waiting:
-        new = following.get(waiting.pop(), set()) - found
-        found |= new
+        new = following.get(waiting.pop(), set()) - reached
+        reached |= new
         waiting += new
-    return found
+    return reached
 
 
 def _bare(written: str) -> str:
@@ -101,30 +101,30 @@ def _bare(written: str) -> str:
 
 def read_structure(path: Path, wanted: str | None, encoding: str | None) -> Structure:
     structure, file = Structure(), os.path.normpath(path)
-    found = [
+    candidates = [
         source
         for source in sources(read_document(path, structure.notices, encoding), file, encoding)
         if source.notation == "plantuml" or mermaid.kind_of(source.lines).startswith(_MERMAID_KINDS)
     ]
-    if not found:
+    if not candidates:
         raise InputError("it holds no class or component diagram. Give one in PlantUML or Mermaid.", file)
-    source = found[choose(found, wanted)]
+    source = candidates[choose(candidates, wanted)]
     if source.notation == "plantuml":
         lines, flowchart = list(plantuml.statements(source.lines, structure.notices, encoding)), False
     else:
         header, *lines = mermaid.statements(source.lines)
         flowchart = header.text.lower().startswith(("flowchart", "graph"))
-    reader, faults = _Reader(structure), Faults(file)
+    reader, faults = _StructureReader(structure), Faults(file)
     for line in lines:
         with faults.catching():
             reader.read(line, flowchart)
     faults.check()
     if not any(structure.links.values()):
-        raise fault("this diagram draws no relation. Draw some, as in 'web --> db'.", source.place)
+        raise fault("this diagram draws no relation. Draw some, as in 'web --> db'.", source.location)
     return structure
 
 
-class _Reader:
+class _StructureReader:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
         self.open: list[str | None] = []  # the containers around this line; None for one without a name
@@ -139,7 +139,7 @@ class _Reader:
         elif text in ("}", "end"):
             del self.open[-1:]
         elif flowchart and not text.startswith("subgraph"):
-            self._flow(text, line)
+            self._flowchart_line(text, line)
         elif relation := _RELATION.fullmatch(text):
             self._relation(relation)
         elif macro := _C4.match(text):
@@ -150,7 +150,7 @@ class _Reader:
         elif declared := _DECLARATION.fullmatch(text):
             self._declaration(declared, line)
         elif _ARROW.search(re.sub(r'"[^"]*+"', "", text).partition(":")[0]):
-            raise _unread(line)
+            raise _unreadable(line)
 
     def _declare(self, written: str, label: str = "") -> str:
         new = self.structure.part(written) not in self.structure.links
@@ -163,7 +163,7 @@ class _Reader:
         if text.endswith("{") or text.startswith("subgraph"):
             self.open.append(part)
             if len(self.open) > MAX_NESTING:
-                raise fault(f"containers nest more than {MAX_NESTING} deep. Flatten them.", line.place)
+                raise fault(f"containers nest more than {MAX_NESTING} deep. Flatten them.", line.location)
 
     def _declaration(self, found: re.Match[str], line: Line) -> None:
         kind, first, second, rest = (
@@ -173,7 +173,7 @@ class _Reader:
             found["rest"],
         )
         if not kind and _ARROW.search(rest):
-            raise _unread(line)
+            raise _unreadable(line)
         if second and not second.startswith('"'):
             first, second = second, first
         part = self._declare(first, second or found["label"] or "") if first else None
@@ -208,7 +208,7 @@ class _Reader:
             if marked:
                 self.structure.connectors.add(part)
 
-    def _flow(self, text: str, line: Line) -> None:
+    def _flowchart_line(self, text: str, line: Line) -> None:
         if text.split()[0] in ("style", "classDef", "class", "click", "linkStyle", "direction"):
             return
 
@@ -221,7 +221,7 @@ class _Reader:
         links = _FLOW_LINK.findall(text)
         if not all(re.fullmatch(r"\w++(?:[-.]\w++)*+", name) for group in groups for name in group):
             if links:
-                raise _unread(line)
+                raise _unreadable(line)
             return
         parts = [[self._declare(name) for name in group] for group in groups]
         for link, before, after in zip(links, parts, parts[1:], strict=False):
@@ -230,7 +230,7 @@ class _Reader:
                     self.structure.link(first, second)
 
 
-def _unread(line: Line) -> InputError:
+def _unreadable(line: Line) -> InputError:
     return fault(
-        f"cannot read {quote(line.text)}, which may be a relation. Write it as in 'a --> b'.", line.place
+        f"cannot read {quote(line.text)}, which may be a relation. Write it as in 'a --> b'.", line.location
     )

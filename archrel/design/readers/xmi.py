@@ -5,33 +5,33 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from archrel.design.interaction import Place
+from archrel.design.interaction import FileLocation
 from archrel.design.readers.drawn import (
     LEFT_GATE,
     MAX_DEPTH,
     Arrow,
     Diagram,
-    Entry,
+    DiagramEntry,
     Fragment,
     Item,
     Operand,
     Ref,
+    cite,
     fault,
-    located,
     plain_name,
     too_deep,
     walk,
 )
-from archrel.design.readers.sparx import Sheet, sheets
+from archrel.design.readers.sparx import DiagramLayout, diagram_layouts
 from archrel.errors import Faults, InputError, quote
 from archrel.files.xml_tree import Element, parse_xml
 
 _KINDS = ("alt", "opt", "loop", "par", "break")
-_IN_ORDER = ("seq", "strict", "assert", "ignore", "consider", "critical")
+_SEQUENTIAL = ("seq", "strict", "assert", "ignore", "consider", "critical")
 _Ranked = tuple[float, Item]
 
 
-def xmi_entries(text: str, file: str) -> list[Entry]:
+def xmi_entries(text: str, file: str) -> list[DiagramEntry]:
     root = parse_xml(text, file)
     for top in root.children:
         if top.get("xmi.version"):
@@ -42,38 +42,42 @@ def xmi_entries(text: str, file: str) -> list[Entry]:
     elements = [e for part in parts if part.tag != "Extension" for e in part.descendants()]
     by_id = {element.get("xmi:id"): element for element in elements if element.get("xmi:id")}
     interactions = [e for e in elements if e.kind == "Interaction" and (e.children or e.get("xmi:id"))]
-    drawn = [sheet for part in parts if part.tag == "Extension" for sheet in sheets(part)]
-    ranked = {key for sheet in drawn for key in sheet.ranks}
+    all_layouts = [layout for part in parts if part.tag == "Extension" for layout in diagram_layouts(part)]
+    ranked = {key for layout in all_layouts for key in layout.ranks}
     entries = []
-    for sheet in drawn:
-        owners = [i for i in interactions if any(m.get("xmi:id") in sheet.ranks for m in i.all("message"))]
-        read = partial(_read, owners, by_id, file, sheet, ranked)
-        entries.append(Entry([sheet.name], Place(file, sheet.line), read, sheet.key))
+    for layout in all_layouts:
+        owners = [i for i in interactions if any(m.get("xmi:id") in layout.ranks for m in i.all("message"))]
+        read = partial(_read, owners, by_id, file, layout, ranked)
+        entries.append(DiagramEntry([layout.name], FileLocation(file, layout.line), read, layout.key))
     for interaction in interactions:
         keys = [message.get("xmi:id") for message in interaction.all("message")]
         refers = any(element.kind == "InteractionUse" for element in interaction.descendants())
         if (keys or refers) and ranked.isdisjoint(keys):
             read = partial(_read, [interaction], by_id, file, None, ranked)
-            place = Place(file, interaction.line)
-            entries.append(Entry([interaction.get("name")], place, read, interaction.get("xmi:id")))
+            location = FileLocation(file, interaction.line)
+            entries.append(DiagramEntry([interaction.get("name")], location, read, interaction.get("xmi:id")))
     return entries
 
 
 def _read(
-    interactions: list[Element], by_id: dict[str, Element], file: str, sheet: Sheet | None, drawn: set[str]
+    interactions: list[Element],
+    by_id: dict[str, Element],
+    file: str,
+    layout: DiagramLayout | None,
+    drawn: set[str],
 ) -> Diagram:
-    reader = _Interaction(by_id, file, sheet)
+    reader = _InteractionReader(by_id, file, layout)
     ranked = [item for interaction in interactions for item in reader.read(interaction)]
     reader.faults.check()
     reader.diagram.body = _in_order(ranked)
     messages = (message for interaction in interactions for message in interaction.all("message"))
-    if sheet and (stray := [Place(file, m.line) for m in messages if m.get("xmi:id") not in drawn]):
+    if layout and (stray := [FileLocation(file, m.line) for m in messages if m.get("xmi:id") not in drawn]):
         reader.diagram.notices.append(
-            f"{located(stray)}: this message is on no sequence diagram, and is left out."
+            f"{cite(stray)}: this message is on no sequence diagram, and is left out."
         )
     if reader.empty:
         reader.diagram.notices.append(
-            f"{located(reader.empty)}: this fragment holds nothing in the model, whatever is drawn over it. "
+            f"{cite(reader.empty)}: this fragment holds nothing in the model, whatever is drawn over it. "
             "If it should, move the messages into its operand."
         )
     return reader.diagram
@@ -83,12 +87,12 @@ def _in_order(ranked: list[_Ranked]) -> list[Item]:
     return [item for _, item in sorted(ranked, key=lambda pair: pair[0])]
 
 
-class _Interaction:
-    def __init__(self, by_id: dict[str, Element], file: str, sheet: Sheet | None) -> None:
-        self.by_id, self.file, self.sheet = by_id, file, sheet
+class _InteractionReader:
+    def __init__(self, by_id: dict[str, Element], file: str, layout: DiagramLayout | None) -> None:
+        self.by_id, self.file, self.layout = by_id, file, layout
         self.diagram, self.faults = Diagram(), Faults(file)
         self.waiting: dict[str, Element] = {}  # each message, by the event that gives it its place
-        self.empty: list[Place] = []
+        self.empty: list[FileLocation] = []
         self.modules: set[str] = set()  # the names of the lifelines that are no actors
 
     def read(self, interaction: Element) -> list[_Ranked]:
@@ -96,78 +100,78 @@ class _Interaction:
             self.modules.update(() if actor else names[:1])
         events = {e.get("xmi:id") for e in interaction.descendants() if e.tag == "fragment"} - {""}
         for message in interaction.all("message"):
-            if self.sheet is None or message.get("xmi:id") in self.sheet.ranks:
+            if self.layout is None or message.get("xmi:id") in self.layout.ranks:
                 ends = (message.reference("sendEvent"), message.reference("receiveEvent"))
                 event = next((end for end in ends if end in events and end not in self.waiting), None)
                 if event is None:
-                    self._unplaced(message)
+                    self._report_unordered(message)
                 else:
                     self.waiting[event] = message
         ranked = list(self._body(interaction, 0))
         for message in self.waiting.values():
-            self._unplaced(message)
+            self._report_unordered(message)
         self.waiting = {}
-        if self.sheet is None and interaction.get("xmi:id").startswith("EAID_"):
+        if self.layout is None and interaction.get("xmi:id").startswith("EAID_"):
             self.diagram.notices.append(
                 f"{self.file} was exported without Enterprise Architect's extensions, which hold the order of "
                 "the messages. They are taken in the order of the file, which is often not the order drawn."
             )
         return ranked
 
-    def _unplaced(self, message: Element) -> None:
+    def _report_unordered(self, message: Element) -> None:
         reason = "has no event among the fragments, so its place is not known"
         self.faults.add(f"the message {quote(message.get('name'))} {reason}. Draw it again.", message.line)
 
     def _body(self, owner: Element, depth: int) -> Iterator[_Ranked]:
         """Without a sheet every rank is 0, and the order of the file stands."""
         for element in owner.all("fragment"):
-            key, place = element.get("xmi:id"), Place(self.file, element.line)
+            key, location = element.get("xmi:id"), FileLocation(self.file, element.line)
             if message := self.waiting.pop(key, None):
                 with self.faults.catching():
-                    yield self.sheet.ranks[message.get("xmi:id")] if self.sheet else 0, self._arrow(message)
+                    yield self.layout.ranks[message.get("xmi:id")] if self.layout else 0, self._arrow(message)
             elif element.all("operand") or element.kind == "CombinedFragment":
                 if depth >= MAX_DEPTH:
-                    raise too_deep(place)
-                yield from self._fragment(element, place, depth + 1)
+                    raise too_deep(location)
+                yield from self._fragment(element, location, depth + 1)
             elif element.kind in ("InteractionUse", "InteractionOccurrence", "PartDecomposition"):
-                if self.sheet is None:
+                if self.layout is None:
                     target = element.reference("refersTo")
                     name = self.by_id[target].get("name") if target in self.by_id else ""
-                    yield 0, Ref(name or element.get("name"), place, target)
-                elif key in self.sheet.frames:
+                    yield 0, Ref(name or element.get("name"), location, target)
+                elif key in self.layout.frames:
                     yield (
-                        self.sheet.rank_of(key),
-                        Ref(element.get("name"), place, self.sheet.targets.get(key)),
+                        self.layout.rank_of(key),
+                        Ref(element.get("name"), location, self.layout.targets.get(key)),
                     )
 
-    def _fragment(self, element: Element, place: Place, depth: int) -> Iterator[_Ranked]:
+    def _fragment(self, element: Element, location: FileLocation, depth: int) -> Iterator[_Ranked]:
         key, operator = element.get("xmi:id"), element.get("interactionOperator") or "seq"
         bodies = [(operand, list(self._body(operand, depth))) for operand in element.all("operand")]
         ranks = [rank for _, body in bodies for rank, _ in body]
         inside = sum(isinstance(leaf, Arrow) for _, body in bodies for leaf in walk(item for _, item in body))
-        if self.sheet and self.sheet.covered(key) > inside:
+        if self.layout and self.layout.covered(key) > inside:
             self.diagram.notices.append(
-                f"{located([place])}: messages are drawn at the height of this fragment, but the export puts "
+                f"{cite([location])}: messages are drawn at the height of this fragment, but the export puts "
                 "them outside it, and so they are counted. Check that it spans their lifelines."
             )
         if not ranks:
-            if self.sheet is None or key in self.sheet.frames:
-                self.empty.append(place)
-            if self.sheet or operator != "break" or not bodies:  # an empty break still leaves
+            if self.layout is None or key in self.layout.frames:
+                self.empty.append(location)
+            if self.layout or operator != "break" or not bodies:  # an empty break still leaves
                 return
         operands = [
             Operand(
-                _guard(operand, operator) or element.get("name") * (operator in ("loop", *_IN_ORDER)),
-                Place(self.file, operand.line),
+                _guard(operand, operator) or element.get("name") * (operator in ("loop", *_SEQUENTIAL)),
+                FileLocation(self.file, operand.line),
                 _in_order(body),
             )
             for operand, body in bodies
         ]
         if operator == "neg":
             self.diagram.notices.append(
-                f"{located([place])}: 'neg' shows what must not happen, and is left out."
+                f"{cite([location])}: 'neg' shows what must not happen, and is left out."
             )
-        elif operator in _IN_ORDER:
+        elif operator in _SEQUENTIAL:
             for operand, (_, body) in zip(operands, bodies, strict=True):
                 if operand.guard and body:  # which may hold a count or a probability
                     yield min(rank for rank, _ in body), Fragment("group", [operand])
@@ -179,11 +183,13 @@ class _Interaction:
             self.faults.add(f"{quote(operator)} is no operator of UML. Choose one that is.", element.line)
 
     def _arrow(self, message: Element) -> Arrow:
-        sender, receiver = (self._party(message, end) for end in ("sendEvent", "receiveEvent"))
-        sort, place = message.get("messageSort"), Place(self.file, message.line)
-        return Arrow(sender, receiver, sort == "reply", message.get("name"), place, sort.startswith("asynch"))
+        sender, receiver = (self._participant(message, end) for end in ("sendEvent", "receiveEvent"))
+        sort, location = message.get("messageSort"), FileLocation(self.file, message.line)
+        return Arrow(
+            sender, receiver, sort == "reply", message.get("name"), location, sort.startswith("asynch")
+        )
 
-    def _party(self, message: Element, end: str) -> str:
+    def _participant(self, message: Element, end: str) -> str:
         event = self.by_id.get(message.reference(end))
         loose = message.get("messageKind") == ("found" if end == "sendEvent" else "lost")
         if loose or not message.reference(end) or (event and event.kind.endswith("Gate")):
@@ -191,7 +197,9 @@ class _Interaction:
         names, actor = self._lifeline(event and self.by_id.get(event.reference("covered")))
         if not names:
             reason = f"the {end} of the message {quote(message.get('name'))} is on no named lifeline."
-            raise fault(f"{reason} Attach it to one, or name the lifeline.", Place(self.file, message.line))
+            raise fault(
+                f"{reason} Attach it to one, or name the lifeline.", FileLocation(self.file, message.line)
+            )
         name = f"{names[0]} (actor)" if actor and names[0] in self.modules else names[0]
         self.diagram.labels[name] = names[1:]
         if actor:
@@ -216,7 +224,7 @@ def _guard(operand: Element, operator: str) -> str:
         least, most = _value(guard, "minint"), _value(guard, "maxint")
         if least in ("", "0") and most in ("1", "*", "-1"):  # what tools fill in when no count is given
             return text
-        if operator in _IN_ORDER and most not in ("", "*", "-1"):
+        if operator in _SEQUENTIAL and most not in ("", "*", "-1"):
             return f"loop {most} times" if least == most else f"loop {least or 0} to {most} times"
         if operator == "loop" and most and not guard.all("minint"):
             return f"{text}, up to {most} times"
