@@ -14,10 +14,11 @@ from typing import Literal
 
 Spelling = Literal["python", "command", "yaml"]
 
-# Threads and worker processes do not inherit it: hand them `spelling.get()`, to enter with `spelled`.
+# Threads and worker processes do not inherit this variable. Pass them `spelling.get()`, and have them run
+# their work inside `spelled(...)`.
 spelling: ContextVar[Spelling] = ContextVar("spelling", default="python")
 
-# The flags that are not the argument's name with hyphens. A repeatable flag is in the singular.
+# The arguments whose flag is not simply their name with hyphens. A repeatable flag is in the singular.
 _FLAGS = {
     "columns": "column",
     "count": "scenarios",
@@ -25,7 +26,7 @@ _FLAGS = {
     "models": "model",
     "parameters": "set",
 }
-_KEYS = {"models": "model"}
+_KEYS = {"models": "model"}  # the arguments whose key in a model file differs from their name
 _PLAIN_WORD = re.compile(r"[\w.,:/%=@+-]+")
 
 
@@ -40,7 +41,7 @@ def spelled(way: Spelling) -> Iterator[None]:
 
 
 def argument(name: str, value: object = None, *, key: object = None) -> str:
-    """The argument `name`, with a `value` for it or for one `key` of it.
+    """Spell the argument `name` for a message, with its `value`, or the value of one `key` of it, if given.
 
     Examples
     --------
@@ -72,7 +73,7 @@ def argument(name: str, value: object = None, *, key: object = None) -> str:
 
 
 def _word(text: str) -> str:
-    """`text` as one word of a shell or of YAML."""
+    """`text` as one word for a shell or for YAML, in quotes if it needs them."""
     if _PLAIN_WORD.fullmatch(text):
         return text
     return f'"{text}"' if "'" in text else f"'{text}'"

@@ -17,12 +17,12 @@ Sparse: TypeAlias = "csr_array"
 
 
 def with_data(pattern: Sparse, data: Floats) -> Sparse:
-    """A matrix with these values at the stored places of `pattern`, whose indices it shares."""
-    from scipy.sparse import csr_array  # the processes that decode traces start without SciPy
+    """A CSR matrix with the sparsity pattern of `pattern` and these values. The index arrays are shared."""
+    from scipy.sparse import csr_array  # imported here, so that workers that decode traces need not load it
 
     return csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
 def sums(group: Ints, values: NDArray[Any], size: int) -> Floats:
-    """The total of `values` in each of `size` groups."""
+    """The total of `values` in each of `size` groups, where `group[i]` is the group of `values[i]`."""
     return np.bincount(group, values, size).astype(float, copy=False)

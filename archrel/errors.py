@@ -1,4 +1,4 @@
-"""The one family of exceptions, and the means to report every fault of a file at once."""
+"""The exceptions of archrel, helpers for wording their messages, and a collector of a file's faults."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 
 from archrel.arguments import argument
 
-MAX_FAULTS = 50
-_MAX_SUGGESTION_POOL = 20_000
+MAX_FAULTS = 50  # reading a file stops after this many faults
+_MAX_SUGGESTION_POOL = 20_000  # the most known words that `suggest` searches
 # Control characters, line separators, direction overrides and lone surrogates.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
-    """`text` with everything that could steer a terminal written as an escape."""
+    """`text` with every character that could control a terminal replaced by its escape sequence."""
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
@@ -29,14 +29,14 @@ def quote(value: object, width: int = 80) -> str:
 
 
 def listing(names: Iterable[object], most: int = 6) -> str:
-    """`'a', 'b' and 4 more`."""
+    """Quote up to `most` names for a message, and count the rest: `'a', 'b' and 4 more`."""
     items = list(names)
     shown = ", ".join(quote(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The remedy for an unknown word: the nearest known one, or else the choices."""
+    """A sentence that helps to correct an unknown word. It gives the nearest known one, or the choices."""
     pool = {name.casefold(): name for name in itertools.islice(known, _MAX_SUGGESTION_POOL)}
     near = difflib.get_close_matches(word.casefold()[:200], pool, n=1)
     if near:
@@ -131,7 +131,7 @@ class AccuracyError(ArchrelError, ArithmeticError):
 
 
 class Faults:
-    """Collects the faults of one file."""
+    """Collects the faults of one file, so that the user sees them all at once."""
 
     def __init__(self, file: object = None) -> None:
         self.file = None if file is None else str(file)
@@ -142,13 +142,19 @@ class Faults:
 
     @contextmanager
     def catching(self, line: int | None = None, where: str = "") -> Iterator[None]:
-        """Keep an InputError of the block and go on. Faults without a place get this one."""
+        """If the block raises an InputError, record it as `adopt` does and carry on after the block."""
         try:
             yield
         except InputError as error:
             self.adopt(error, line, where)
 
     def adopt(self, error: InputError, line: int | None = None, where: str = "") -> None:
+        """Record the faults of an error.
+
+        A fault that has no line of its own gets `line`, and the key path `where` before its message. Once
+        MAX_FAULTS is reached the error is raised again, so that it passes through every enclosing `catching`
+        block.
+        """
         if len(self.found) >= MAX_FAULTS:
             raise error
         for fault in error.faults:
@@ -160,7 +166,7 @@ class Faults:
                 self.add(f"{where}: {fault}" if where else str(fault), line)
 
     def check(self) -> None:
-        """Raise everything found so far, if anything."""
+        """Raise one InputError with all the faults so far, in the order of their lines, if there are any."""
         if self.found:
             raise InputError(sorted(self.found, key=lambda fault: (fault.file != self.file, fault.line or 0)))
 

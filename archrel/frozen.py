@@ -1,4 +1,4 @@
-"""Containers that refuse changes, so that a model cannot drift from what was computed for it."""
+"""Read-only containers. They keep a model from being changed after results were computed from it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 
 class FrozenDict(dict[Key, Value]):
-    """Unlike `MappingProxyType` it can be pickled, as a model must be to reach a Dask worker."""
+    """A read-only dict. Unlike `MappingProxyType` it can be pickled, to send a model to a Dask worker."""
 
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise TypeError("a model cannot be changed in place. Load it again with other parameters.")
@@ -23,5 +23,6 @@ class FrozenDict(dict[Key, Value]):
 
 
 def freeze(*arrays: NDArray[Any]) -> None:
+    """Make the arrays read-only, in place."""
     for array in arrays:
         array.setflags(write=False)

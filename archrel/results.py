@@ -1,4 +1,4 @@
-"""What all results share: JSON-ready dictionaries, readable text, and figures by name over arrays."""
+"""The base class of all results, their conversion to JSON, and mappings that look up arrays by name."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 Row = TypeVar("Row")
 
-# As `field(metadata=INTERNAL, repr=False)`: kept for plots and pages, left out of `to_dict()`.
+# A field that is declared as `field(metadata=INTERNAL, repr=False)` is left out of `to_dict()`. Such fields
+# hold data for plots and HTML pages.
 INTERNAL = {"internal": True}
 
 
@@ -34,7 +35,7 @@ class Result:
     (1, True)
     """
 
-    # The module in `report/views` that lays this kind of result out.
+    # The name of the module in `report/views` that lays out this kind of result.
     view: ClassVar[str]
 
     notices: tuple[str, ...]
@@ -56,12 +57,15 @@ class Result:
 
 
 def lay_out(result: Result) -> Any:
-    """The `Document` that the result's view makes of it. Views are found by name, and loaded when needed."""
+    """Lay out a result as a `Document` of the package `report`.
+
+    The view is imported by name, and only when it is needed, because `report` itself imports the results.
+    """
     return importlib.import_module(f"archrel.report.views.{result.view}").view(result)
 
 
 def plain(value: Any) -> Any:
-    """Dataclasses, mappings and arrays as dictionaries and lists."""
+    """Convert a value to dictionaries, lists and scalars for JSON, with None for NaN and infinity."""
     if isinstance(value, ByName):
         return value.to_dict()
     if isinstance(value, np.ndarray):
@@ -83,7 +87,7 @@ def plain(value: Any) -> Any:
 
 
 class Numbered(Sequence[str]):
-    """The names "0", "1", ... of a matrix's rows, made only when asked for."""
+    """The names "0", "1", ... of a matrix's rows. Each string is made on demand, so none is stored."""
 
     def __init__(self, size: int) -> None:
         self._numbers = range(size)
@@ -105,14 +109,14 @@ class Numbered(Sequence[str]):
 
 
 def finder(names: Sequence[str]) -> Callable[[str], int]:
-    """A function from a name to its place, which raises KeyError for any other."""
+    """Return a function that gives a name's index in `names`, and raises KeyError for an unknown name."""
     if isinstance(names, Numbered):
         return names.index_of
     return {name: index for index, name in enumerate(names)}.__getitem__
 
 
 class ByName(Mapping[str, Row], Generic[Row]):
-    """A read-only mapping over arrays whose first axis runs along `names`."""
+    """The base of read-only mappings from names to rows of arrays. Row i belongs to `names[i]`."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names
@@ -135,7 +139,11 @@ class ByName(Mapping[str, Row], Generic[Row]):
 
 
 class Records(ByName[Row]):
-    """`Records(names, ModuleUse, visits=..., time=...)[name]` makes one `ModuleUse`; NaN becomes None."""
+    """A mapping from names to records, stored as one array for each field.
+
+    `Records(names, ModuleUse, visits=..., time=...)[name]` builds the `ModuleUse` of that name, with None for
+    NaN.
+    """
 
     def __init__(self, names: Sequence[str], row: Callable[..., Row], **columns: NDArray[Any]) -> None:
         super().__init__(names)
@@ -151,7 +159,7 @@ class Records(ByName[Row]):
 
 
 class Deferred(ByName[Row]):
-    """Records that cost work, and are made when they are first read."""
+    """`Records` that are expensive to compute, so `make` is called only when they are first read."""
 
     def __init__(self, make: Callable[[], Records[Row]]) -> None:
         self._make = make

@@ -1,4 +1,4 @@
-"""Units of time."""
+"""The units of time, their spellings, and conversion between them."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ SECONDS = {
     "y": Decimal(365 * 86400),
 }
 DEFAULT_UNIT = "h"
-# The units that a result may be rescaled to, shortest first. 20 d reads better than 2.857 week.
+# The units in which a result may be shown, shortest first. Weeks are left out, because 20 d is easier to read
+# than 2.857 week.
 DISPLAY_UNITS = ("ns", "us", "ms", "s", "min", "h", "d", "y")
 
 _WORDS = {
@@ -45,6 +46,7 @@ def find_unit(word: str) -> str | None:
 
 
 def read_unit(word: str) -> str:
+    """The short name of a unit, as from `find_unit`, but an unknown word raises InputError."""
     unit = find_unit(word)
     if unit is None:
         raise InputError(f"{quote(word)} is not a unit of time. Use one of {' '.join(SECONDS)}.")
@@ -52,5 +54,5 @@ def read_unit(word: str) -> str:
 
 
 def convert(value: float, unit: str, to: str) -> float:
-    """A time in `unit`, expressed in `to`."""
+    """Convert a time from `unit` to the unit `to`."""
     return value * float(SECONDS[unit] / SECONDS[to])

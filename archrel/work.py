@@ -1,4 +1,4 @@
-"""Long work: telling of its progress, and spreading it over a Dask cluster."""
+"""Support for long computations: reporting their progress, and running their tasks on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -13,22 +13,27 @@ from archrel.errors import bad_argument, quote
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
-Advance = Callable[[float], None]
+Advance = Callable[[float], None]  # it is called with the amount of work done since the last call
+# A meter displays progress. It is called with a label and the total amount of work, if that is known.
 Meter = Callable[[str, float | None], AbstractContextManager[Advance]]
 
-# The library is silent; the command line sets a meter that draws a bar.
+# By default there is no meter, so the library prints nothing. The command line sets one that draws a bar.
 meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
 def progress(label: str, total: float | None = None) -> AbstractContextManager[Advance]:
-    """`with progress("Reading", size) as advance: advance(done_just_now)`."""
+    """Report progress to the current meter, if there is one.
+
+    Use it as `with progress("Reading", total) as advance:`, and call `advance(amount)` after each piece of
+    work.
+    """
     chosen = meter.get()
     return chosen(label, total) if chosen else nullcontext(lambda amount: None)
 
 
 @contextmanager
 def connect(scheduler: str) -> Iterator[Any]:
-    """A `distributed.Client` of the Dask scheduler at this address."""
+    """Open a `distributed.Client` for the Dask scheduler at this address, and close it after the block."""
     try:
         from distributed import Client
     except ImportError:
@@ -49,7 +54,10 @@ def connect(scheduler: str) -> Iterator[Any]:
 def map_tasks(
     task: Callable[[Item], Answer], items: Sequence[Item], label: str, scheduler: str | None = None
 ) -> list[Answer]:
-    """`task` on each item, here or on a cluster. Tasks must be pure: a lost one is run again."""
+    """Return `task(item)` for each item in order, computed in this process or on the cluster at `scheduler`.
+
+    A task must have no side effects, because Dask runs it again if its worker is lost.
+    """
     answers = []
     with progress(label, len(items)) as advance:
         if scheduler is None:
@@ -67,5 +75,6 @@ def map_tasks(
 
 
 def _run_with_spelling(way: Spelling, task: Callable[[Item], Answer], item: Item) -> Answer:
+    """Run a task on a worker, whose messages must spell arguments as those of the calling process do."""
     with spelled(way):
         return task(item)

@@ -1,1 +1,1 @@
-"""The commands, one a file: parse, call the library, print."""
+"""The command line. Each command has a file that parses flags, calls the library and prints the result."""

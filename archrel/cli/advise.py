@@ -1,4 +1,4 @@
-"""archrel advise"""
+"""The command `archrel advise`."""
 
 from __future__ import annotations
 

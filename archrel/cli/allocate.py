@@ -1,4 +1,4 @@
-"""archrel allocate"""
+"""The command `archrel allocate`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""archrel analyze"""
+"""The command `archrel analyze`."""
 
 from __future__ import annotations
 
@@ -61,9 +61,10 @@ def command(
 
 
 def _figures(result: Analysis) -> Iterator[tuple[str, float, float]]:
+    """Yield what --require checks, as (label, reliability, unreliability)."""
     if run := result.discrete:
         yield "the reliability of one run", run.reliability, run.unreliability
     if service := result.continuous:
-        last = service.times.argmax()  # R(t) never rises
+        last = service.times.argmax()  # R(t) never rises, so the latest time is the worst
         time = duration(service.times[last], result.time_unit)
         yield f"the reliability over {time}", service.reliability[last], service.unreliability[last]

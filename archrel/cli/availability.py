@@ -1,4 +1,4 @@
-"""archrel availability"""
+"""The command `archrel availability`."""
 
 from __future__ import annotations
 
@@ -42,6 +42,10 @@ def command(
 
 
 def _figures(result: Availability, *, whole_curve: bool) -> Iterator[tuple[str, float, float]]:
+    """Yield what --require checks, as (label, availability, unavailability).
+
+    With `whole_curve`, the minimum of A(t) is checked instead of its value at each time.
+    """
     yield "the long-run availability", result.availability, result.unavailability
     points = list(zip(result.times, result.point_availability, result.point_unavailability, strict=True))
     if whole_curve and (lowest := result.minimum):

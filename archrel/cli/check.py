@@ -1,4 +1,4 @@
-"""archrel check"""
+"""The command `archrel check`."""
 
 from __future__ import annotations
 

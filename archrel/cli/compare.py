@@ -1,4 +1,4 @@
-"""archrel compare"""
+"""The command `archrel compare`."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from archrel.model.questions import read_probability
 from archrel.modelfile.document import load
 from archrel.report.numbers import number
 
-_ROUNDING = 1e-9  # the solver's accuracy: a rise of just what is allowed must not fail by its last digits
+# The relative tolerance of --max-increase, which is the solver's accuracy. A rise of exactly the allowed
+# share must not fail because of rounding.
+_ROUNDING = 1e-9
 
 
 def command(
@@ -76,7 +78,7 @@ def _read_share(text: str) -> float:
 
 
 def _exceeds(result: Comparison, allowed: float) -> bool:
-    """Whether failures rise by more than is allowed, which is then said."""
+    """Return whether failures rise by more than `allowed`, and if so, say so on standard error."""
     if (bounds := result.increase_bounds) and bounds[0] <= allowed < bounds[1]:
         raise AccuracyError(
             f"outage states were sampled, and failures may have changed by {100 * bounds[0]:+.2g}% to "

@@ -45,7 +45,7 @@ def as_arguments(
     date_order: DateOrder,
     decimal: Decimal,
 ) -> dict[str, Any]:
-    """The flags as arguments of `read_failures`."""
+    """Convert the flags to keyword arguments of `read_failures`."""
     return {
         "end": end,
         "start": start,

@@ -1,4 +1,4 @@
-"""archrel export"""
+"""The command `archrel export`."""
 
 from __future__ import annotations
 

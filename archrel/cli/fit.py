@@ -1,4 +1,4 @@
-"""archrel fit"""
+"""The command `archrel fit`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""archrel formula"""
+"""The command `archrel formula`."""
 
 from __future__ import annotations
 

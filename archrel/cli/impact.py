@@ -1,4 +1,4 @@
-"""archrel impact"""
+"""The command `archrel impact`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""archrel init"""
+"""The command `archrel init`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""archrel learn"""
+"""The command `archrel learn`."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def command(
         from archrel.learn.hidden.estimation import learn_hidden
         from archrel.modelfile.document import load
 
-        template = load(hidden)  # before the long read
+        template = load(hidden)  # first, so that its errors show before the slow reading of the runs
         result = learn_hidden(run_flags.read(runs), template, *choices)
     elif calls:
         observed = run_flags.read(runs, calls=True)

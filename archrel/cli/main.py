@@ -25,20 +25,20 @@ from archrel.files.inputs import guarding_inputs
 from archrel.units import SECONDS
 from archrel.work import meter
 
-# Each is the function `command` of the module with that name.
+# Each command is the function `command` in the module of that name in this package.
 COMMANDS = (
     *("init", "check", "schema", "analyze", "availability"),
     *("order", "learn", "validate", "fit", "profile", "record", "scan"),
     *("impact", "rank", "allocate", "sweep", "compare", "simulate", "formula", "advise", "export"),
 )
-BAD_INPUT, INACCURATE, INTERNAL_ERROR, INTERRUPTED = 2, 3, 70, 130
+BAD_INPUT, INACCURATE, INTERNAL_ERROR, INTERRUPTED = 2, 3, 70, 130  # exit statuses
 _VERBOSE = "--verbose"
 _VERBOSE_HELP = "With any command: log which solver ran to standard error."
 _TIME_FLAGS = ("--at", "--horizon", "--start", "--end")
 
 
 def build(only: str | None = None) -> typer.Typer:
-    """The application. If `only` names a command, the others are not even imported."""
+    """Build the Typer application. If `only` names a command, the others are not imported, to save time."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -49,7 +49,8 @@ def build(only: str | None = None) -> typer.Typer:
     app.callback()(_root)
     for name in [only] if only in COMMANDS else COMMANDS:
         command = importlib.import_module(f"archrel.cli.{name}").command
-        app.command(name, short_help=command.__doc__)(command)  # or the list of commands cuts it short
+        # Without `short_help`, the list of commands would truncate the description.
+        app.command(name, short_help=command.__doc__)(command)
     return app
 
 
@@ -72,12 +73,12 @@ def _root(
 
 
 def _before_separator(arguments: Sequence[str]) -> list[str]:
-    """What follows `--` belongs to the program that `record` runs."""
+    """The arguments before `--`. Those after it belong to the program that `archrel record` runs."""
     return list(itertools.takewhile("--".__ne__, arguments))
 
 
 def _refuse_detached_unit(arguments: Sequence[str]) -> None:
-    """Without quotes, the shell makes two arguments of `--at 8 h`."""
+    """Refuse `--at 8 h` without quotes, in which the shell splits the time from its unit."""
     ours = _before_separator(arguments)
     for flag, value, unit in zip(ours, ours[1:], ours[2:], strict=False):
         if flag in _TIME_FLAGS and value[-1:].isdigit() and unit in SECONDS and not os.path.exists(unit):
@@ -86,7 +87,7 @@ def _refuse_detached_unit(arguments: Sequence[str]) -> None:
 
 @contextmanager
 def _logging(arguments: Sequence[str]) -> Iterator[list[str]]:
-    """The arguments less `--verbose`, which every command takes and which shows the library's log."""
+    """Yield the arguments without `--verbose`. If it was given, log to standard error within the block."""
     ours = _before_separator(arguments)
     if _VERBOSE not in ours:
         yield list(arguments)
@@ -128,11 +129,12 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # imports and big files make many objects and next to no garbage
+    # Collect garbage less often: imports and large files create many objects, but almost no garbage.
+    gc.set_threshold(50_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # As an exception, a kill still lets a half-written file be cleared away.
+    # SIGTERM is turned into an exception, so that a half-written file is still removed.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     try:
         status = run(sys.argv[1:])
@@ -145,5 +147,5 @@ def main() -> None:
         traceback.print_exc()
         sys.stderr.write("error: this is a bug in archrel. Please report it with the lines above.\n")
         status = INTERNAL_ERROR
-    gc.freeze()  # the last collection, at exit, would only free what the system is about to
+    gc.freeze()  # skip the garbage collection at exit, since the operating system frees the memory anyway
     sys.exit(status)

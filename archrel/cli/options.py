@@ -49,7 +49,7 @@ Scheduler = Annotated[
 
 
 def pairs(given: list[str] | None, flag: str = "--set") -> dict[str, str]:
-    """`NAME=VALUE` arguments. The last `=` splits, since a module's name may hold one."""
+    """Parse `NAME=VALUE` arguments. Each is split at its last `=`, since a module's name may contain one."""
     values: dict[str, str] = {}
     for text in given or []:
         name, equals, value = (part.strip() for part in text.rpartition("="))
@@ -63,7 +63,10 @@ def pairs(given: list[str] | None, flag: str = "--set") -> dict[str, str]:
 
 @contextmanager
 def about(file: str) -> Iterator[None]:
-    """Name the file in faults that an analysis finds in its model, long after the file was read."""
+    """Add the file's name to each fault raised in the block that names neither a file nor an argument.
+
+    An analysis may find a fault in a model, but does not know which file the model came from.
+    """
     try:
         yield
     except InputError as error:

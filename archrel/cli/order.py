@@ -1,4 +1,4 @@
-"""archrel order"""
+"""The command `archrel order`."""
 
 from __future__ import annotations
 
@@ -19,6 +19,6 @@ def command(
 ) -> None:
     """How much history the runs' next step depends on."""
     check_outputs(*runs, report=report)
-    read_choices("fixed", criterion, max_order)  # before the long read
+    read_choices("fixed", criterion, max_order)  # check the flags before the slow reading of the runs
     observed = run_flags.read(runs)
     finish(select_order(observed, criterion=criterion, max_order=max_order), as_json, report)

@@ -1,4 +1,4 @@
-"""How every command ends: the result, its notices, its page, and the verdict of a gate."""
+"""The output of the commands: the result, its notices, the HTML report and the verdict of --require."""
 
 from __future__ import annotations
 
@@ -14,9 +14,12 @@ from archrel.errors import InputError, printable, quote
 from archrel.files.inputs import refuse_to_overwrite
 from archrel.results import Result
 
+# The exit statuses for a missed requirement, and for a closed pipe (128 + SIGPIPE).
 MISSED, PIPE_CLOSED = 1, 141
-_ROUNDING = 1e-12  # a model that meets a requirement exactly must not miss it by its last bit
+# The relative tolerance of --require. A model that meets it exactly must not fail because of rounding.
+_ROUNDING = 1e-12
 
+# The command that is running, which the HTML report records.
 command_line: ContextVar[tuple[str, ...]] = ContextVar("command_line", default=())
 
 
@@ -28,7 +31,11 @@ def finish(
     text: str | None = None,
     wrote: str | None = None,
 ) -> None:
-    """Write the page, then print the result or the `text` in its stead, and name the file that was written."""
+    """Write the HTML report if `report` names a file, then print the result and its notices.
+
+    `text` is printed instead of the result, if it is given. `wrote` is a file that the command has written,
+    which is then mentioned. With `as_json`, only the result's JSON is printed.
+    """
     if report is not None:
         from archrel.report.page import write_page
 
@@ -44,12 +51,12 @@ def finish(
 
 
 def say(text: str) -> None:
-    """One or more lines to standard output."""
+    """Print the text and a newline to standard output. A closed pipe ends the command quietly."""
     try:
         sys.stdout.write(text + "\n")
         sys.stdout.flush()
     except OSError as error:
-        # What is still buffered must go somewhere, or Python complains of it at exit.
+        # Send what is still buffered to the null device, or Python would report the error again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if isinstance(error, BrokenPipeError):
             raise typer.Exit(PIPE_CLOSED) from None
@@ -57,7 +64,10 @@ def say(text: str) -> None:
 
 
 def check_outputs(*inputs: str, output: str | None = None, report: str | None = None) -> None:
-    """Before any work, refuse a name under which a result would be lost, or would destroy an input."""
+    """Refuse the file names of -o and --report if they are unusable or would overwrite one of `inputs`.
+
+    Commands call this first, so that no long computation is wasted.
+    """
     named = {flag: path for flag, path in (("-o", output), ("--report", report)) if path is not None}
     for flag, path in named.items():
         if not path or path.startswith("-"):
@@ -72,7 +82,11 @@ def check_outputs(*inputs: str, output: str | None = None, report: str | None = 
 
 
 def gate(required: tuple[float, float], figures: Iterable[tuple[str, float, float]]) -> None:
-    """Exit with status 1 if a figure is below the requirement. Each comes with its complement."""
+    """Exit with status 1 if any figure is below the required probability.
+
+    `required` is (probability, complement), and each figure is (label, probability, complement). The
+    complements are compared too, because probabilities very near 1 cannot be told apart as floats.
+    """
     from archrel.report.numbers import nines
 
     least, largest_complement = required

@@ -1,4 +1,4 @@
-"""archrel profile"""
+"""The command `archrel profile`."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ def command(
 
 
 def _interview(file: str, parameters: Mapping[str, str]) -> None:
+    """Ask for the missing names, then for the missing judgments. EOFError means that the user stopped."""
     while unnamed := [gap for gap in questions.gaps(file, parameters) if not gap.pairs]:
         _ask_names(file, unnamed[0])
     gaps = questions.gaps(file, parameters)
@@ -90,6 +91,7 @@ def _read_names(prompt: str, actors: bool) -> list[str]:
 
 
 def _subject(keys: tuple[str, ...]) -> str:
+    """What a question is about, such as `Use cases of 'admin'`, from the YAML keys that lead to its block."""
     subject = "Actors" if keys[1] == ACTORS else "Use cases"
     owners = [key for key in keys[2:] if key != "scale"]
     subject += "".join(f" of {quote(owner)}" for owner in owners)
@@ -97,7 +99,10 @@ def _subject(keys: tuple[str, ...]) -> str:
 
 
 def _read(prompt: str) -> str:
-    """Questions go to standard error, so that --json leaves one object on standard output."""
+    """Ask a question and return the answer. Raise EOFError at the end of the input, or if the user types q.
+
+    The question goes to standard error, so that with --json standard output holds only the JSON.
+    """
     sys.stderr.write(f"{printable(prompt)} ")
     sys.stderr.flush()
     try:

@@ -9,11 +9,12 @@ from contextlib import ExitStack, contextmanager
 from archrel.errors import printable
 from archrel.work import Advance, meter
 
-DELAY = 0.7  # seconds; quicker work shows no bar and does not pay for importing Rich
+DELAY = 0.7  # the seconds before a bar appears; quicker work avoids the cost of importing Rich
 
 
 @contextmanager
 def bar(label: str, total: float | None) -> Iterator[Advance]:
+    """The progress meter of the command line. It draws a bar once the work has lasted DELAY seconds."""
     began, done = time.monotonic(), 0.0
     draw: Advance | None = None
 
@@ -26,12 +27,13 @@ def bar(label: str, total: float | None) -> Iterator[Advance]:
             draw(done)
 
     with ExitStack() as stack:
-        stack.callback(meter.reset, meter.set(None))  # work inside this work shows no bar of its own
+        stack.callback(meter.reset, meter.set(None))  # nested work shows no second bar
         yield advance
 
 
 @contextmanager
 def _drawn(label: str, total: float | None) -> Iterator[Advance]:
+    """Draw a bar with Rich, and yield a function that sets the total amount of work done so far."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 

@@ -1,4 +1,4 @@
-"""archrel rank"""
+"""The command `archrel rank`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""archrel record"""
+"""The command `archrel record`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import typer
 from archrel.cli.output import check_outputs, finish
 from archrel.source.recording import MAX_VISITS, record
 
-_STANDARD_ERROR = 2
+_STANDARD_ERROR = 2  # its file descriptor
 
 
 def command(
@@ -35,6 +35,6 @@ def command(
     check_outputs(output=output)
     stdout = _STANDARD_ERROR if as_json else None
     result = record(program, output, package=package, max_visits=max_visits, stdout=stdout)
-    with nullcontext() if as_json else redirect_stdout(sys.stderr):  # standard output is the program's
+    with nullcontext() if as_json else redirect_stdout(sys.stderr):  # the program has standard output
         finish(result, as_json, wrote=output if result.runs else None)
     raise typer.Exit(result.exit_status)

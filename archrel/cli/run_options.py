@@ -17,6 +17,7 @@ from archrel.files.encodings import marked_encoding
 from archrel.traces.reading import read_runs
 from archrel.traces.runs import Runs
 
+# A key that marks a file as a model, unless the file also has the span ids of a trace.
 _MODEL_KEY = re.compile(
     r"""(?:^|[{,]\s*)["']?(?:archrel|modules|transitions|transition_counts|scenarios)["']?\s*:|^traces\s*:""",
     re.MULTILINE,
@@ -89,7 +90,7 @@ Exclude = Annotated[
 
 @dataclass(frozen=True)
 class RunFlags:
-    """The flags that say how runs are read."""
+    """The values of the flags that say how to read runs."""
 
     by: By = "service"
     any_error: AnyError = False
@@ -114,7 +115,11 @@ DEFAULT_FLAGS = RunFlags()
 
 
 def reads_runs(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command every flag of `Reading`, in place of its parameter `reading`."""
+    """Decorate a command so that it accepts all the flags of `RunFlags`.
+
+    Typer finds a command's flags in its signature, so there the parameter `run_flags` is replaced by the
+    fields of `RunFlags`. When the command is called, their values are gathered into that one parameter again.
+    """
     flags = inspect.signature(RunFlags).parameters
     hints = get_type_hints(command, include_extras=True) | get_type_hints(RunFlags, include_extras=True)
 
@@ -133,7 +138,7 @@ def reads_runs(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def is_model(path: str) -> bool:
-    """Whether this is a model file and not runs: by its name, or by a key that only a model has."""
+    """Whether the path is a model file and not runs, judged by its extension or its first keys."""
     if path.lower().endswith((".yaml", ".yml")):
         return not os.path.isdir(path)
     if not os.path.isfile(path):

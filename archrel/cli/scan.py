@@ -1,4 +1,4 @@
-"""archrel scan"""
+"""The command `archrel scan`."""
 
 from __future__ import annotations
 

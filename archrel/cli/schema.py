@@ -1,4 +1,4 @@
-"""archrel schema"""
+"""The command `archrel schema`."""
 
 from __future__ import annotations
 
@@ -9,4 +9,4 @@ from archrel.modelfile.schema import schema_text
 
 def command(as_json: options.Json = False) -> None:
     """Print the JSON Schema of model files, for completion and checks in an editor."""
-    say(schema_text().removesuffix("\n"))  # which is JSON with or without the flag
+    say(schema_text().removesuffix("\n"))  # the schema is JSON, so --json changes nothing

@@ -1,4 +1,4 @@
-"""archrel simulate"""
+"""The command `archrel simulate`."""
 
 from __future__ import annotations
 
@@ -62,6 +62,7 @@ def command(
         "cover-variables": cover_variables,
         "pairs": pairs,
     }
+    # The flag that asks for test scenarios, if any.
     listing = next((flag for flag, given in ways.items() if given), None)
     if listing and (at or horizon or fail or down or runs is not None or interval is not None):
         raise InputError(

@@ -1,4 +1,4 @@
-"""archrel sweep"""
+"""The command `archrel sweep`."""
 
 from __future__ import annotations
 

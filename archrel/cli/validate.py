@@ -1,4 +1,4 @@
-"""archrel validate"""
+"""The command `archrel validate`."""
 
 from __future__ import annotations
 

@@ -12,13 +12,15 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.errors import InputError, listing
 
-MAX_NAMES = 300
-MAX_RATIO = 1e6
+MAX_NAMES = 300  # the most names that one comparison matrix may have
+MAX_RATIO = 1e6  # a judgment must lie between 1 / MAX_RATIO and MAX_RATIO
 ACCEPTABLE = 0.1  # Saaty's bound on the consistency ratio
 
+# Saaty's random index: the mean consistency index of random comparison matrices, by their size.
 _RANDOM_INDEX = {3: 0.58, 4: 0.90, 5: 1.12, 6: 1.24, 7: 1.32, 8: 1.41, 9: 1.45, 10: 1.49}
-_MAX_SUSPECTS = 10  # each costs an eigendecomposition
-_NOISE = 1e-10  # above the rounding error of lambda_max - n for 300 names
+_MAX_SUSPECTS = 10  # the most judgments that `most_inconsistent` tries; each costs an eigendecomposition
+# A smaller lambda_max - n is taken as 0. This exceeds its rounding error even with 300 names.
+_NOISE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Judgment:
     first: str
     second: str
     ratio: float
-    line: int | None = None
+    line: int | None = None  # its line in the model file
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,14 @@ class Inconsistency:
 
     judgment: Judgment
     implied: float
-    tied: bool  # leaving out another one would do as well
+    tied: bool  # leaving out some other judgment would improve the agreement just as much
 
 
 def weigh(names: Sequence[str], judgments: Sequence[Judgment]) -> tuple[dict[str, float], float]:
-    """The principal eigenvector and the consistency ratio. Each pair may be judged once at most."""
+    """Return the weights, which are the normalised principal eigenvector, and the consistency ratio.
+
+    Each pair may be judged once at most, and the judgments must connect all the names.
+    """
     if len(groups := connected_groups(names, judgments)) > 1:
         raise InputError(
             f"no comparison connects {listing(groups[1])} with {listing(groups[0])}. "
@@ -54,12 +59,20 @@ def weigh(names: Sequence[str], judgments: Sequence[Judgment]) -> tuple[dict[str
 
 
 def random_index(size: int) -> float:
-    """Saaty's table, and past it the line that Alonso and Lamata (2006) fitted to random matrices."""
+    """The random index (RI), by which the consistency index is divided to give the consistency ratio.
+
+    Up to 10 names it is from Saaty's table. Past that it is from the line that Alonso and Lamata (2006)
+    fitted to random matrices.
+    """
     return _RANDOM_INDEX.get(size, (1.7699 * size - 4.3513) / (size - 1))
 
 
 def most_inconsistent(names: Sequence[str], judgments: Sequence[Judgment]) -> Inconsistency:
-    """For judgments that disagree. Those furthest from the weights are left out in turn."""
+    """Find the judgment whose removal makes the others most consistent. The judgments must disagree.
+
+    The judgments that fit the weights worst are left out one at a time, and lambda_max is computed again. A
+    judgment is not tried if the names would be disconnected without it.
+    """
     index = {name: number for number, name in enumerate(names)}
     logs, _ = _eigenvector(names, judgments)
 
@@ -82,7 +95,7 @@ def most_inconsistent(names: Sequence[str], judgments: Sequence[Judgment]) -> In
 
 
 def intransitive_cycle(judgments: Iterable[Judgment]) -> list[str]:
-    """Names of which each is judged more frequent than the next, and the last than the first. May be empty."""
+    """Return a cycle of names in which each is judged more frequent than the next, or [] if there is none."""
     graph: TopologicalSorter[str] = TopologicalSorter()
     for judgment in judgments:
         if judgment.ratio != 1:
@@ -96,6 +109,7 @@ def intransitive_cycle(judgments: Iterable[Judgment]) -> list[str]:
 
 
 def connected_groups(names: Sequence[str], judgments: Iterable[Judgment]) -> list[list[str]]:
+    """The connected components of the graph that has an edge for each judgment."""
     group = {name: [name] for name in names}
     for judgment in judgments:
         kept, joined = group[judgment.first], group[judgment.second]
@@ -106,18 +120,21 @@ def connected_groups(names: Sequence[str], judgments: Iterable[Judgment]) -> lis
 
 
 def open_pairs(names: Sequence[str], judgments: Iterable[Judgment]) -> list[tuple[str, str]]:
-    """The pairs not judged yet. Neighbours come first, so that the names connect as early as they can."""
+    """The pairs that have no judgment yet.
+
+    Pairs of neighbours in `names` come first, so that the fewest answers connect all the names.
+    """
     judged = {frozenset((judgment.first, judgment.second)) for judgment in judgments}
     pairs = (pair for gap in range(1, len(names)) for pair in zip(names, names[gap:], strict=False))
     return [pair for pair in pairs if frozenset(pair) not in judged]
 
 
 def _eigenvector(names: Sequence[str], judgments: Sequence[Judgment]) -> tuple[Floats, float]:
-    """The logarithms of the weights, and lambda_max - n.
+    """Return the logarithms of the weights, which are not normalised, and lambda_max - n.
 
-    A missing entry stands for the ratio of the weights themselves (Harker, 1987), which adds 1 to the
-    diagonal. The matrix is first scaled by the least-squares weights. That leaves entries near 1, so a
-    weight of 1e-12 is as accurate as one of 0.5.
+    A missing judgment is taken to equal the ratio of the two weights (Harker, 1987), which adds 1 to the
+    diagonal. The matrix is first scaled by the logarithmic least-squares weights. That leaves entries near 1,
+    so a weight of 1e-12 is as accurate as one of 0.5.
     """
     size, index = len(names), {name: number for number, name in enumerate(names)}
     known, logs = np.zeros((size, size)), np.zeros((size, size))

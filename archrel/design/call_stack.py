@@ -1,8 +1,13 @@
-"""The call stack of a scenario: who holds control, and the returns that a diagram leaves undrawn.
+"""The call stack of a sequence diagram, from which the returns that are not drawn are inferred.
 
-The open calls are a stack of parties with the holder of control on top. What is remembered is bounded
-(one callback, one interrupted stack), or a row of `opt` blocks would double the stacks with each block.
-An asynchronous message leaves a barrier on the stack, under its receiver, which no undrawn return passes.
+The stack lists the participants whose calls are open, and the one on top has control. When a participant
+lower down sends a message, control must first have returned to it through those above, and each of these
+returns is a visit. If the sender is not on the stack at all, control jumps to it.
+
+Only the latest callback and the first stack that a jump interrupted are remembered. Otherwise each block in a
+series of `opt` blocks could double the number of possible stacks.
+
+An asynchronous message puts a barrier on the stack, under its receiver. No inferred return crosses it.
 """
 
 from __future__ import annotations
@@ -13,7 +18,7 @@ from archrel.design.interaction import Message, Participant
 
 Stack = tuple[Participant, ...]
 
-_BARRIER = "barrier"  # the kind of a stack entry that is no party
+_BARRIER = "barrier"  # the `kind` of a barrier, which is stored on the stack as if it were a participant
 
 
 class OpenCalls(NamedTuple):
@@ -22,13 +27,16 @@ class OpenCalls(NamedTuple):
 
 
 class Delivery(NamedTuple):
+    """The effect of one message."""
+
     calls: OpenCalls
-    before: tuple[str, ...]  # the modules visited on the way to the sender, itself included
-    jumped: bool  # no open call led to the sender
+    # The modules visited while control passes to the sender; none if it has control already.
+    before: tuple[str, ...]
+    jumped: bool  # control had to jump to the sender, because no open call led back to it
 
 
 def already_returned(calls: OpenCalls, message: Message) -> bool:
-    """Whether this is the reply to a call whose return was counted when the caller sent its next message."""
+    """Whether this is a late reply, whose return was inferred when the caller sent another message."""
     return (
         message.answers
         and message.receiver in calls.stack
@@ -66,11 +74,12 @@ def deliver(calls: OpenCalls, message: Message) -> Delivery:
 
 
 def _latest(stack: Stack, participant: Participant) -> int:
+    """The position of the participant's topmost entry in the stack."""
     return len(stack) - 1 - stack[::-1].index(participant)
 
 
 def _returns(stack: Stack) -> Stack:
-    """The parties that control passes on its way from the top of the stack to the bottom."""
+    """The participants that control returns to, in order, from the top of the stack to the bottom."""
     path = _without_cycles(stack)
     # The sender of an asynchronous message carries on by itself, so the returns start there.
     top = next(
@@ -80,7 +89,10 @@ def _returns(stack: Stack) -> Stack:
 
 
 def _without_cycles(stack: Stack) -> Stack:
-    """Without the detour between two places of one party: a reply that was drawn as a call makes one."""
+    """The stack with everything between two entries of the same participant cut out.
+
+    Such a cycle comes from a callback, or from a reply that is drawn as a call.
+    """
     latest = {participant: position for position, participant in enumerate(stack)}
     kept, position = [], 0
     while position < len(stack):

@@ -1,8 +1,12 @@
-"""Expected transition counts and times of a scenario, at any order, without listing its paths.
+"""The expected transition counts and times of a scenario, for a Markov chain of any order.
 
-All that the rest of a run depends on is its open calls and its last `order` names. A distribution over
-these states is pushed through the tree (forward dynamic programming), so paths that agree on them merge.
-A long loop is a Markov chain over the states at its head, whose powers are summed by repeated squaring.
+The paths through the scenario are never listed. The future of a run depends only on its state: its open calls
+and its history, which is the last `order` modules that it visited. A probability distribution over these
+states is carried through the scenario's steps (forward dynamic programming), so paths that reach the same
+state merge.
+
+A loop of many passes is a Markov chain over the states in which a pass can start. The powers of its matrix
+are summed by repeated squaring.
 """
 
 from __future__ import annotations
@@ -21,31 +25,41 @@ from archrel.errors import InputError
 from archrel.model.architecture import Names
 from archrel.model.flow import END, START
 
-MAX_WORK = 2_000_000  # states times steps: a few seconds
-MAX_LOOP_STATES = 1000  # the side of a dense matrix that is squared up to 70 times
-MAX_VISITS = 1e12
-NEGLIGIBLE_SHARE = 1e-100  # of a scenario, whose counts could underflow when pooled
+# The limit on the work for one scenario, roughly states times steps; it takes a few seconds.
+MAX_WORK = 2_000_000
+# The most states in which a pass of a long loop may start, since their dense matrix is squared repeatedly.
+MAX_LOOP_STATES = 1000
+MAX_VISITS = 1e12  # the limit on the expected number of visits in one run
+# A scenario with no more than this share of the runs is left out, since its weighted counts could underflow.
+NEGLIGIBLE_SHARE = 1e-100
 
-_UNROLLED = 64  # passes, of nested loops together, that are simply run one by one
-_ENDLESS = 2**70  # as good as no bound, even for the largest probability below 1
-_NEGLIGIBLE = 1e-200  # dropped whole, so that underflow never leaves a history without its row
+# The most passes, multiplied over nested loops, that are run one by one. Longer loops use a matrix.
+_UNROLLED = 64
+# The number of passes that stands in for infinity. It is enough even for the largest float below 1 as the
+# probability of another pass.
+_ENDLESS = 2**70
+# A state with no more than this probability is dropped. Otherwise a history could be entered with a tiny
+# count while the counts that leave it underflow to zero.
+_NEGLIGIBLE = 1e-200
 
-State = tuple[int, Names]  # the number of the open calls, and the history
+State = tuple[int, Names]  # the index of the open calls in `_Propagation.calls`, and the history
 Distribution = dict[State, float]
 
 
 @dataclass
 class ExpectedCounts:
-    """Of one run. `rows[(START,)]` says where it starts."""
+    """The expected transition counts and visit times of one run.
+
+    `rows[history][name]` is how often `name` follows that history, so `rows[(START,)]` says where runs start.
+    """
 
     rows: dict[Names, dict[str, float]] = field(default_factory=dict)
-    # By the history that a visit ends: the visits whose time is given, and those times summed.
+    # The expected number of visits for which a message gives a time, and the sum of those times. The key is
+    # the history that ends with the visited module.
     timed: dict[Names, float] = field(default_factory=dict)
     time: dict[Names, float] = field(default_factory=dict)
-    jumps: set[FileLocation] = field(default_factory=set)  # messages whose sender no open call led to
-    lost_times: set[FileLocation] = field(
-        default_factory=set
-    )  # timed replies whose visit was counted earlier
+    jumps: set[FileLocation] = field(default_factory=set)  # messages to whose sender control had to jump
+    lost_times: set[FileLocation] = field(default_factory=set)  # late replies whose time is ignored
 
     def count(self, history: Names, following: str, weight: float) -> None:
         row = self.rows.setdefault(history, {})
@@ -56,7 +70,7 @@ class ExpectedCounts:
         self.time[history] = self.time.get(history, 0.0) + time
 
     def add(self, other: ExpectedCounts, share: float) -> None:
-        """Pool the counts of another scenario, which has this share of the runs."""
+        """Add the counts of another scenario, weighted by its share of the runs."""
         for history, row in other.rows.items():
             for following, weight in row.items():
                 self.count(history, following, share * weight)
@@ -65,6 +79,7 @@ class ExpectedCounts:
 
 
 def expect(steps: Steps, order: int = 1) -> ExpectedCounts:
+    """The expected counts of one run through `steps`, with histories of up to `order` names."""
     expected = ExpectedCounts()
     done, exited = _Propagation(order).propagate(steps, {(0, (START,)): 1.0}, expected, 1)
     for (_, history), weight in _merge(done, exited).items():
@@ -75,17 +90,22 @@ def expect(steps: Steps, order: int = 1) -> ExpectedCounts:
 
 
 class _Propagation:
+    """Carries a distribution over states through the steps of one scenario."""
+
     def __init__(self, order: int) -> None:
         self.order, self.work = order, 0.0
+        # Each distinct `OpenCalls` is stored once, and a state holds its index.
         self.calls, self.call_indices = [OpenCalls()], {OpenCalls(): 0}
+        # The result of `_pass` from a single state, by the id of the loop and that state.
         self.pass_outcomes: dict[tuple[int, State], tuple[Distribution, Distribution]] = {}
 
     def propagate(
         self, steps: Steps, mass: Distribution, counts: ExpectedCounts | None, repeats: int
     ) -> tuple[Distribution, Distribution]:
-        """The runs that come out at the end, and those that leave by a `break`.
+        """Return the distributions of the runs that finish `steps` and of those that exit by a `break`.
 
-        `repeats` is how often the loops around these steps are running them.
+        The transitions are added to `counts`, unless it is None. `repeats` is how many times the enclosing
+        loops run these steps one by one, which decides whether an inner loop is unrolled too.
         """
         exited: Distribution = {}
         for step in steps:
@@ -106,8 +126,10 @@ class _Propagation:
         return mass, exited
 
     def _send(self, message: Message, mass: Distribution, counts: ExpectedCounts | None) -> Distribution:
+        """Return the distribution after the message, and count the visits that it causes."""
         after: Distribution = defaultdict(float)
         received = (message.receiver.name,) if message.receiver.kind == "module" else ()
+        # For each index of open calls: the next index, and the modules visited.
         moves: dict[int, tuple[int, Names]] = {}
         for (calls, history), weight in mass.items():
             if already_returned(self.calls[calls], message):
@@ -138,13 +160,15 @@ class _Propagation:
     def _loop(
         self, loop: Loop, mass: Distribution, counts: ExpectedCounts | None, repeats: int
     ) -> Distribution:
+        """Return the distribution after the loop, whichever way it ends."""
         whole, fraction = (_ENDLESS, 0.0) if math.isinf(loop.passes) else (int(loop.passes), loop.passes % 1)
         out: Distribution = {}
         if whole <= 1 or (whole + 1) * repeats <= _UNROLLED:
             shares = [1.0] * whole
         else:
             starts, mass = self._many_passes(loop, mass, whole)
-            # Counts are linear in the probability mass, so one pass from the sum of all starts counts every pass.
+            # Counts are linear in the probability mass, so a single pass from the summed starts of all the
+            # passes gives their total counts.
             _merge(out, self._pass(loop, starts, counts, _UNROLLED)[1])
             shares, repeats = [], _UNROLLED
         shares += [fraction] if fraction else []
@@ -157,15 +181,16 @@ class _Propagation:
     def _pass(
         self, loop: Loop, mass: Distribution, counts: ExpectedCounts | None, repeats: int
     ) -> tuple[Distribution, Distribution]:
+        """Run one pass. Return the runs that stay in the loop, and those that skip the pass or break out."""
         self._charge(10)
         done, exited = self.propagate(loop.body, _scaled(mass, loop.enter), counts, repeats)
         return done, _merge(exited, _scaled(mass, loop.skip))
 
     def _many_passes(self, loop: Loop, mass: Distribution, passes: int) -> tuple[Distribution, Distribution]:
-        """How often a pass starts in each state, and the runs that are still in the loop at its end."""
+        """Return how many passes are expected to start in each state, and the runs that finish them all."""
         states = list(mass)
         index = {state: number for number, state in enumerate(states)}
-        for state in states:  # grows as passes reach new states
+        for state in states:  # the list grows as passes reach new states
             if len(states) > MAX_LOOP_STATES:
                 raise InputError(
                     f"a long loop can start a pass in more than {MAX_LOOP_STATES:,} different histories. "
@@ -193,6 +218,7 @@ class _Propagation:
         return _scaled(starts, 1), _scaled(remaining, 1)
 
     def _charge(self, work: float) -> None:
+        """Add to the work done so far, and refuse the scenario once that exceeds MAX_WORK."""
         self.work += work
         if self.work > MAX_WORK:
             remedy = "Lower the order" if self.order > 1 else "Draw the replies of its optional calls"
@@ -202,23 +228,27 @@ class _Propagation:
 
 
 def _powers(start: Floats, matrix: Floats, count: int) -> tuple[Floats, Floats]:
-    """start (I + M + ... + M^(count - 1)) and start M^count, by squaring a stochastic M."""
-    total, partial_sum = np.zeros_like(start), start  # `block` sums as many terms as `matrix` now takes steps
+    """Return start (I + M + ... + M^(count - 1)) and start M^count, by squaring the stochastic matrix M."""
+    # While `matrix` is M^k, `partial_sum` is the original start times (I + M + ... + M^(k - 1)).
+    total, partial_sum = np.zeros_like(start), start
     while count:
         if count & 1:
             total, start = partial_sum + total @ matrix, start @ matrix
         partial_sum = partial_sum + partial_sum @ matrix
         matrix = matrix @ matrix
-        matrix /= matrix.sum(axis=1, keepdims=True)  # or rounding would double with each squaring
+        # Otherwise the rounding error would double at each squaring.
+        matrix /= matrix.sum(axis=1, keepdims=True)
         count >>= 1
     return total, start
 
 
 def _scaled(mass: Distribution, factor: float) -> Distribution:
+    """The distribution times `factor`, without the states whose probability becomes negligible."""
     return {state: weight * factor for state, weight in mass.items() if weight * factor > _NEGLIGIBLE}
 
 
 def _merge(into: Distribution, other: Distribution) -> Distribution:
+    """Add `other` to `into`, in place, and return `into`."""
     for state, weight in other.items():
         into[state] = into.get(state, 0.0) + weight
     return into

@@ -1,4 +1,7 @@
-"""A scenario as a tree of messages and fragments, with every probability, count and time known."""
+"""A scenario as a tree of messages, choices and loops, in which every probability and count is a number.
+
+`readers/resolve.py` builds the tree from a sequence diagram, and `expected.py` computes its expected counts.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +10,17 @@ from typing import NamedTuple
 
 
 class FileLocation(NamedTuple):
+    """The file and line on which something is drawn, for errors and notices."""
+
     file: str
     line: int
 
 
 class Participant(NamedTuple):
-    """One end of a message. Only a module is visited; actors and gates are outside the system."""
+    """The sender or receiver of a message.
+
+    Only modules are visited. An actor is outside the system, and a gate is the edge of the diagram.
+    """
 
     name: str
     kind: str = "module"  # or "actor" or "gate"
@@ -23,36 +31,36 @@ class Message:
     sender: Participant
     receiver: Participant
     reply: bool = False
-    time: float | None = None  # of the visit to the receiver
+    time: float | None = None  # the duration of the visit to the receiver, if the diagram gives one
     location: FileLocation | None = None
     asynchronous: bool = False  # the sender does not wait, so control never returns along this message
-    answers: bool = False  # a reply to an earlier call that has had no other
+    answers: bool = False  # it is the first reply to an earlier call
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Exactly one branch runs. The probabilities sum to 1."""
+    """A random choice of one branch. Each branch is (probability, steps), and the probabilities sum to 1."""
 
     branches: tuple[tuple[float, Steps], ...]
 
 
 @dataclass(frozen=True)
 class Loop:
-    """Up to `passes` passes, each of which starts with probability `enter` and else ends the loop.
+    """A loop of up to `passes` passes. Before each pass it goes on with probability `enter`, or else ends.
 
-    A fraction is the chance of one more pass. `Leave` ends the innermost loop, so a scenario inside
-    another is a loop of one pass.
+    The fractional part of `passes` is the probability of one more pass. A scenario that another refers to is
+    wrapped in a loop of one pass, so that a `Leave` in it ends only that scenario.
     """
 
     body: Steps
     passes: float = 1
     enter: float = 1.0
-    skip: float = 0.0  # 1 - enter, with its own digits
+    skip: float = 0.0  # 1 - enter, computed separately so that it is accurate when `enter` is near 1
 
 
 @dataclass(frozen=True)
 class Leave:
-    """The end of a `break`: leave the innermost loop, or else the scenario."""
+    """The last step of a `break` block. It exits the innermost loop, or the scenario if there is no loop."""
 
 
 Step = Message | Choice | Loop | Leave

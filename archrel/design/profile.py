@@ -12,7 +12,10 @@ ACTORS, USE_CASES = "actors", "use_cases"
 
 @dataclass(frozen=True)
 class Priorities:
-    """Weights that sum to 1. The ratio is None where they were given and not judged in pairs."""
+    """The weights of a set of actors or use cases, which sum to 1.
+
+    `consistency_ratio` is None if the weights were given directly, and not derived from pairwise judgments.
+    """
 
     weights: Mapping[str, float]
     consistency_ratio: float | None
@@ -47,7 +50,10 @@ class Profile(Result):
 
 
 def use_case_probabilities(comparisons: Mapping[str, Priorities]) -> dict[str, float]:
-    """P(x) = sum over the actors i of q_i P_ix."""
+    """The probability of each use case x: P(x) = sum over the actors i of q_i P_ix.
+
+    Here q_i is the weight of actor i, and P_ix is the weight of x among that actor's use cases.
+    """
     shares = comparisons[ACTORS].weights if ACTORS in comparisons else {USE_CASES: 1.0}
     probabilities: dict[str, float] = {}
     for actor, share in shares.items():

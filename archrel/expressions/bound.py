@@ -1,4 +1,4 @@
-"""An expression after constant folding: a postfix program that a stack machine runs over arrays."""
+"""Evaluates an expression over arrays of its variables, as a postfix program on a stack machine."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ Program = tuple[float | str | tuple[str, int], ...]
 
 
 def operate(operator: str, arguments: list[Any]) -> Any:
-    """One operator on arrays or numbers."""
+    """Apply one operator or function to arrays or numbers."""
     if operator in _TESTS:
         function = _TESTS[operator]
     else:
@@ -56,6 +56,11 @@ def operate(operator: str, arguments: list[Any]) -> Any:
 
 @dataclass(frozen=True)
 class Bound:
+    """An expression whose parameters and units are bound to numbers, so that only its variables remain.
+
+    `Scope.bind` makes one, and has already evaluated the parts that do not depend on a variable.
+    """
+
     program: Program
 
     @property
@@ -63,7 +68,7 @@ class Bound:
         return frozenset(step for step in self.program if isinstance(step, str))
 
     def __call__(self, variables: Mapping[str, ArrayLike]) -> Floats:
-        """The values, true as 1 and false as 0. The caller checks them for NaN and infinity."""
+        """Evaluate it, with true as 1 and false as 0. The caller must check for NaN and infinity."""
         stack: list[Any] = []
         with np.errstate(all="ignore"):
             for step in self.program:

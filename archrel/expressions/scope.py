@@ -20,11 +20,13 @@ from archrel.expressions.bound import Bound, Program
 from archrel.expressions.syntax import FUNCTIONS, Expression, Step, parse
 from archrel.units import DEFAULT_UNIT, SECONDS, find_unit
 
+# The dimension of each kind of value, as a power of time.
 NUMBER, TIME, RATE = 0, 1, -1
 
-# Half of the digits are guard digits. They are rounded off before a value is compared or used, so that
-# 3 * (1/3) is 1, and a sum that cancels down to them is 0. Parameters keep theirs: with a = 2/3 and
-# b = c = 1/6, the rounding error of 1 - a - b - c must fall among the guard digits too.
+# Arithmetic keeps 100 digits, of which the last 50 are guard digits. These are rounded off before a value is
+# compared or used, so that 3 * (1/3) is 1, and a sum that cancels down to them counts as 0. Parameters are
+# stored with their guard digits. Otherwise, with a = 2/3 and b = c = 1/6, the rounding error of 1 - a - b - c
+# would be too large to count as 0.
 _WORKING = decimal.Context(prec=100)
 _ROUNDED = decimal.Context(prec=50)
 _COMPARE: dict[str, Callable[[Decimal, Decimal], bool]] = {
@@ -35,6 +37,7 @@ _COMPARE: dict[str, Callable[[Decimal, Decimal], bool]] = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+# The functions that take a number without a unit, and give one.
 _OF_NUMBER: dict[str, Callable[[Decimal], Decimal]] = {
     "exp": _WORKING.exp,
     "log": _WORKING.ln,
@@ -45,26 +48,31 @@ _OF_NUMBER: dict[str, Callable[[Decimal], Decimal]] = {
 
 class Quantity(NamedTuple):
     value: Decimal
-    power: float = NUMBER  # of time
+    power: float = NUMBER  # its dimension, as a power of time
 
 
 def complement(probability: Decimal) -> Decimal:
+    """1 - probability, in 100-digit decimals."""
     return _WORKING.subtract(1, probability)
 
 
 class Scope:
-    """Parameters and a unit of time. It remembers whether times came bare, with units, or both."""
+    """Evaluates expressions, given the values of the parameters and the unit in which times are returned.
+
+    It also records whether times were written with units or without, so that a caller can refuse a mixture
+    when no unit of time is declared.
+    """
 
     def __init__(self, time_unit: str | None = None) -> None:
         self.time_unit = time_unit
         self.parameters: dict[str, Quantity] = {}
         self.notices: list[str] = []
         self.used: Counter[str] = Counter()  # how often each parameter was read
-        self.saw_unit = False
-        self.saw_bare = False
+        self.saw_unit = False  # some value was written with a unit
+        self.saw_bare = False  # some value depends on the choice of unit, as a time written without one does
 
     def quantity(self, expression: Expression) -> Quantity:
-        """The value with its guard digits, and its power of time."""
+        """Evaluate an expression to a value, which keeps its guard digits, and its dimension."""
         quantity = self._evaluate(expression)
         self._note_shadowed_units(expression)
         return quantity
@@ -81,7 +89,11 @@ class Scope:
         return result
 
     def exact(self, text: str, power: int = NUMBER) -> Decimal:
-        """A plain number, or a TIME or RATE in the scope's unit."""
+        """Evaluate `text` as a decimal of the dimension `power`, which is NUMBER, TIME or RATE.
+
+        A time or rate is returned in the scope's unit. If it is written without a unit, it is taken to be in
+        that one. Any other mismatch of dimensions is an error.
+        """
         expression = parse(text)
         value, actual = self._evaluate(expression)
         if actual == NUMBER and power != NUMBER:
@@ -96,15 +108,20 @@ class Scope:
             kind = kinds.get(actual, f"a time to the power {actual:g}")
             reasons = [f"{quote(text)} is {kind}, but {wanted[power]}", *self._shadowed_units(expression)]
             raise InputError(" ".join(reasons))
-        if power != NUMBER or self._mentions_time(expression):  # else 1/d cannot have meant a unit
+        # If a plain number is wanted and no time is involved, the d in 1/d cannot have meant days.
+        if power != NUMBER or self._mentions_time(expression):
             self._note_shadowed_units(expression)
         return _ROUNDED.plus(value)
 
     def value(self, text: str, power: int = NUMBER) -> float:
+        """Evaluate `text` as `exact` does, and return a float."""
         return float(self.exact(text, power))
 
     def bind(self, expression: Expression, variables: Collection[str]) -> Bound:
-        """Work out all that does not depend on `variables`. Powers of time are not checked."""
+        """Evaluate the parts that do not depend on `variables`, and return the rest as a function of them.
+
+        The dimension of the result is not checked.
+        """
 
         def leaf(step: Step) -> Quantity | Program:
             if step.kind in ("name", "per") and step.text in variables:
@@ -126,7 +143,10 @@ class Scope:
             raise _within(expression, error) from None
 
     def spell_out(self, expression: Expression) -> str:
-        """The expression's text with each parameter's value in its place, to stand in another file."""
+        """The expression's text with its parameters and units replaced by numbers, for use in another file.
+
+        An expression without parameters is returned as it was written.
+        """
         if not expression.names & self.parameters.keys():
             return expression.text
 
@@ -144,7 +164,10 @@ class Scope:
         return expression.fold(leaf, apply)
 
     def used_beyond(self, expressions: Collection[Expression]) -> frozenset[str]:
-        """The parameters that were read more often than these expressions account for."""
+        """The parameters that are also used outside these expressions.
+
+        They are those that this scope has read more often than the expressions mention them.
+        """
         steps = (step for expression in expressions for step in expression.program) if self.used else ()
         return frozenset(self.used - Counter(step.text for step in steps if step.kind in ("name", "per")))
 
@@ -163,7 +186,7 @@ class Scope:
         raise InputError(f"{quote(step.text)} is not a number or a known name. {remedy}")
 
     def _shadowed_units(self, expression: Expression, variables: Collection[str] = ()) -> list[str]:
-        """A sentence for each name after a `/` that would be a unit, had the user not defined it."""
+        """A warning for each name after a `/` that spells a unit but is read as a parameter or variable."""
         return [
             f"In {quote(expression.text)}, {name} is read as the "
             f"{'variable' if name in variables else 'parameter'} of that name, not as the unit of time. "
@@ -176,7 +199,11 @@ class Scope:
         self.notices += self._shadowed_units(expression, variables)
 
     def _mentions_time(self, expression: Expression) -> bool:
-        """Whether a unit after `/` could cancel, or be hidden in a function such as exp."""
+        """Whether a name after `/` could have been meant as a unit, although the result is a plain number.
+
+        That is so if the expression has another time or rate for the unit to cancel, or a function such as
+        exp that would hide it.
+        """
         return any(
             step.kind == "unit"
             or (step.kind == "apply" and step.text not in ("+", "-", "*", "/", "neg"))
@@ -186,6 +213,7 @@ class Scope:
         )
 
     def _apply(self, name: str, arguments: list[Quantity]) -> Quantity:
+        """Apply one operator or function, and work out the dimension of the result."""
         (a, a_power), (b, b_power) = arguments[0], arguments[-1]
         match name:
             case "*":
@@ -219,6 +247,7 @@ class Scope:
         return Quantity(Decimal(0) if cancelled else total, power)
 
     def _common_power(self, arguments: list[Quantity]) -> float:
+        """The dimension of values that are added or compared. A plain number takes that of the others."""
         powers = {power for _, power in arguments if power != NUMBER}
         if len(powers) > 1:
             raise InputError("a time and a rate are added or compared. Check the units.")
@@ -238,4 +267,5 @@ def _undefined(expression: Expression) -> InputError:
 
 
 def _within(expression: Expression, error: InputError) -> InputError:
+    """The error with the whole expression quoted before it, unless that is a single name or number."""
     return InputError(f"in {quote(expression.text)}, {error}") if len(expression.program) > 1 else error

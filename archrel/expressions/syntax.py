@@ -14,16 +14,16 @@ from typing import Literal, NamedTuple, NoReturn, TypeVar
 from archrel.errors import InputError, quote, suggest
 from archrel.units import SECONDS, find_unit
 
-MAX_LENGTH = 10_000
-MAX_DEPTH = 100  # the parser recurses, and must stay within Python's stack
+MAX_LENGTH = 10_000  # the limit on the characters of an expression
+MAX_DEPTH = 100  # the limit on nesting, which keeps the recursive parser within Python's stack
 
 T = TypeVar("T")
 
-# The number of arguments; None for two or more.
+# The number of arguments that each function takes. None means two or more.
 FUNCTIONS = {"exp": 1, "log": 1, "sqrt": 1, "abs": 1, "floor": 1, "ceil": 1, "min": None, "max": None}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
-_NOT, _SIGN = 3, 7
+_NOT, _SIGN = 3, 7  # the precedences of `not` and of a unary plus or minus
 _KEYWORDS = ("and", "or", "not")
 _SYNONYMS = {"**": "^", "ln": "log"}
 _NAME = re.compile(r"[^\W\d]\w*")
@@ -32,7 +32,11 @@ _TOKEN = re.compile(rf"{_NUMBER.pattern}|{_NAME.pattern}|\*\*|[<>=!]=|\S")
 
 
 class Step(NamedTuple):
-    """`per` is a name right after `/`, which may be a unit as in `2/h`. `neg` is the unary minus."""
+    """One instruction of a postfix program: push a number, name or unit, or apply an operator.
+
+    The kind `per` is a name right after `/`, which may be a unit, as in `2/h`. For the kind `apply`, `text`
+    is the operator or function, and the unary minus is called `neg`.
+    """
 
     kind: Literal["number", "name", "per", "unit", "apply"]
     text: str
@@ -41,6 +45,8 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
+    """A parsed expression. Two are equal if their postfix programs are, however they were written."""
+
     text: str = field(compare=False)
     program: tuple[Step, ...]
 
@@ -49,7 +55,11 @@ class Expression:
         return frozenset(step.text for step in self.program if step.kind in ("name", "per"))
 
     def fold(self, leaf: Callable[[Step], T], apply: Callable[[str, list[T]], T]) -> T:
-        """Evaluate in any algebra: `leaf` gives numbers, names and units, `apply` does the operators."""
+        """Run the program on values of any type.
+
+        `leaf` gives the value of a number, name or unit, and `apply` gives that of an operator on its
+        arguments.
+        """
         stack: list[T] = []
         for step in self.program:
             if step.kind == "apply":
@@ -74,15 +84,17 @@ def parse(text: str) -> Expression:
 
 
 class _Parser:
-    """A unit binds to its number before anything else: `1/200 h` is a rate."""
+    """Parses one expression. A unit binds more tightly than any operator, so `1/200 h` is a rate."""
 
     def __init__(self, text: str) -> None:
         self.text = text
         words = _TOKEN.findall(text.replace("\N{MINUS SIGN}", "-"))
+        # The tokens are reversed, so that the next one is the last. The empty string marks the end.
         self.tokens = ["", *(w.lower() if w.lower() in _KEYWORDS else w for w in reversed(words))]
         self.program: list[Step] = []
 
     def whole(self) -> tuple[Step, ...]:
+        """Parse the whole text, and return its postfix program."""
         if self.tokens == [""]:
             raise InputError("the value is empty. Write a number.")
         self.expression(0, 0)
@@ -91,6 +103,7 @@ class _Parser:
         return tuple(self.program)
 
     def expression(self, precedence: int, depth: int) -> None:
+        """Parse an operand and the binary operators after it that bind more tightly than `precedence`."""
         if depth > MAX_DEPTH:
             self.refuse(f"it nests more than {MAX_DEPTH} deep. Move parts of it into parameters.")
         self.operand(depth)
@@ -127,6 +140,7 @@ class _Parser:
         self.suffix()
 
     def suffix(self) -> None:
+        """If a `%` or a unit follows the operand, multiply the operand by it."""
         if self.tokens[-1] == "%":
             self.program.append(Step("number", "0.01"))
         elif unit := find_unit(self.tokens[-1]):

@@ -1,4 +1,4 @@
-"""`code:` in a model file: failure laws for the interfaces, from the program's source."""
+"""Reads the key `code` of a model file, which derives the interfaces' failure laws from Python source."""
 
 from __future__ import annotations
 
@@ -18,7 +18,12 @@ _Pair = tuple[str, str]
 
 
 def add_interface_laws(reader: Reader, node: Node, draft: Draft) -> None:
-    """Give each interface that the source has, and that has no law yet, q = 1 - exp(-theta m)."""
+    """Give a failure probability to each interface that is found in the source and has no law yet.
+
+    The probability is q = 1 - exp(-theta m), where m is 1 plus the mean number of arguments of the
+    interface's calls. The key `interface_failure` gives theta. Without it, theta is fitted to the interfaces
+    that have evidence.
+    """
     known = ("path", "interface_failure")
     fields = reader.fields(node, "code", known) if isinstance(node.value, dict) else {"path": node}
     if "path" not in fields:
@@ -56,6 +61,11 @@ def add_interface_laws(reader: Reader, node: Node, draft: Draft) -> None:
 
 
 def _fitted_theta(reader: Reader, node: Node, draft: Draft, sizes: Mapping[_Pair, float]) -> float:
+    """Estimate theta by maximum likelihood, from the interfaces that have observed failures and visits.
+
+    `sizes` has m for each (caller, callee). Evidence on an operation counts for the module that it belongs
+    to.
+    """
     evidence = []
     for ends, law in draft.interfaces.items():
         caller, callee = (list(draft.lineage(end))[-1] for end in ends)

@@ -1,4 +1,9 @@
-"""The `profile` block of a model file, and the function `profile`."""
+"""Reads the operational profile from the key `profile` of a model file.
+
+A profile is made of blocks: one for the actors and one for each actor's use cases, or a single one for the
+use cases if there are no actors. A block gives its weights directly, as ratings on a scale, or as pairwise
+judgments for the analytic hierarchy process (AHP).
+"""
 
 from __future__ import annotations
 
@@ -15,16 +20,16 @@ from archrel.files.reader import Overrides, Reader, keyword
 from archrel.files.yaml_tree import Node
 from archrel.modelfile.keys import KEYS
 
-_PAIRWISE = ("names", "compare", "matrix")
+_PAIRWISE = ("names", "compare", "matrix")  # the keys of a block of pairwise judgments
 _BLOCK_KEYS = (*_PAIRWISE, "weights", "ratings", "scale")
 _EXAMPLE = "{compare: [[a, b, 3]]}, {weights: {a: 3, b: 1}} or, to be asked, {names: [a, b]}"
 
 
 @dataclass
 class PairwiseBlock:
-    """A block of pairwise comparisons, complete or not."""
+    """The names and pairwise judgments of one block. Some pairs may have no judgment yet."""
 
-    names: dict[str, None] = field(default_factory=dict)
+    names: dict[str, None] = field(default_factory=dict)  # an ordered set
     judgments: dict[frozenset[str], Judgment] = field(default_factory=dict)
 
 
@@ -65,6 +70,7 @@ def profile(path: StrPath, *, parameters: Overrides | None = None) -> Profile:
 
 
 def read_top(reader: Reader, root: Node, parameters: Overrides) -> dict[str, Node]:
+    """Check the format version, read the unit of time and the parameters, and return the top-level keys."""
     reader.check_version(root)
     top = reader.fields(root, "", KEYS)
     reader.header(top, parameters)
@@ -72,7 +78,10 @@ def read_top(reader: Reader, root: Node, parameters: Overrides) -> dict[str, Nod
 
 
 def read_profile(reader: Reader, node: Node) -> dict[str, Priorities]:
-    """The faults go to the reader. Without any, the comparisons are complete."""
+    """The weights of each block, by the block's name.
+
+    Faults are collected in `reader.faults`, and the result is complete only if there were none.
+    """
     comparisons: dict[str, Priorities] = {}
     with reader.faults.catching():
         parts = reader.fields(node, "profile", (ACTORS, USE_CASES))
@@ -91,6 +100,7 @@ def read_profile(reader: Reader, node: Node) -> dict[str, Priorities]:
 
 
 def check_actors(reader: Reader, use_cases: Node, actors: Collection[str]) -> None:
+    """Report each key under `use_cases` that is not one of the actors."""
     for name, block in reader.mapping(use_cases, "profile.use_cases").items():
         if name not in actors:
             message = f"{quote(name)} is not among the actors. {suggest(name, actors)}"
@@ -98,7 +108,7 @@ def check_actors(reader: Reader, use_cases: Node, actors: Collection[str]) -> No
 
 
 def blocks(reader: Reader, parts: dict[str, Node]) -> Iterator[tuple[str, Node, tuple[str, ...]]]:
-    """Each block of a profile, with its name in the result and its path in the file."""
+    """Yield each block of a profile as (its name in the result, its node, the keys that lead to it)."""
     node = parts.get(USE_CASES, Node({}))
     if ACTORS not in parts:
         cases = node.value if isinstance(node.value, dict) else {}
@@ -118,6 +128,7 @@ def blocks(reader: Reader, parts: dict[str, Node]) -> Iterator[tuple[str, Node, 
 
 
 def block_fields(reader: Reader, node: Node, where: str) -> dict[str, Node]:
+    """The keys of a block, checked to give the weights in only one way."""
     if isinstance(node.value, list):
         reader.refuse(node, where, f"found a bare list. Say what it is, as in {_EXAMPLE}.")
     fields = reader.fields(node, where, _BLOCK_KEYS)
@@ -158,6 +169,10 @@ def _normalised(reader: Reader, weights: dict[str, float], node: Node, where: st
 
 
 def _judged(reader: Reader, pairs: PairwiseBlock | None, node: Node, where: str) -> Priorities:
+    """The AHP weights of a block, with notices for missing and inconsistent judgments.
+
+    `pairs` is None if the block had faults, which are then raised.
+    """
     if pairs is None:
         reader.faults.check()
     if not (pairs and pairs.names):
@@ -191,11 +206,12 @@ def _judged(reader: Reader, pairs: PairwiseBlock | None, node: Node, where: str)
 
 
 def ratio_text(ratio: float) -> str:
+    """A ratio as people write it, such as `3` or `1/3`."""
     return f"{ratio:.3g}" if ratio > 0.999 else f"1/{1 / ratio:.3g}"
 
 
 def read_pairs(reader: Reader, fields: dict[str, Node], where: str) -> PairwiseBlock | None:
-    """None if any judgment is faulty."""
+    """Read the names and judgments of a block. Return None if a fault was reported in any of them."""
     pairs, faults = PairwiseBlock(), len(reader.faults.found)
     for item in reader.sequence(fields["names"], f"{where}.names") if "names" in fields else ():
         name = reader.text(item, f"{where}.names")
@@ -229,10 +245,11 @@ def read_ratio(reader: Reader, node: Node, where: str) -> float:
     return ratio
 
 
-_WrittenJudgment = tuple[str, str, Node, str]
+_WrittenJudgment = tuple[str, str, Node, str]  # the two names, the ratio's node, and the key path for errors
 
 
 def _compare_entries(reader: Reader, fields: dict[str, Node], where: str) -> Iterator[_WrittenJudgment]:
+    """Yield the judgments in the list under `compare`."""
     node, where = fields.get("compare", Node("")), f"{where}.compare"
     for item in () if node.is_empty else reader.sequence(node, where):
         if not isinstance(item.value, list) or len(item.value) != 3:
@@ -246,6 +263,7 @@ def _compare_entries(reader: Reader, fields: dict[str, Node], where: str) -> Ite
 def _matrix_entries(
     reader: Reader, fields: dict[str, Node], names: list[str], where: str
 ) -> Iterator[_WrittenJudgment]:
+    """Yield the judgments in the `matrix`, row against column. Gaps are skipped."""
     if "matrix" not in fields:
         return
     node, where = fields["matrix"], f"{where}.matrix"
@@ -267,6 +285,7 @@ def _matrix_entries(
 
 
 def _add_judgment(reader: Reader, pairs: PairwiseBlock, new: Judgment, where: str) -> None:
+    """Add a judgment to the block, and refuse it if it contradicts an earlier one of the same pair."""
     node = Node("", new.line)
     if new.first == new.second:
         if new.ratio != 1:
@@ -278,7 +297,7 @@ def _add_judgment(reader: Reader, pairs: PairwiseBlock, new: Judgment, where: st
     small, large = sorted((old, new), key=lambda judgment: judgment.ratio)
     if old.first == new.first:
         agree = math.isclose(old.ratio, new.ratio)
-    else:  # 0.33 stands for 1/3, and 0.13 for 1/8
+    else:  # a reciprocal may be rounded to two decimals: 0.33 for 1/3, or 0.13 for 1/8
         agree = abs(small.ratio - 1 / large.ratio) <= min(0.00501, 0.05 / large.ratio)
     if not agree:
         line = f" on line {old.line}" if old.line else ""
@@ -288,4 +307,4 @@ def _add_judgment(reader: Reader, pairs: PairwiseBlock, new: Judgment, where: st
             f"[{new.first}, {new.second}, {ratio_text(new.ratio)}] contradicts "
             f"[{old.first}, {old.second}, {ratio_text(old.ratio)}]{line}. Keep one of them.",
         )
-    pairs.judgments[key] = large
+    pairs.judgments[key] = large  # of 3 and 0.33, the larger is the one that was not rounded

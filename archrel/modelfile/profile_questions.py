@@ -1,4 +1,4 @@
-"""What `profile --ask` has yet to ask, and the writing of each answer into the file."""
+"""Finds the questions that `archrel profile --ask` still has to ask, and writes the answers into the file."""
 
 from __future__ import annotations
 
@@ -22,21 +22,27 @@ from archrel.modelfile.profile import (
     read_top,
 )
 
-Keys = tuple[str, ...]
+Keys = tuple[str, ...]  # the YAML keys that lead to a block, such as ("profile", "actors")
 
 
 @dataclass(frozen=True)
 class Gap:
-    """A block that lacks its names, or the judgments of these pairs."""
+    """An incomplete block of the profile.
+
+    It lacks the judgments of `pairs`. If `pairs` is empty, it lacks its names.
+    """
 
     keys: Keys
     pairs: Sequence[tuple[str, str]] = ()
-    offered: Sequence[str] = ()  # likely names of use cases
-    optional: bool = False  # the profile is still empty, and can do without actors
+    offered: Sequence[str] = ()  # the names of the scenarios, to suggest as the names of use cases
+    optional: bool = False  # the block is that of the actors in an empty profile, which need not have any
 
 
 def gaps(path: StrPath, parameters: Overrides) -> list[Gap]:
-    """In the order in which to fill them. A file without a profile lacks the names of its actors first."""
+    """The incomplete blocks, in the order in which to ask about them.
+
+    If the file has no profile, or does not exist, the only gap is the names of the actors.
+    """
     reader, top = Reader(path), {}
     if os.path.lexists(path):
         top = read_top(reader, reader.open(), parameters)
@@ -79,27 +85,28 @@ def _gaps(reader: Reader, parts: dict[str, Node], scenarios: list[str]) -> Itera
 
 
 def save_names(path: StrPath, keys: Keys, names: Sequence[str]) -> None:
+    """Write the names of a block into the file, which is created if it does not exist."""
     if not os.path.lexists(path):
         write_text(path, "")
     yaml_edit.add(path, (*keys, "names"), list(names))
 
 
 def check_answer(text: str) -> str:
-    """The ratio as it goes into the file. `3:1` and `3x` are 3."""
+    """Check a typed ratio, and return it as it is written to the file. `3:1` and `3x` both become `3`."""
     text = text.strip().removesuffix("x").strip().replace(":", "/").removesuffix("/1")
     read_ratio(Reader(), Node(text), "")
     return text
 
 
 def check_writable(path: StrPath, gap: Gap) -> None:
-    """Refuse before a question is put, if its answer could not be saved."""
+    """Raise an error if an answer for this gap could not be saved, so that nobody answers in vain."""
     if not (os.access(path, os.W_OK) and os.access(os.path.dirname(os.path.realpath(path)), os.W_OK)):
         raise InputError("the answers could not be saved here. Make the file and its folder writable.", path)
     yaml_edit.add(path, (*gap.keys, "compare"), [[*gap.pairs[0], "1"]], write=False)
 
 
 def save_answer(path: StrPath, keys: Keys, pair: tuple[str, str], ratio: str) -> None:
-    """The file is read again, so that what was changed in it meanwhile is kept."""
+    """Add one judgment to the file. The file is read again, so edits made to it in the meantime are kept."""
     try:
         yaml_edit.add(path, (*keys, "compare"), [[*pair, ratio]])
     except InputError as error:

@@ -1,4 +1,4 @@
-"""A scenario that is given as counts of its transitions."""
+"""Reads a scenario that is given as counts of its transitions, such as `{START -> a: 1, a -> END: 1}`."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _Counts = dict[tuple[str, str], float]
 
 
 def read_counts(reader: Reader, node: Node, where: str) -> tuple[ExpectedCounts, list[str]]:
-    """The counts of one run, and the modules that they name."""
+    """Return the counts, scaled to one run, and the modules that they name."""
     counts: _Counts = {}
     faults = len(reader.faults.found)
     for key, value in reader.mapping(node, where).items():
@@ -40,6 +40,7 @@ def read_counts(reader: Reader, node: Node, where: str) -> tuple[ExpectedCounts,
     _check_paths(reader, counts, node, where)
     if abs(runs - 1) > 1e-9:
         reader.notices.append(f"{where}: START is left {runs:g} times, so the counts are divided by that.")
+    # The surplus of a name is how much more often it is entered than left.
     expected, surplus = ExpectedCounts(), dict.fromkeys((*modules, START, END), 0.0)
     for (first, second), count in counts.items():
         expected.count((first,), second, count / runs)
@@ -54,6 +55,7 @@ def read_counts(reader: Reader, node: Node, where: str) -> tuple[ExpectedCounts,
 
 
 def _check_paths(reader: Reader, counts: _Counts, node: Node, where: str) -> None:
+    """Refuse the counts unless every module in them can be reached from START and can reach END."""
     used = dict.fromkeys(name for pair in counts for name in pair)
     from_start, to_end = _reached(START, counts), _reached(END, (pair[::-1] for pair in counts))
     if stuck := [name for name in used if name not in to_end and name != START]:
@@ -65,6 +67,7 @@ def _check_paths(reader: Reader, counts: _Counts, node: Node, where: str) -> Non
 
 
 def _reached(origin: str, pairs: Iterable[tuple[str, str]]) -> set[str]:
+    """The names that can be reached from `origin` along the edges in `pairs`, including `origin`."""
     following = defaultdict(list)
     for first, second in pairs:
         following[first].append(second)

@@ -1,4 +1,8 @@
-"""`scenarios:` in a model file: control flow and times from use cases, diagrams and counts."""
+"""Reads the key `scenarios` of a model file, which gives control flow and times from a design.
+
+Each scenario is a sequence diagram or a table of transition counts. The expected counts of the scenarios are
+weighted by the operational profile and summed, which gives one Markov chain.
+"""
 
 from __future__ import annotations
 
@@ -36,6 +40,7 @@ _FILE_KEYS = ("path", "diagram", "encoding")
 
 
 def read_scenarios(reader: Reader, top: Mapping[str, Node]) -> Draft:
+    """The draft of a model with the scenarios' transitions and times. `top` has the file's top-level keys."""
     written = reader.mapping(top["scenarios"], "scenarios")
     if not written:
         reader.refuse(top["scenarios"], "scenarios", "there is none. List them, as in 'buy: buy.puml'.")
@@ -47,7 +52,7 @@ def read_scenarios(reader: Reader, top: Mapping[str, Node]) -> Draft:
 
     diagrams: dict[str, ChosenDiagram | None] = {}
     runs: dict[str, ExpectedCounts] = {}
-    counted: list[str] = []
+    counted: list[str] = []  # the modules of the scenarios that are given as counts
     for name, node in written.items():
         where = f"scenarios.{name}"
         with reader.faults.catching(node.line, where):
@@ -89,6 +94,7 @@ def read_scenarios(reader: Reader, top: Mapping[str, Node]) -> Draft:
 
 
 def _fields(reader: Reader, node: Node, where: str, known: Sequence[str]) -> dict[str, Node]:
+    """The keys of a scenario or of `structure`. A single value is short for `{path: VALUE}`."""
     fields = reader.fields(node, where, known) if isinstance(node.value, dict) else {"path": node}
     if ("path" in fields) == ("counts" in fields) or ("counts" in fields and len(fields) > 1):
         other = ", or {counts: {START -> a: 1, a -> END: 1}}" * ("counts" in known)
@@ -97,7 +103,7 @@ def _fields(reader: Reader, node: Node, where: str, known: Sequence[str]) -> dic
 
 
 def _file(reader: Reader, fields: Mapping[str, Node], where: str) -> tuple[Path, str | None, str | None]:
-    """The path, the diagram that is wanted from it, and its encoding."""
+    """Return the file's path, the title or number of the wanted diagram, and the file's encoding."""
     wanted = reader.text(fields["diagram"], f"{where}.diagram") if "diagram" in fields else None
     encoding = None
     if "encoding" in fields:
@@ -107,6 +113,11 @@ def _file(reader: Reader, fields: Mapping[str, Node], where: str) -> tuple[Path,
 
 
 def _diagram(reader: Reader, name: str, fields: Mapping[str, Node], where: str) -> ChosenDiagram:
+    """The diagram of the scenario `name`.
+
+    If the file has several and the key `diagram` chooses none, the one that is named like the scenario is
+    used, or else the only one that no other refers to.
+    """
     path, wanted, encoding = _file(reader, fields, where)
 
     def read() -> tuple[list[DiagramEntry], list[str]]:
@@ -129,7 +140,7 @@ def _diagram(reader: Reader, name: str, fields: Mapping[str, Node], where: str) 
 
 
 def _outermost(entries: Sequence[DiagramEntry]) -> list[int]:
-    """The diagrams that no other one refers to."""
+    """The indices of the diagrams that no other one refers to, or [] if any diagram cannot be read."""
     with suppress(InputError):
         refs = [item for entry in entries for item in walk(entry.read().body) if isinstance(item, Ref)]
         keys, names = {ref.target for ref in refs if ref.target}, {fold_name(ref.name) for ref in refs}
@@ -144,7 +155,11 @@ def _outermost(entries: Sequence[DiagramEntry]) -> list[int]:
 def _shares(
     reader: Reader, top: Mapping[str, Node], stated: Mapping[str, float] | None, referred: set[str]
 ) -> Mapping[str, float]:
-    """The probability of each use case. A scenario that is only a part of others is none."""
+    """The probability of each use case that runs. `stated` is from the profile, or None if there is none.
+
+    Without a profile the scenarios are equally likely. Those in `referred` are then left out, because a ref
+    makes them part of another scenario.
+    """
     written = reader.mapping(top["scenarios"], "scenarios")
     top_level = [name for name in written if name not in referred]
     if stated is None:
@@ -165,6 +180,7 @@ def _shares(
 
 
 def _check_structure(reader: Reader, node: Node, resolver: Resolver) -> None:
+    """Add a notice for messages between modules that the class or component diagram does not relate."""
     from archrel.design.readers.structure import read_structure
 
     path, wanted, encoding = _file(reader, _fields(reader, node, "structure", _FILE_KEYS), "structure")
@@ -185,22 +201,30 @@ def _check_structure(reader: Reader, node: Node, resolver: Resolver) -> None:
 
 
 class _VisitTimes:
-    """The time of the visits that no message gives one for."""
+    """Computes the mean time of a visit from the times on messages.
+
+    A visit whose message has no time takes the module's `time`, or else the mean of the module's timed
+    visits.
+    """
 
     def __init__(self, reader: Reader, top: Mapping[str, Node]) -> None:
         self.reader = reader
-        self.default: dict[str, float] = {}
-        self.guessed: dict[str, None] = {}
-        # The model's reader reports what is wrong with these keys.
+        self.default: dict[str, float] = {}  # each module's `time` in the model file
+        self.guessed: dict[str, None] = {}  # the modules for which the mean had to be used
+        # Errors in these keys are ignored here, because they are reported when the modules are read.
         for name, module in _entries(top.get("modules")).items():
             for key, node in _entries(module).items():
                 if keyword(key) == "time":
                     with suppress(InputError):
                         self.default[name] = reader.number(node, f"modules.{name}.time", TIME)
+        # The histories whose time is given under `times`, which takes precedence over the diagrams.
         self.overridden = {tuple(map(str.strip, key.split(ARROW))) for key in _entries(top.get("times"))}
 
     def of(self, run: ExpectedCounts, means: Mapping[str, float]) -> dict[Names, float]:
-        """The mean time of a visit after each history, for the modules that some message gives a time."""
+        """The mean time of the visit that ends each history, for the modules that have timed messages.
+
+        `means` has the mean time of each such module's timed visits, over all the scenarios.
+        """
         visits: dict[Names, float] = {history: sum(row.values()) for history, row in run.rows.items()}
         times = {}
         for history, count in visits.items():
@@ -219,10 +243,12 @@ class _VisitTimes:
 
 
 def _entries(node: Node | None) -> dict[str, Node]:
+    """The node's mapping, or an empty one if it is missing or is not a mapping."""
     return node.value if node and isinstance(node.value, dict) else {}
 
 
 def _mean_times(run: ExpectedCounts) -> dict[str, float]:
+    """The mean time of each module, over the visits for which a message gives a time."""
     visits: dict[str, float] = defaultdict(float)
     time: dict[str, float] = defaultdict(float)
     for history, count in run.timed.items():
@@ -234,7 +260,11 @@ def _mean_times(run: ExpectedCounts) -> dict[str, float]:
 def _pool(
     modules: Sequence[str], cases: Mapping[str, tuple[float, ExpectedCounts]], times: _VisitTimes
 ) -> Draft:
-    """Counts are pooled before rows are normalised, so that the visits are the mean of the use cases'."""
+    """Combine the use cases, each given as (probability, counts), into the draft of one model.
+
+    The counts are summed before the rows are normalised. That makes the model's expected visits equal the
+    weighted mean of those of the use cases.
+    """
     pooled = ExpectedCounts()
     for share, run in cases.values():
         pooled.add(run, share)

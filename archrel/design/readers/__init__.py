@@ -1,1 +1,1 @@
-"""Sequence, class and component diagrams in PlantUML, Mermaid and XMI."""
+"""Readers of sequence, class and component diagrams in PlantUML, Mermaid and XMI."""

@@ -1,4 +1,4 @@
-"""The diagrams in a file: which notation they are in, and which of several is meant."""
+"""Finds the diagrams in a file, detects their notation, and selects the one that the user asked for."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from archrel.errors import InputError, quote
 from archrel.files.encodings import decode, marked_encoding
 from archrel.files.io import read_bytes
 
-MAX_XMI_BYTES = 64 * 2**20
+MAX_XMI_BYTES = 64 * 2**20  # the limit on the size of an XMI file; text notations have the lower MAX_BYTES
 
 _MARKDOWN = (".md", ".markdown", ".mdx", ".qmd", ".rmd")
 _PLANTUML = (".puml", ".plantuml", ".pu", ".iuml", ".wsd")
+# The opening line of a Markdown code fence, which may stand in a block quote or a list item.
 _FENCE = re.compile(
     r"(?P<quote>[\s>]*+)(?:[-*]\s++)?(?P<mark>`{3,}+|~{3,}+|:{3,}+)\s*+\{?\.?(?P<language>[\w-]*+)[^`]*"
 )
 _HEADING = re.compile(r" {0,3}#{1,6}\s++(.*)")
 _XML_ENCODING = re.compile(rb"""\s*+<\?xml[^>]{0,100}?encoding\s*+=\s*+["']([\w-]++)""")
+# A line of PlantUML that suggests a class, component, use case, state or activity diagram.
 _OTHER_DIAGRAM = re.compile(
     r"\s*+(?:(?:class|abstract|interface|enum|component|package|rectangle|usecase|state|node)\s++[\w\"\[]"
     r"|start\s*+$|[\[(][\w*])"
@@ -34,13 +36,13 @@ _OTHER_DIAGRAM = re.compile(
 
 @dataclass(frozen=True)
 class DiagramSource:
-    """The text of one diagram of any kind."""
+    """The unparsed text of one diagram, which need not be a sequence diagram."""
 
     notation: str  # mermaid or plantuml
-    names: Sequence[str]
+    names: Sequence[str]  # its name, its title and the Markdown heading above it, where it has them
     location: FileLocation
     lines: Sequence[Line]
-    encoding: str | None = None  # as the user named it, for the files that this one includes
+    encoding: str | None = None  # the encoding that the user gave, which applies to included files too
 
     def read(self) -> Diagram:
         if self.notation == "mermaid":
@@ -48,7 +50,11 @@ class DiagramSource:
         return plantuml.read_plantuml(self.lines, self.location.file, self.encoding)
 
     def is_sequence(self, alone: bool) -> bool:
-        """PlantUML does not say what kind a diagram is. One that is alone gets to show its faults."""
+        """Whether this is a sequence diagram. `alone` says that its file has no other diagram.
+
+        PlantUML does not declare the kind of a diagram, so one is ruled out only if it looks like another
+        kind and fails to parse. A diagram that is alone is never ruled out, so that the user sees its errors.
+        """
         if self.notation == "mermaid":
             return mermaid.kind_of(self.lines) == "sequencediagram"
         try:
@@ -60,11 +66,13 @@ class DiagramSource:
 
 
 def read_document(path: Path, notices: list[str], encoding: str | None) -> str:
+    """Read and decode a diagram file. An XML declaration of the encoding is used if the file is not UTF-8."""
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError("this is a device or a pipe. Name a file.", path)
     data = read_bytes(path, MAX_XMI_BYTES)
     if (declared := _XML_ENCODING.match(data)) and not encoding and not marked_encoding(data):
-        # Editors save as UTF-8 and leave the declaration be, and other text is hardly ever valid UTF-8.
+        # UTF-8 is tried first, because editors save as UTF-8 without updating the declaration, and text in
+        # another encoding is hardly ever valid UTF-8.
         for tried in ("utf-8", declared[1].decode()):
             try:
                 data = codecs.BOM_UTF8 + data.decode(tried).encode()
@@ -75,6 +83,7 @@ def read_document(path: Path, notices: list[str], encoding: str | None) -> str:
 
 
 def sequence_entries(path: Path, notices: list[str], encoding: str | None) -> list[DiagramEntry]:
+    """The sequence diagrams of a file in any notation. It is an error if there is none."""
     text, file = read_document(path, notices, encoding), os.path.normpath(path)
     if text.lstrip().startswith("<") and path.suffix.lower() not in (*_MARKDOWN, *_PLANTUML):
         from archrel.design.readers.xmi import xmi_entries
@@ -97,6 +106,7 @@ def sequence_entries(path: Path, notices: list[str], encoding: str | None) -> li
 
 
 def sources(text: str, file: str, encoding: str | None) -> list[DiagramSource]:
+    """Split a PlantUML, Mermaid or Markdown file into its diagrams, of whatever kind."""
     if len(text) > MAX_BYTES:
         raise InputError(f"the file is over the limit of {MAX_BYTES >> 20} MiB. Split it.", file)
     lines, suffix = numbered(text, file), Path(file).suffix.lower()
@@ -116,6 +126,7 @@ def _plantuml(lines: Sequence[Line], headings: list[str], encoding: str | None) 
 
 
 def _fenced(lines: Sequence[Line], encoding: str | None) -> Iterator[DiagramSource]:
+    """The diagrams in the code fences of a Markdown file. HTML comments of several lines are skipped."""
     heading: list[str] = []
     remaining = iter(lines)
     for line in remaining:
@@ -139,11 +150,16 @@ def _fenced(lines: Sequence[Line], encoding: str | None) -> Iterator[DiagramSour
 
 
 def indices_named(choices: Sequence[DiagramEntry | DiagramSource], name: str) -> list[int]:
+    """The indices of the diagrams that have this name, ignoring case and punctuation."""
     return [index for index, choice in enumerate(choices) if fold_name(name) in map(fold_name, choice.names)]
 
 
 def choose(choices: Sequence[DiagramEntry | DiagramSource], wanted: str | None) -> int:
-    """The place of the diagram that has this title, heading or number."""
+    """The index of the diagram whose title, heading or number (from 1) is `wanted`.
+
+    If `wanted` is None, there must be only one diagram. Unless exactly one matches, the error lists the
+    choices.
+    """
     if wanted is None:
         matches = list(range(len(choices)))
     elif wanted.isascii() and wanted.isdigit() and len(wanted) < 10:

@@ -1,4 +1,7 @@
-"""A sequence diagram as it is drawn, the same for every notation. Guards and labels are still text."""
+"""The syntax tree of a sequence diagram, which the readers of all notations produce.
+
+It holds the diagram as it is drawn: guards and labels are still text, and `resolve.py` interprets them.
+"""
 
 from __future__ import annotations
 
@@ -10,21 +13,26 @@ from typing import NamedTuple
 from archrel.design.interaction import FileLocation
 from archrel.errors import Fault, Faults, InputError, quote
 
-MAX_DEPTH = 50
-MAX_MESSAGES = 100_000
+MAX_DEPTH = 50  # the limit on the nesting of blocks and refs
+MAX_MESSAGES = 100_000  # the limit on the messages and blocks of a scenario, with its refs expanded
 
-# No participant can have these names, since a name never opens with a space.
+# A gate is the edge of the diagram, where a message comes from outside or goes there. No participant can have
+# these names, since a name never starts with a space.
 LEFT_GATE, RIGHT_GATE = GATES = " [", " ]"
 
 
 class Line(NamedTuple):
+    """A line of a diagram's text."""
+
     text: str
     location: FileLocation
-    unresolved: str = ""  # the preprocessor directive that may or may not keep this line
+    unresolved: str = ""  # a preprocessor directive that this line depends on and that could not be evaluated
 
 
 @dataclass(frozen=True)
 class Arrow:
+    """A message as it is drawn, between participants that are known only by name."""
+
     sender: str
     receiver: str
     reply: bool
@@ -35,6 +43,8 @@ class Arrow:
 
 @dataclass(frozen=True)
 class Operand:
+    """One branch of a fragment. `guard` is the text after its keyword, such as `alt` or `else`."""
+
     guard: str
     location: FileLocation
     body: list[Item] = field(default_factory=list)
@@ -42,15 +52,19 @@ class Operand:
 
 @dataclass(frozen=True)
 class Fragment:
+    """A combined fragment of UML, also called a block: a frame around one or more branches."""
+
     kind: str  # alt, opt, loop, par, break, critical or group
     operands: list[Operand]
 
 
 @dataclass(frozen=True)
 class Ref:
+    """A `ref` frame (an interaction use in UML), which stands for another diagram."""
+
     name: str
     location: FileLocation
-    target: str | None = None  # the key of a diagram in the same file
+    target: str | None = None  # in XMI, the `key` of the diagram in the same file that it refers to
 
 
 Item = Arrow | Fragment | Ref
@@ -60,18 +74,18 @@ Item = Arrow | Fragment | Ref
 class Diagram:
     body: list[Item] = field(default_factory=list)
     actors: set[str] = field(default_factory=set)
-    labels: dict[str, list[str]] = field(default_factory=dict)  # a participant's other names
+    labels: dict[str, list[str]] = field(default_factory=dict)  # each participant's other names
     notices: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
 class DiagramEntry:
-    """One of a file's sequence diagrams. It is read only if it is used."""
+    """One of the sequence diagrams in a file. It is parsed when it is first read, and only once."""
 
     names: Sequence[str]
     location: FileLocation
     parse: Callable[[], Diagram]
-    key: str | None = None
+    key: str | None = None  # its id in an XMI file
 
     def read(self) -> Diagram:
         if isinstance(self._outcome, Diagram):
@@ -87,6 +101,7 @@ class DiagramEntry:
 
 
 def walk(body: Iterable[Item]) -> Iterator[Arrow | Ref]:
+    """Yield the arrows and refs in order, including those inside fragments."""
     for item in body:
         if isinstance(item, Fragment):
             for operand in item.operands:
@@ -96,23 +111,24 @@ def walk(body: Iterable[Item]) -> Iterator[Arrow | Ref]:
 
 
 def plain_name(text: str) -> str:
-    """A name on one line, without quotes."""
+    """The name without its quotes, and with spaces for its line breaks."""
     for mark in ("\\n", "<br>", "<br/>", "<br />"):
         text = text.replace(mark, " ")
     return " ".join(text.strip().strip('"').split())
 
 
 def fold_name(name: str) -> str:
-    """What is compared when a diagram is named: `Check out` is `check_out`."""
+    """The form in which names are compared, without case or punctuation: `Check out` is `check_out`."""
     return "".join(filter(str.isalnum, name.casefold())) or name
 
 
 def fault(message: str, location: FileLocation) -> InputError:
+    """The error to raise for a problem at this location."""
     return InputError([Fault(message, *location)])
 
 
 def cite(locations: Iterable[FileLocation], most: int = 8) -> str:
-    """`buy.puml, lines 3, 9`, for a notice."""
+    """The locations as a notice shows them: `buy.puml, lines 3, 9`. Each file shows up to `most` lines."""
     lines: dict[str, list[int]] = {}
     for file, line in sorted(set(locations)):
         lines.setdefault(file, []).append(line)
@@ -124,17 +140,18 @@ def cite(locations: Iterable[FileLocation], most: int = 8) -> str:
 
 
 class Builder:
-    """Puts a diagram together from the statements of a text notation."""
+    """Builds a `Diagram` from the statements of a text notation, and collects their faults."""
 
     def __init__(self, file: str) -> None:
         self.diagram, self.faults = Diagram(), Faults(file)
-        self.open: list[Fragment] = []
-        self._two_way: list[FileLocation] = []
+        self.open: list[Fragment] = []  # the blocks whose `end` has not been read yet, innermost last
+        self._two_way: list[FileLocation] = []  # the arrows with two heads, for a notice
 
     def add(self, item: Item) -> None:
         (self.open[-1].operands[-1].body if self.open else self.diagram.body).append(item)
 
     def declare(self, name: str, label: str = "", *, actor: bool = False) -> None:
+        """Record a participant's label, and whether it is an actor."""
         if actor:
             self.diagram.actors.add(name)
         if label and label != name:
@@ -142,7 +159,7 @@ class Builder:
             self.diagram.labels[name] = [label, *(part.strip() for part in label.split(":", 1))]
 
     def exchange(self, first: str, second: str, label: str, location: FileLocation) -> None:
-        """An arrow with two heads."""
+        """Add an arrow with two heads, as a call from `first` to `second` and its reply."""
         self.add(Arrow(first, second, False, label, location))
         self.add(Arrow(second, first, True, "", location))
         self._two_way.append(location)
@@ -155,6 +172,7 @@ class Builder:
             raise too_deep(location)
 
     def branch(self, word: str, guard: str, location: FileLocation) -> None:
+        """Start another branch of the innermost block. `word` is its keyword, such as `else`."""
         if not self.open:
             raise fault(f"{quote(word)} stands outside any block. Open one above it, or remove it.", location)
         self.open[-1].operands.append(Operand(guard, location))
@@ -165,6 +183,7 @@ class Builder:
         self.open.pop()
 
     def finish(self) -> Diagram:
+        """Return the diagram, or raise all the faults that were collected."""
         for fragment in self.open:
             message = "the block that opens here is never closed. Add its 'end'."
             self.faults.adopt(fault(message, fragment.operands[0].location))
@@ -178,7 +197,11 @@ class Builder:
         return self.diagram
 
     def _separate_namesakes(self) -> None:
-        """A participant that is named like another's label has a lifeline of its own, and keeps the name."""
+        """Drop a label that a message uses as a participant's name, and add a notice.
+
+        PlantUML and Mermaid draw a separate lifeline for that name, so it cannot also mean the labelled
+        participant.
+        """
         first_use: dict[str, FileLocation] = {}
         for item in walk(self.diagram.body):
             for name in (item.sender, item.receiver) if isinstance(item, Arrow) else ():

@@ -1,4 +1,7 @@
-"""The probabilities and counts of UML's combined fragments, with defaults for those that a guard leaves out."""
+"""Turns UML's combined fragments (`alt`, `opt`, `loop` and groups) into choices and loops.
+
+The probabilities and counts come from the guards. Where a guard gives none, a default is used and reported.
+"""
 
 from __future__ import annotations
 
@@ -16,20 +19,28 @@ from archrel.errors import InputError, quote
 from archrel.expressions import Scope, complement
 from archrel.model.flow import ROW_NOTICE, ROW_TOLERANCE
 
-MAX_PASSES = 1e9
+MAX_PASSES = 1e9  # the limit on the count of one loop
 
+# A label that starts with one of these words suggests that its block does not always run.
 _CONDITIONAL = re.compile(r"\W*+(?:opt|optional|optionally|alt|if)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Fragments:
-    """Guards are evaluated in `scope`, and `assume(what, place)` is told of each default."""
+    """Builds the steps of a fragment from its guards and its resolved bodies.
+
+    Guards are evaluated in `scope`. Each assumption is reported by calling `assume(notice, location)`.
+    """
 
     scope: Scope
     assume: Callable[[str, FileLocation], None]
 
     def group_count(self, operand: Operand) -> GuardValue | None:
-        """A label is free text, so `group failed 3 times` is no loop, while `group retry 3 times` is."""
+        """The number of passes if the label of a group makes it a loop, or else None.
+
+        A label is free text, so the count must be unambiguous or the label must start with a word for a loop:
+        `group retry 3 times` is a loop, but `group failed 3 times` is not.
+        """
         label = operand.guard[: guards.MAX_GUARD]
         loop = loop_counts.names_a_loop(label)
         if loop:  # `loop (3)` needs no `times`
@@ -38,7 +49,10 @@ class Fragments:
         return count if count and (count.unambiguous or loop) else None
 
     def part(self, operand: Operand, body: Steps) -> Steps:
-        """A group, or a branch of `par`. It runs once, unless its label states a count or a probability."""
+        """The steps of a group, or of a branch of `par`.
+
+        It runs exactly once, unless its label states a count or a probability.
+        """
         label, location = operand.guard[: guards.MAX_GUARD], operand.location
         if count := self.group_count(operand):
             return (self.loop(operand, body, count),)
@@ -56,7 +70,10 @@ class Fragments:
         return body
 
     def choice(self, operands: Sequence[Operand], bodies: Sequence[Steps], *, optional: bool) -> Choice:
-        """If `optional`, there is one more branch, which is empty and has no guard."""
+        """The choice among these branches. Those without a probability share equally what the others leave.
+
+        If `optional`, there is one more branch, which is empty and has no guard.
+        """
         location = operands[0].location
         stated = [self._probability(guards.probability(o.guard), o) for o in operands]
         for operand in operands:
@@ -88,6 +105,7 @@ class Fragments:
         return Choice(tuple(zip(chances, bodies, strict=True)))
 
     def _probability(self, stated: GuardValue | None, operand: Operand) -> Decimal | None:
+        """Evaluate the probability that a guard states, and check its range."""
         if stated is None:
             return None
         try:
@@ -102,7 +120,13 @@ class Fragments:
         return value
 
     def loop(self, operand: Operand, body: Steps, count: GuardValue | None) -> Loop:
+        """The loop with this count, and with the probability of each pass if the guard states one.
+
+        A range of counts is replaced by its midpoint. With a probability and no count, the number of passes
+        is geometric. With neither, there is one pass.
+        """
         guard, location = operand.guard, operand.location
+        # In a header such as `p = 0; p < 5; p++`, p is the index and not a probability.
         is_for_loop = loop_counts.has_index(guard) and not re.search(r"\[\s*+p\s*+=[^;,<>\]]*+\]", guard)
         enter = None if is_for_loop else self._probability(guards.stated_probability(guard), operand)
         if count is not None:

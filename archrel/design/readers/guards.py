@@ -1,4 +1,4 @@
-"""The probabilities and settings that are written into guards and labels."""
+"""Finds probabilities, and settings such as `[t=5 ms]`, in the free text of guards and message labels."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from archrel.errors import InputError, quote
 
-MAX_GUARD = 1000
+MAX_GUARD = 1000  # the limit on the characters of a guard
 
 _NUMBER = r"(?<![\w.,])(?:\d++(?:[.,]\d++)*+|\.\d++)(?:[eE][-+]?\d++)?"
 _PERCENT = re.compile(rf"(?:(?<!\S)-)?{_NUMBER}\s*+%")
-# `load > 90%` is a condition, and says nothing of how often it holds.
+# Text that makes the percentage after it part of a condition. In `load > 90%`, 90% is not a probability.
 _CONDITION = re.compile(
     r"(?:[<>=\u2264\u2265]|\d%?\s*+-|\b(?:over|above|below|under|than|least|most|exceeds?|reache[sd]|is|to|at))\s*+$",
     re.I,
@@ -20,15 +20,15 @@ _CONDITION = re.compile(
 
 
 class GuardValue(NamedTuple):
-    """An expression found in a guard. Unless it is `plain`, the words around it may mean something else."""
+    """A probability or count that was found in a guard, as an expression that is not yet evaluated."""
 
     text: str
-    unambiguous: bool = True
+    unambiguous: bool = True  # False if the words around it may give it another meaning
     least: str | None = None  # the lower end, if `text` is the upper end of a range
 
 
 def setting(text: str, name: str) -> str | None:
-    """The value of `[name=value]`, which may share its brackets with other text."""
+    """The value in `[name=value]`, or None. The brackets may hold more, as in `[p=0.9, n=3]`."""
     values = [
         _up_to_closing(group[found.end() :])
         for group in re.findall(r"\[([^\[\]]*+)", text)
@@ -41,6 +41,10 @@ def setting(text: str, name: str) -> str | None:
 
 
 def _up_to_closing(text: str) -> str:
+    """The value at the start of `text`, which ends at a `]`, a `;`, an unmatched `)` or a comma.
+
+    A comma does not end it inside parentheses or between two digits.
+    """
     depth = 0
     for position, character in enumerate(text):
         depth += (character == "(") - (character == ")")
@@ -58,7 +62,10 @@ def check_length(guard: str) -> None:
 
 
 def stated_probability(guard: str) -> GuardValue | None:
-    """`[p=0.9]`. A number may go without the brackets, since modelling tools add their own."""
+    """The probability that is written as `[p=0.9]`, or None.
+
+    If the value starts with a number, the brackets may be left out, since modelling tools draw their own.
+    """
     check_length(guard)
     if (value := setting(guard, "p")) is not None:
         return GuardValue(value)
@@ -67,7 +74,11 @@ def stated_probability(guard: str) -> GuardValue | None:
 
 
 def probability(guard: str) -> GuardValue | None:
-    """`[p=0.9]` or `90%`."""
+    """The probability that is written as `[p=0.9]` or as a percentage, or None.
+
+    A percentage is unambiguous only if it is the whole guard or stands alone in brackets. Such a one is
+    preferred to any other. If several are equally good, none is used.
+    """
     if stated := stated_probability(guard):
         return stated
     guard = guard.strip()

@@ -1,4 +1,4 @@
-"""Mermaid sequence diagrams."""
+"""Parses Mermaid sequence diagrams."""
 
 from __future__ import annotations
 
@@ -22,14 +22,18 @@ _TITLE = re.compile(r"\s*+(?:title|accTitle)(?:\s*+:|\s)\s*+(.+)", re.IGNORECASE
 _STATEMENT = re.compile(r"(?:[#&]\w++;|[^;])++")
 # In a sequence diagram, any other # opens a comment.
 _COMMENT = re.compile(r"#(?!\w++;).*")
+# The start of a probability, count or time, such as `[p=`.
 _NUMERIC_SETTING = re.compile(r"[\[,]\s*+[pnt]\s*+=", re.IGNORECASE)
-_OPEN_HEADS = (")", "//", "\\\\")  # of asynchronous messages
+_OPEN_HEADS = (")", "//", "\\\\")  # the arrowheads of asynchronous messages
+# A word and the rest of its line. If an arrow follows the word, it is a participant's name and no keyword.
 _KEYWORD = re.compile(r"([a-z_]++)(?![\w.-])(?!\s*+(?:\(\))?(?:--?[->x)|/\\]|<<-))\s*+(.*)", re.IGNORECASE)
 _NOTE = re.compile(r"(?:left of|right of|over)\s", re.IGNORECASE)
+# What may follow a keyword of `_ABOUT_A_PARTICIPANT`: a name, and perhaps a colon with more text.
 _ABOUT = re.compile(r"[^:>]++(?::.*)?")
 _PARTICIPANT = re.compile(r"(?P<name>[^<>@]+?)(?:@\{(?P<config>[^}]*+)\})?(?:\s++as\s++(?P<label>.*))?", re.I)
 _SETTING = re.compile(r"""\b(type|alias)["']?\s*+:\s*+["']?([^"',]*)""")
-# A name may hold a hyphen, so the plainest arrows are looked for first: `a-xray->>b` is not `a -x ray`.
+# A name may contain a hyphen, so the least ambiguous arrows are tried first. Otherwise `a-xray->>b` would be
+# read as `a -x ray`.
 _ARROWS = (
     re.compile(r"(?P<both><<)?(?P<shaft>--?)>>?"),
     re.compile(r"(?P<shaft>--?)(?:\|[/\\]|//|\\\\|\))"),
@@ -38,15 +42,20 @@ _ARROWS = (
     re.compile(r"(?P<shaft>--?)[xX]"),
 )
 _NAME = re.compile(r"[^-+<>,][^<>,]*(?<![-+])")
+# The kind of fragment that each keyword opens.
 _BLOCKS = {"par_over": "par", "rect": "group", "box": "group"} | {
     kind: kind for kind in ("alt", "opt", "loop", "par", "break", "critical")
 }
-_BRANCHES = {"else": "alt", "and": "par", "option": "critical"}
+_BRANCHES = {"else": "alt", "and": "par", "option": "critical"}  # the kind of block that each belongs in
 _ABOUT_A_PARTICIPANT = ("activate", "deactivate", "destroy", "link", "links", "properties", "details")
 
 
 def statements(lines: Sequence[Line]) -> Iterator[Line]:
-    """Without front matter, directives and comments. The first says what kind of diagram this is."""
+    """Yield the statements, without front matter, directives and comments.
+
+    The first statement names the kind of diagram.
+    """
+    # Inside a construct of several lines, `opened` is its first line and `closing` is the mark that ends it.
     closing, opened, started = "", None, False
     inner_lines: list[str] = []  # the lines since `opened`
     for line in lines:
@@ -83,6 +92,7 @@ def kind_of(lines: Sequence[Line]) -> str:
 
 
 def titles(lines: Sequence[Line]) -> list[str]:
+    """The diagram's title as a list of one, or an empty list."""
     return [plain_name(found[1]) for line in lines if (found := _TITLE.match(line.text))][:1]
 
 
@@ -108,16 +118,19 @@ def read_mermaid(lines: Sequence[Line]) -> Diagram:
 
 
 def _uncommented(line: Line) -> Line:
+    """The line without its `#` comment."""
     text = line.text.strip()
-    if text.startswith(("%%", "accDescr")) or "}%%" in text:  # whose closing mark may follow a colour
+    # These lines may have a colour such as #eee before their closing mark, which must not be cut off.
+    if text.startswith(("%%", "accDescr")) or "}%%" in text:
         return line
-    if text.startswith(("participant", "actor")):  # a label may be `C#`, and a setting a colour
+    if text.startswith(("participant", "actor")):
+        # A label may be `C#` and a setting may be a colour, so here a comment needs a space before it.
         return line._replace(text=re.sub(r"\s#(?!\w++;).*", "", line.text))
     return line._replace(text=_COMMENT.sub("", line.text))
 
 
 def _keyword(builder: Builder, line: Line) -> bool:
-    """Whether the line is a statement other than a message."""
+    """Read the line if it is a statement other than a message, and return whether it is one."""
     found = _KEYWORD.fullmatch(line.text)
     if not found:
         return False
@@ -149,11 +162,12 @@ def _keyword(builder: Builder, line: Line) -> bool:
 
 
 def _participant(builder: Builder, text: str, actor: bool) -> bool:
+    """Declare the participant that `text` describes, and return whether the text could be read."""
     found = _PARTICIPANT.fullmatch(" ".join(text.split()))
     if found:
         settings = dict(_SETTING.findall(found["config"] or ""))
         label = plain_name(found["label"] or settings.get("alias", ""))
-        if "type" in settings:  # it replaces the keyword
+        if "type" in settings:  # the type overrides the keyword `participant` or `actor`
             actor = settings["type"].strip().lower() == "actor"
         builder.declare(plain_name(found["name"]), label, actor=actor)
     return found is not None

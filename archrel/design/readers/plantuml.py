@@ -1,4 +1,4 @@
-"""PlantUML sequence diagrams."""
+"""Parses PlantUML sequence diagrams."""
 
 from __future__ import annotations
 
@@ -27,13 +27,13 @@ def _pattern(text: str) -> re.Pattern[str]:
     return re.compile(text, re.IGNORECASE | re.VERBOSE)
 
 
-_QUOTES = str.maketrans("\u201c\u201d\xab\xbb", '""""')
+_QUOTES = str.maketrans("\u201c\u201d\xab\xbb", '""""')  # typographic quotes count as plain ones
 _CODE, _QUOTED = r"[\w.@]++", r'"[^"]++"'
 _NAME = rf"(?:{_QUOTED}|{_CODE})"
 _PARTICIPANT = rf"(?:{_QUOTED}\s*+as\s++{_CODE}|{_CODE}\s++as\s*+{_QUOTED}|{_NAME})"
-_ANCHOR = r"(?:\{\w++\}\s*+)?"
+_ANCHOR = r"(?:\{\w++\}\s*+)?"  # a mark such as {start}, between which PlantUML draws durations
 _LINK = r"\[\[[^\[\]]*+\]\]"
-# After a keyword, this shows that it is a participant's name, even if the arrow is mistyped.
+# This follows a keyword. If an arrow comes next, even a mistyped one, the word is a participant's name.
 _NO_ARROW = r"(?![\w.@])(?!\s*+(?:<-|-[->\[]|[=~.\u2013\u2014]++>|\u2192))"
 _MESSAGE = _pattern(
     rf"""(?:&\s*+)? {_ANCHOR}
@@ -68,9 +68,9 @@ _NOTE = _pattern(
     (?:{_QUOTED}|{_LINK}|[\#;](?:back|line|text|header):|\w::\w|[^:])*+(?P<text>:.*)?"""
 )
 _MACRO_CALL = _pattern(r"([$%]?\w++)\s*+\(.*")
-_OPEN_HEADS = (">>", "<<", "//", "\\\\")  # of asynchronous messages
+_OPEN_HEADS = (">>", "<<", "//", "\\\\")  # the arrowheads of asynchronous messages
 _TITLE = _pattern(r"\s*+title(?:\s*+:|\s)\s*+(.+)")
-# Each opening line of a multi-line statement that holds no message, with the line that closes it.
+# Statements of several lines that hold no message, as patterns of their first and last lines.
 _MULTILINE = (
     (
         _pattern(r"(?:(?:left|right|center)\s++)?(?:title|header|footer|caption)"),
@@ -81,6 +81,7 @@ _MULTILINE = (
     (_pattern(r"sprite\s.*\{"), r"\}|end\s*+sprite"),
     (_pattern(r"sprite\s++\S++\s++<svg(?!.*</svg>).*"), r".*</svg>"),
 )
+# Statements of one line that affect only the picture.
 _STYLING = _pattern(
     rf"""(?: skinparam(?:locked)? | skin | hide | show | scale | auto(?:number|newpage) | (?:ignore\s++)?newpage
         | (?:(?:left|right|center)\s++)?(?:header|footer) | title | caption | legend | mainframe | sprite
@@ -92,11 +93,12 @@ _STYLING = _pattern(
 
 
 def titles(lines: Sequence[Line]) -> list[str]:
+    """The diagram's title as a list of one, or an empty list."""
     return [plain_name(found[1]) for line in lines if (found := _TITLE.match(line.text))][:1]
 
 
 def statements(source: Sequence[Line], notices: list[str], encoding: str | None) -> Iterator[Line]:
-    """The preprocessed lines, without notes, titles and styling. A `ref` comes on one line."""
+    """Yield the preprocessed lines, without notes, titles and styling. A `ref` is joined into one line."""
     lines = (
         line._replace(text=line.text.translate(_QUOTES)) for line in preprocess(source, notices, encoding)
     )
@@ -121,6 +123,7 @@ def statements(source: Sequence[Line], notices: list[str], encoding: str | None)
 
 
 def _skip_skinparam(opening: Line, lines: Iterator[Line]) -> None:
+    """Consume the lines of a `skinparam` block, up to its closing brace."""
     depth = 1
     for line in lines:
         if _MESSAGE.fullmatch(line.text):
@@ -132,6 +135,7 @@ def _skip_skinparam(opening: Line, lines: Iterator[Line]) -> None:
 
 
 def _multiline(opening: Line, lines: Iterator[Line], closing: str) -> list[str]:
+    """Consume the lines up to the one that matches `closing`, and return those before it."""
     inner_lines: list[str] = []
     for line in lines:
         if re.fullmatch(closing, line.text, re.IGNORECASE):
@@ -155,7 +159,7 @@ def read_plantuml(source: Sequence[Line], file: str, encoding: str | None) -> Di
 class _Parser(Builder):
     def __init__(self, file: str) -> None:
         super().__init__(file)
-        self.known: set[str] = set()
+        self.known: set[str] = set()  # the names of the participants so far
         self.activations = Activations()
         self.autoactivate = False
 
@@ -169,6 +173,7 @@ class _Parser(Builder):
         return super().finish()
 
     def read(self, line: Line, lines: Iterator[Line]) -> None:
+        """Read one statement. If it goes on over more lines, they are consumed from `lines`."""
         text = line.text
         block = _BLOCK.fullmatch(text)
         if block and not (block["word"] in self.known and _MESSAGE.fullmatch(text)):
@@ -216,7 +221,10 @@ class _Parser(Builder):
             self.begin(kind, guard, line.location)
 
     def _participant(self, first: str, second: str | None = None, *, actor: bool = False) -> str:
-        """The code of `a`, `"Long name" as a` or `a as "Long name"`."""
+        """Declare a participant, and return the name by which messages refer to it.
+
+        That name is `a` in each of the forms `a`, `"Long name" as a` and `a as "Long name"`.
+        """
         if second is None:
             code, label = plain_name(first), ""
         else:
@@ -227,6 +235,7 @@ class _Parser(Builder):
         return code
 
     def _end_of_arrow(self, text: str | None, gate: str) -> str:
+        """The participant at one end of an arrow, or `gate` if none is written there."""
         if text is None:
             return gate
         parts = re.fullmatch(rf"({_NAME})(?:\s*+as\s*+({_NAME}))?", text, re.IGNORECASE)
@@ -275,6 +284,7 @@ class _Parser(Builder):
 
 
 def _resolved(line: Line) -> Line:
+    """Return the line, or refuse it if it depends on a directive that the preprocessor could not evaluate."""
     if line.unresolved:
         raise fault(
             f"{quote(line.text)} depends on {quote(line.unresolved)}, which archrel cannot work out. "

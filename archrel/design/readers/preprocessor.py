@@ -1,7 +1,8 @@
-"""PlantUML's preprocessor, as far as it decides which messages there are.
+"""The part of PlantUML's preprocessor that decides which messages a diagram has.
 
-Local includes, macros, variables, procedures and plain conditions are worked out. Nothing is fetched. The
-lines under any other condition or loop are marked, so that a message among them can be refused.
+Local includes, macros, variables, procedures and simple conditions are evaluated. Nothing is fetched from the
+network. Lines under any other condition, or in a loop of the preprocessor, are marked as unresolved, so that
+the parser can refuse a message among them.
 """
 
 from __future__ import annotations
@@ -17,9 +18,10 @@ from archrel.design.readers.macros import WORD, Macros, unquoted
 from archrel.errors import quote
 from archrel.files.io import read_text
 
+# The limit on the size of a text file, and of a diagram with includes and macros expanded.
 MAX_BYTES = 16 * 2**20
-MAX_LINES = 300_000
-MAX_NESTING = 30
+MAX_LINES = 300_000  # the limit on the lines of a text file, and of an expanded diagram
+MAX_NESTING = 30  # the limit on the depth of includes, macros and conditions
 
 _DIRECTIVE = re.compile(r"!\s*+(?:(?:unquoted|final)\s++)*+(end ?\w*+|\w*+)\s*+(.*)", re.IGNORECASE)
 _START = re.compile(r"\s*+@startuml\b(.*)", re.IGNORECASE)
@@ -30,13 +32,16 @@ _INCLUDES = ("include", "include_once", "include_many", "includeurl", "includesu
 
 @dataclass
 class _Condition:
+    """An `!if`, or a loop of the preprocessor, whose closing directive has not been read yet."""
+
     line: Line
-    active: bool
-    settled: bool  # an earlier branch was taken
-    unresolved: str = ""
+    active: bool  # the lines of the current branch are kept
+    settled: bool  # a branch was certainly taken, so the later ones are not
+    unresolved: str = ""  # the directive whose condition could not be evaluated, if any
 
 
 def numbered(text: str, file: str) -> list[Line]:
+    """Split the text into lines that know their location."""
     lines = text.split("\n")
     if len(lines) > MAX_LINES:
         raise fault(f"the file has more than {MAX_LINES:,} lines. Split it.", FileLocation(file, MAX_LINES))
@@ -44,7 +49,10 @@ def numbered(text: str, file: str) -> list[Line]:
 
 
 def blocks(lines: Sequence[Line]) -> list[tuple[str, FileLocation, list[Line]]]:
-    """What stands between each @startuml and its @enduml, with its name. Without them, all the lines."""
+    """The name, location and lines of each diagram between @startuml and @enduml.
+
+    A file without these markers is one diagram.
+    """
     diagrams: list[tuple[str, FileLocation, list[Line]]] = []
     inside = False
     for line in lines:
@@ -64,14 +72,14 @@ def blocks(lines: Sequence[Line]) -> list[tuple[str, FileLocation, list[Line]]]:
 
 
 def preprocess(lines: Sequence[Line], notices: list[str], encoding: str | None) -> Iterator[Line]:
-    """The statements, stripped, without comments and directives. Includes have the same `encoding`."""
+    """Yield the statements, stripped, without comments and directives. `encoding` is for includes."""
     return _Preprocessor(notices, encoding).run(
         _uncommented(lines), (os.path.realpath(lines[0].location.file),) if lines else ()
     )
 
 
 def _unpaused(lines: Iterable[Line]) -> Iterator[Line]:
-    """Without what stands between @pause and @unpause, apart from the text after an @append."""
+    """Drop the lines between @pause and @unpause, except for the text after an @append."""
     paused = False
     for line in lines:
         found = _PAUSE.match(line.text)
@@ -84,6 +92,7 @@ def _unpaused(lines: Iterable[Line]) -> Iterator[Line]:
 
 
 def _uncommented(lines: Iterable[Line]) -> Iterator[Line]:
+    """Drop comments and blank lines, and join a line that ends in a backslash to the next."""
     comment: Line | None = None
     joined: list[Line] = []
     for line in _unpaused(lines):
@@ -115,11 +124,15 @@ class _Preprocessor:
     def __init__(self, notices: list[str], encoding: str | None) -> None:
         self.notices, self.encoding = notices, encoding
         self.macros = Macros(self._charge)
-        self.included: set[tuple[str, str]] = set()
-        self.lines = self.characters = 0
+        self.included: set[tuple[str, str]] = set()  # the file and part of each include so far
+        self.lines = self.characters = 0  # the amount of text that was processed, for the limits
 
     def run(self, source: Iterable[Line], within: tuple[str, ...]) -> Iterator[Line]:
-        """`within` holds the files and the procedures that are being expanded."""
+        """Yield the statements of `source`, and carry out its directives.
+
+        `within` has the path of each file that is being read, and "" for each procedure that is being
+        expanded.
+        """
         conditions: list[_Condition] = []
         lines = iter(source)
         for line in lines:
@@ -144,12 +157,13 @@ class _Preprocessor:
             elif word == "undef":
                 self.macros.forget(rest)
             elif word not in _IGNORED:
-                yield line  # it may be the text of a note
+                yield line  # an unknown directive may be text in a note, so the parser decides
         if conditions:
             opening = conditions[-1].line
             raise fault(f"{quote(opening.text)} is never closed. Add its end.", opening.location)
 
     def _charge(self, line: Line, characters: int, depth: int) -> None:
+        """Count a line and its characters, and refuse the diagram if it exceeds a limit."""
         self.lines += 1
         self.characters += characters
         if depth > MAX_NESTING:
@@ -165,6 +179,7 @@ class _Preprocessor:
     # Conditions
 
     def _condition(self, word: str, rest: str, line: Line, conditions: list[_Condition]) -> bool:
+        """Update `conditions` if the directive opens, continues or closes one, and return whether it does."""
         if word in ("if", "ifdef", "ifndef", "while", "foreach"):
             conditions.append(_Condition(line, False, False))
             self._charge(line, 0, len(conditions))
@@ -183,7 +198,7 @@ class _Preprocessor:
         return True
 
     def _holds(self, word: str, test: str, line: Line) -> bool | None:
-        """None where it cannot be told."""
+        """Whether the condition of a directive is true, or None if it cannot be evaluated."""
         if word == "else":
             return True
         if word in ("while", "foreach") or self.macros.unresolved_in(test):
@@ -204,6 +219,7 @@ class _Preprocessor:
     # Statements
 
     def _statement(self, line: Line, within: tuple[str, ...]) -> Iterator[Line]:
+        """Expand the macros in a line that is not a directive."""
         if (body := self.macros.statements(line)) is not None:
             unresolved = line.unresolved or self.macros.unresolved_in(line.text.partition("(")[0])
             with self.macros.local_scope():
@@ -212,7 +228,8 @@ class _Preprocessor:
                 )
         else:
             text = self.macros.expand(line.text, line).strip()
-            head = text.partition(":")[0].partition("#")[0]  # a label or a colour may stay unknown
+            # Unknown names in a label or a colour are tolerated, so only the text before those is checked.
+            head = text.partition(":")[0].partition("#")[0]
             yield Line(text, line.location, line.unresolved or self.macros.unresolved_in(head))
 
     # Includes
@@ -253,6 +270,11 @@ class _Preprocessor:
 
 
 def _part(lines: list[Line], part: str, sub: bool) -> list[Line] | None:
+    """The lines that `!include file!part` selects, or None if the file has no such part.
+
+    `part` is the name or the number (from 0) of a diagram, or "" for the first. With `sub`, it is the name of
+    a `!startsub` section.
+    """
     if not sub:
         found = enumerate(blocks(lines))
         return next((body for number, (name, _, body) in found if part in ("", name, str(number))), None)

@@ -1,4 +1,7 @@
-"""From diagrams as drawn to interactions: names become modules, guards numbers, and refs their scenarios."""
+"""Turns the syntax tree of a diagram (`drawn.py`) into the steps of a scenario (`interaction.py`).
+
+Participants' names become modules, guards become numbers, and each ref is replaced by the diagram it names.
+"""
 
 from __future__ import annotations
 
@@ -31,32 +34,42 @@ from archrel.files.reader import Reader
 from archrel.files.yaml_tree import Node
 from archrel.model.flow import name_fault
 
-_MAX_REMEMBERED = 100  # unanswered calls between one pair, and pairs at the start of a block
+# The limit on the unanswered calls that are remembered for one caller and callee, and on the pairs of caller
+# and callee that are carried into a block with branches.
+_MAX_REMEMBERED = 100
 
 
 @dataclass(frozen=True)
 class ChosenDiagram:
-    """A diagram, and those that share its file."""
+    """The diagram of a scenario, and all the diagrams of its file, which its refs may name."""
 
     entry: DiagramEntry
     siblings: Sequence[DiagramEntry]
 
 
 class _TooLarge(Exception):
-    """Passes the handlers that collect faults, since going on would take too long."""
+    """A scenario exceeds MAX_MESSAGES.
+
+    This must stop the work at once, whereas an InputError would be collected and the work would go on.
+    """
 
 
 class Resolver:
-    """For one model. `scenarios` holds None for those that are given as counts."""
+    """Resolves the diagrams of one model, and records the modules, calls and assumptions found in them.
+
+    `scenarios` has the diagram of each scenario, or None for one that is given as counts. `listed_modules`
+    has the names under `modules` in the model file.
+    """
 
     def __init__(
         self, reader: Reader, scenarios: Mapping[str, ChosenDiagram | None], listed_modules: Collection[str]
     ) -> None:
         self.reader, self.scenarios, self.listed_modules = reader, scenarios, listed_modules
-        self.modules: dict[str, None] = {}  # in the order met
-        self.actors: dict[str, list[str]] = {}  # with their labels
-        self.labels: dict[str, set[str]] = {}  # all that the diagrams call a module
-        self.referred: set[str] = set()
+        self.modules: dict[str, None] = {}  # an ordered set, in the order of first appearance
+        self.actors: dict[str, list[str]] = {}  # the labels of each actor
+        self.labels: dict[str, set[str]] = {}  # all the names that the diagrams have for each module
+        self.referred: set[str] = set()  # the scenarios that some ref refers to
+        # Where messages between two modules are drawn, by (sender, receiver).
         self.calls: dict[tuple[str, str], set[FileLocation]] = {}
         # A ref may name a scenario by its key, or else by its diagram's title or file.
         self._scenario_by_name = {
@@ -68,16 +81,18 @@ class Resolver:
                 *[Path(chosen.entry.location.file).name] * (len(chosen.siblings) == 1),
             )
         } | {fold_name(name): name for name in scenarios}
-        self._assumed: dict[str, set[FileLocation]] = {}
+        self._assumed: dict[str, set[FileLocation]] = {}  # where each assumption was made, by its notice
         self._fragments = Fragments(reader.scope, self.assume)
+        # The scenario's diagram, followed by those of the refs that are being expanded.
         self._open_diagrams: list[ChosenDiagram] = []
         self._faults = Faults()
-        self._size = 0
-        # For each call that has no reply yet, by (caller, callee): how many loops are around it.
+        self._size = 0  # the messages and blocks of this scenario so far
+        # The loop depth of each call that has no reply yet, by (caller, callee).
         self._unanswered: dict[tuple[Participant, Participant], tuple[int, ...]] = {}
         self._loop_depth = 0
 
     def steps(self, chosen: ChosenDiagram) -> Steps:
+        """The steps of one scenario. All the faults of its diagrams are raised together."""
         self._open_diagrams, self._faults, self._size = [], Faults(), 0
         self._unanswered, self._loop_depth = {}, 0
         try:
@@ -91,6 +106,7 @@ class Resolver:
         return steps
 
     def notices(self) -> list[str]:
+        """The notices for all the scenarios that were resolved so far."""
         notices = [f"{cite(locations)}: {what}" for what, locations in self._assumed.items()]
         if both := [name for name in self.actors if name in self.modules or name in self.listed_modules]:
             notices.append(
@@ -110,6 +126,7 @@ class Resolver:
         return notices
 
     def assume(self, what: str, location: FileLocation) -> None:
+        """Record an assumption. One notice lists all the locations at which the same one was made."""
         self._assumed.setdefault(what, set()).add(location)
 
     def _diagram(self, chosen: ChosenDiagram, depth: int) -> Steps:
@@ -124,7 +141,11 @@ class Resolver:
             self._open_diagrams.pop()
 
     def _body(self, body: Sequence[Item], depth: int, nested: bool) -> Steps:
-        """`nested` says that a block other than a loop is the nearest around it."""
+        """Resolve a sequence of items, and collect their faults.
+
+        `nested` says that a block such as `alt` lies between these items and the innermost loop, or the
+        diagram if there is no loop. A `break` there exits more than that block, which needs a notice.
+        """
         steps: list[Step] = []
         for item in body:
             self._size += 1
@@ -172,7 +193,11 @@ class Resolver:
         return Message(sender, receiver, arrow.reply, time, arrow.location, arrow.asynchronous, answers)
 
     def _match_reply(self, sender: Participant, receiver: Participant, reply: bool) -> bool:
-        """Whether the message answers a call. Replies in a loop answer no call that is made only once."""
+        """Record a call, or match a reply to the latest unanswered call. Return whether it answers one.
+
+        A reply that is inside more loops than its call does not count as the answer, because it is sent many
+        times for the one call.
+        """
         if reply and (calls := self._unanswered.pop((receiver, sender), ())):
             if calls[1:]:
                 self._unanswered[receiver, sender] = calls[:-1]
@@ -183,7 +208,12 @@ class Resolver:
         return False
 
     def _participant(self, name: str) -> Participant:
-        if name in GATES:  # those of a ref lead to the diagram around it
+        """The gate, actor or module that a name in the current diagram stands for.
+
+        A module is named by the first of the participant's names and labels that the model lists, or else by
+        the name as it is drawn.
+        """
+        if name in GATES:  # each level of refs has its own gates, which lead to the enclosing diagram
             return Participant(f"{name}{len(self._open_diagrams)}", "gate")
         diagram = self._open_diagrams[-1].entry.read()
         if any(name in chosen.entry.read().actors for chosen in self._open_diagrams):
@@ -198,6 +228,11 @@ class Resolver:
         return Participant(module)
 
     def _ref(self, ref: Ref, depth: int) -> Steps:
+        """The steps of the diagram that a ref names. If there is none, the ref is left out with a notice.
+
+        A link by id in XMI comes first, then a scenario of that name, then a diagram of that name in the same
+        file.
+        """
         siblings = self._open_diagrams[-1].siblings
         in_same_file = [entry for entry in siblings if ref.target and entry.key == ref.target]
         name = ref.name if ref.name in self.scenarios else self._scenario_by_name.get(fold_name(ref.name))
@@ -225,6 +260,7 @@ class Resolver:
         self.referred.update(
             key for key, other in self.scenarios.items() if other and other.entry is chosen.entry
         )
+        # In a loop of one pass, a `break` ends only the diagram that is referred to.
         return (Loop(self._diagram(chosen, depth)),)
 
     # Fragments
@@ -272,7 +308,11 @@ class Resolver:
         return self._fragments.part(first, body)
 
     def _bodies(self, fragment: Fragment, depth: int, nested: bool) -> list[Steps]:
-        """Branches that exclude each other may each answer the same call."""
+        """Resolve the body of each branch.
+
+        Branches that exclude each other all start from the same unanswered calls, so each may answer the same
+        call.
+        """
         if fragment.kind in ("par", "critical") or (len(fragment.operands) == 1 and fragment.kind != "break"):
             return [self._body(operand.body, depth, nested) for operand in fragment.operands]
         before, bodies = dict(list(self._unanswered.items())[-_MAX_REMEMBERED:]), []

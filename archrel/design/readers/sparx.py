@@ -1,7 +1,8 @@
-"""What only the extension of an Enterprise Architect export says.
+"""Reads the order of messages from the extension in an XMI export of Sparx Enterprise Architect.
 
-The standard part puts all the diagrams of a package into one interaction, in no useful order. The
-extension says which diagram each message is on, its number there, and where the frames are drawn.
+The standard part of the export puts all the diagrams of a package into one interaction, in no useful order.
+Only the extension says which diagram each message is on, its sequence number there, and where the frames of
+fragments and refs are drawn.
 """
 
 from __future__ import annotations
@@ -14,20 +15,24 @@ from archrel.files.xml_tree import Element
 
 @dataclass
 class DiagramLayout:
-    """One sequence diagram. Every key is an element's id, and heights grow downwards."""
+    """Where the elements of one sequence diagram are drawn.
+
+    The dictionaries are keyed by an element's XMI id. A height is a y coordinate, which grows downwards.
+    """
 
     key: str
     name: str
     line: int
-    frames: dict[str, tuple[int, int]]  # top and bottom
-    targets: dict[str, str]  # the diagram that a ref stands for
-    ranks: dict[str, int] = field(default_factory=dict)
-    heights: dict[str, int] = field(default_factory=dict)
+    frames: dict[str, tuple[int, int]]  # the heights of each frame's top and bottom
+    targets: dict[str, str]  # the key of the diagram that each ref stands for
+    ranks: dict[str, int] = field(default_factory=dict)  # each message's sequence number
+    heights: dict[str, int] = field(default_factory=dict)  # the height at which each message starts
 
     def rank_of(self, frame: str) -> float:
-        """Between the last message above the frame and the next."""
+        """A rank that sorts the frame after the messages above it and before the next one."""
         top = self.frames[frame][0]
         above = [self.ranks[message] for message, height in self.heights.items() if height < top]
+        # The fraction is below 1 and grows with `top`, which orders the frames between the same two messages.
         return max(above, default=0) + top / (top + 1000)
 
     def covered(self, frame: str) -> int:
@@ -37,6 +42,8 @@ class DiagramLayout:
 
 
 def diagram_layouts(extension: Element) -> list[DiagramLayout]:
+    """The layout of each diagram in the extension that has sequence messages."""
+
     def listed(group: str) -> list[Element]:
         return [element for holder in extension.all(group) for element in holder.children]
 
@@ -65,6 +72,9 @@ def diagram_layouts(extension: Element) -> list[DiagramLayout]:
 
 
 def _number(settings: str, name: str) -> int:
-    """From text such as `Left=190;Top=301;`. Some heights are written as negative."""
+    """The value of `name` in text such as `Left=190;Top=301;`, or 0 if it is missing.
+
+    The sign is dropped, because some heights are written as negative numbers.
+    """
     found = re.search(rf"{name}=-?([0-9]{{1,9}})", settings)
     return int(found[1]) if found else 0

@@ -1,4 +1,8 @@
-"""Class and component diagrams, read only for which parts are drawn as related."""
+"""Reads from a class or component diagram which parts are related, and nothing else.
+
+A part is anything that the diagram draws, such as a class, component, package or interface. The result is
+used to check that the messages of sequence diagrams follow these relations.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,8 @@ from archrel.design.readers.documents import choose, read_document, sources
 from archrel.design.readers.drawn import Line, fault, fold_name, plain_name
 from archrel.errors import Faults, InputError, quote
 
-MAX_STATEMENT = 2000
-MAX_NESTING = 50
+MAX_STATEMENT = 2000  # only this many characters of a line are read
+MAX_NESTING = 50  # the limit on the depth of containers, such as packages
 
 _MERMAID_KINDS = ("classdiagram", "flowchart", "graph", "c4")
 _NAME = r'(?:"[^"]++"|`[^`]++`|\[[^\]]++\]|\([^)]++\)|:[^:]++:|\w++(?:(?:\.|::)\w++)*+(?:~[^~]*+~|<\w[^<>|-]*+>)?)'
@@ -38,11 +42,15 @@ _DECLARATION = re.compile(
 )
 _HAS_MEMBERS = ("abstract class", "abstract", "class", "interface", "enum", "entity", "struct", "object")
 _CONNECTORS = ("interface", "()", "circle", "port", "portin", "portout")
+# A macro of the C4 model with its first two arguments, as in `Rel(web, db` or `Container(web, "Web shop"`.
 _C4 = re.compile(r'(\w++)\(\s*+(\w++)\s*+,\s*+("[^"]*+"|\w++)')
+# A line that is not understood is an error if it has one of these, since it may be a relation.
 _ARROW = re.compile(r"--|->|<-|\.\.|\.>|<\.|==")
+# A link in a Mermaid flowchart, such as `-->` or `-- text -->`.
 _FLOW_LINK = re.compile(
     r"(?:<|(?<=\s)[ox])?(?:(?:--|==|-\.)\s[^>]*?\s?(?:--++|==++|\.-)|--++|==++|-\.++-|~~~++)(?:>|[ox](?=\s))?"
 )
+# A node of a Mermaid flowchart with its shape and label, such as `db[(Orders)]`.
 _FLOW_SHAPE = re.compile(
     r"""(?<![\w-])(\w++(?:[-.]\w++)*+)\s*+(?:@\{[^}]*+\}|[\[({>]++[/\\]?("[^"]*+"|[^\])}]*+)[/\\]?[\])}]++)"""
 )
@@ -50,19 +58,25 @@ _FLOW_SHAPE = re.compile(
 
 @dataclass
 class Structure:
-    """Names are folded, so `Web shop` is `web_shop`."""
+    """The undirected graph of a diagram's parts.
 
-    links: dict[str, set[str]] = field(default_factory=dict)
-    aliases: dict[str, str] = field(default_factory=dict)
-    connectors: set[str] = field(default_factory=set)  # interfaces and ports, which join those who share them
+    Parts are keyed by `fold_name`, so `Web shop` and `web_shop` are the same part.
+    """
+
+    links: dict[str, set[str]] = field(default_factory=dict)  # the neighbours of each part
+    aliases: dict[str, str] = field(default_factory=dict)  # the part that a label or unqualified name means
+    # Interfaces and ports; parts that share one are related.
+    connectors: set[str] = field(default_factory=set)
     parents: dict[str, set[str]] = field(default_factory=dict)  # a part's containers and supertypes
     notices: list[str] = field(default_factory=list)
 
     def part(self, written: str) -> str:
+        """The key of the part that a name or label means, whether or not that part is declared."""
         name = fold_name(_bare(written))
         return self.aliases.get(name, name)
 
     def declare(self, written: str, label: str = "") -> str:
+        """Add a part if it is new, with its label and unqualified name as aliases, and return its key."""
         part = self.part(written)
         self.links.setdefault(part, set())
         for other in filter(None, (label, re.split(r"\.|::", _bare(written))[-1])):
@@ -75,10 +89,15 @@ class Structure:
         self.links[second].add(first)
 
     def parts(self, names: Iterable[str]) -> set[str]:
+        """The keys of the declared parts that these names mean."""
         return {self.part(name) for name in names} & self.links.keys()
 
     def joins(self, first: set[str], second: set[str]) -> bool:
-        """Whether a relation, in either direction, is drawn between these parts or what they belong to."""
+        """Whether a relation is drawn between the two sets of parts, in either direction.
+
+        A relation of a part's container or supertype counts too, unless both sets have that ancestor. So does
+        a path that passes only through interfaces and ports.
+        """
         ours, theirs = (_closure(parts, self.parents) for parts in (first, second))
         ours, theirs = first | (ours - theirs), second | (theirs - ours)
         sockets = {part: self.links[part] for part in self.connectors}
@@ -86,6 +105,7 @@ class Structure:
 
 
 def _closure(start: set[str], following: dict[str, set[str]]) -> set[str]:
+    """Everything that can be reached from `start` along `following`, including `start`."""
     reached, waiting = set(start), list(start)
     while waiting:
         new = following.get(waiting.pop(), set()) - reached
@@ -95,11 +115,12 @@ def _closure(start: set[str], following: dict[str, set[str]]) -> set[str]:
 
 
 def _bare(written: str) -> str:
-    """Without brackets, quotes and type parameters."""
+    """The name without its brackets, quotes and type parameters."""
     return plain_name(re.sub(r"(?<=\w)(?:~.*~|<\w.*>)$", "", written.strip()).strip("[]()`:"))
 
 
 def read_structure(path: Path, wanted: str | None, encoding: str | None) -> Structure:
+    """Read a class or component diagram. `wanted` is its title or number, if the file has several."""
     structure, file = Structure(), os.path.normpath(path)
     candidates = [
         source
@@ -125,11 +146,14 @@ def read_structure(path: Path, wanted: str | None, encoding: str | None) -> Stru
 
 
 class _StructureReader:
+    """Adds the statements of a diagram to a `Structure`, one line at a time."""
+
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
         self.open: list[str | None] = []  # the containers around this line; None for one without a name
-        self.previous = ""
-        self.closing = ""  # inside the members of a class or a long description: the mark that ends it
+        self.previous = ""  # the line before, to which a `{` on a line of its own belongs
+        # While the members of a class or a long description are skipped, this is the mark that ends them.
+        self.closing = ""
 
     def read(self, line: Line, flowchart: bool) -> None:
         text = (f"{self.previous} {{" if line.text == "{" else line.text)[:MAX_STATEMENT]
@@ -153,6 +177,7 @@ class _StructureReader:
             raise _unreadable(line)
 
     def _declare(self, written: str, label: str = "") -> str:
+        """Declare a part. If it is new, it belongs to the containers that are open."""
         new = self.structure.part(written) not in self.structure.links
         part = self.structure.declare(written, label)
         if new:
@@ -160,6 +185,7 @@ class _StructureReader:
         return part
 
     def _enter(self, part: str | None, text: str, line: Line) -> None:
+        """If the line opens a container, make `part` the innermost one."""
         if text.endswith("{") or text.startswith("subgraph"):
             self.open.append(part)
             if len(self.open) > MAX_NESTING:
@@ -209,6 +235,7 @@ class _StructureReader:
                 self.structure.connectors.add(part)
 
     def _flowchart_line(self, text: str, line: Line) -> None:
+        """Read the nodes and links on one line of a Mermaid flowchart."""
         if text.split()[0] in ("style", "classDef", "class", "click", "linkStyle", "direction"):
             return
 

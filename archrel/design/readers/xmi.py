@@ -1,4 +1,4 @@
-"""UML 2 interactions in XMI, as Papyrus and Enterprise Architect write them."""
+"""Reads UML 2 interactions (sequence diagrams) from XMI, as Papyrus and Enterprise Architect write it."""
 
 from __future__ import annotations
 
@@ -26,18 +26,24 @@ from archrel.design.readers.sparx import DiagramLayout, diagram_layouts
 from archrel.errors import Faults, InputError, quote
 from archrel.files.xml_tree import Element, parse_xml
 
-_KINDS = ("alt", "opt", "loop", "par", "break")
+_KINDS = ("alt", "opt", "loop", "par", "break")  # the operators that become a `Fragment` of the same kind
+# The operators whose operands simply run one after the other.
 _SEQUENTIAL = ("seq", "strict", "assert", "ignore", "consider", "critical")
-_Ranked = tuple[float, Item]
+_Ranked = tuple[float, Item]  # an item, with the rank by which it is sorted into the order drawn
 
 
 def xmi_entries(text: str, file: str) -> list[DiagramEntry]:
+    """The sequence diagrams of an XMI file.
+
+    There is one for each diagram in Enterprise Architect's extension, and one for each interaction that has
+    messages or refs but no message on those diagrams.
+    """
     root = parse_xml(text, file)
     for top in root.children:
         if top.get("xmi.version"):
             message = f"this is XMI {top.get('xmi.version')}, for UML 1. Export it as XMI 2.1 or later."
             raise InputError(message, file, top.line)
-    # A tool's extension repeats the ids and types of the model's elements.
+    # A tool's extension repeats the ids and types of the model's elements, so it is kept out of `elements`.
     parts = [part for top in root.children for part in (top.children if top.tag == "XMI" else [top])]
     elements = [e for part in parts if part.tag != "Extension" for e in part.descendants()]
     by_id = {element.get("xmi:id"): element for element in elements if element.get("xmi:id")}
@@ -66,6 +72,11 @@ def _read(
     layout: DiagramLayout | None,
     drawn: set[str],
 ) -> Diagram:
+    """Read one diagram from the interactions that hold its messages.
+
+    `layout` is None unless Enterprise Architect's extension describes the diagram. `drawn` has the ids of the
+    messages that are on any diagram of that extension.
+    """
     reader = _InteractionReader(by_id, file, layout)
     ranked = [item for interaction in interactions for item in reader.read(interaction)]
     reader.faults.check()
@@ -88,12 +99,16 @@ def _in_order(ranked: list[_Ranked]) -> list[Item]:
 
 
 class _InteractionReader:
+    """Turns the XML elements of an interaction into the items of a `Diagram`."""
+
     def __init__(self, by_id: dict[str, Element], file: str, layout: DiagramLayout | None) -> None:
         self.by_id, self.file, self.layout = by_id, file, layout
         self.diagram, self.faults = Diagram(), Faults(file)
-        self.waiting: dict[str, Element] = {}  # each message, by the event that gives it its place
-        self.empty: list[FileLocation] = []
-        self.modules: set[str] = set()  # the names of the lifelines that are no actors
+        # The messages that were not reached yet, by the id of their send or receive event. XMI orders the
+        # events of an interaction, and not its messages.
+        self.waiting: dict[str, Element] = {}
+        self.empty: list[FileLocation] = []  # the fragments that hold nothing, for a notice
+        self.modules: set[str] = set()  # the names of the lifelines that are not actors
 
     def read(self, interaction: Element) -> list[_Ranked]:
         for names, actor in map(self._lifeline, interaction.all("lifeline")):
@@ -123,7 +138,10 @@ class _InteractionReader:
         self.faults.add(f"the message {quote(message.get('name'))} {reason}. Draw it again.", message.line)
 
     def _body(self, owner: Element, depth: int) -> Iterator[_Ranked]:
-        """Without a sheet every rank is 0, and the order of the file stands."""
+        """Yield the items of an interaction or operand, each with its rank.
+
+        Without a layout every rank is 0, so the items keep the order of the file.
+        """
         for element in owner.all("fragment"):
             key, location = element.get("xmi:id"), FileLocation(self.file, element.line)
             if message := self.waiting.pop(key, None):
@@ -157,7 +175,7 @@ class _InteractionReader:
         if not ranks:
             if self.layout is None or key in self.layout.frames:
                 self.empty.append(location)
-            if self.layout or operator != "break" or not bodies:  # an empty break still leaves
+            if self.layout or operator != "break" or not bodies:  # an empty `break` still exits its loop
                 return
         operands = [
             Operand(
@@ -173,7 +191,7 @@ class _InteractionReader:
             )
         elif operator in _SEQUENTIAL:
             for operand, (_, body) in zip(operands, bodies, strict=True):
-                if operand.guard and body:  # which may hold a count or a probability
+                if operand.guard and body:  # the guard may hold a count or a probability
                     yield min(rank for rank, _ in body), Fragment("group", [operand])
                 else:
                     yield from body
@@ -190,6 +208,10 @@ class _InteractionReader:
         )
 
     def _participant(self, message: Element, end: str) -> str:
+        """The name of the participant at one `end` of a message, which is `sendEvent` or `receiveEvent`.
+
+        The open end of a lost or found message is taken as a gate.
+        """
         event = self.by_id.get(message.reference(end))
         loose = message.get("messageKind") == ("found" if end == "sendEvent" else "lost")
         if loose or not message.reference(end) or (event and event.kind.endswith("Gate")):
@@ -207,7 +229,7 @@ class _InteractionReader:
         return name
 
     def _lifeline(self, lifeline: Element | None) -> tuple[list[str], bool]:
-        """Its names, the best first, and whether it is an actor."""
+        """Return the lifeline's names, with the preferred one first, and whether it is an actor."""
         # The role that a lifeline stands for is the same in every interaction; its own name need not be.
         role = lifeline and self.by_id.get(lifeline.reference("represents"))
         kind = role and self.by_id.get(role.reference("type"))
@@ -218,11 +240,11 @@ class _InteractionReader:
 
 
 def _guard(operand: Element, operator: str) -> str:
-    """The guard as the text notations would have it."""
+    """The guard of an operand as text, with its loop bounds written as they would be in PlantUML."""
     for guard in operand.all("guard"):
         text = _value(guard, "specification") or guard.get("name")
         least, most = _value(guard, "minint"), _value(guard, "maxint")
-        if least in ("", "0") and most in ("1", "*", "-1"):  # what tools fill in when no count is given
+        if least in ("", "0") and most in ("1", "*", "-1"):  # the defaults that tools fill in
             return text
         if operator in _SEQUENTIAL and most not in ("", "*", "-1"):
             return f"loop {most} times" if least == most else f"loop {least or 0} to {most} times"
@@ -235,6 +257,7 @@ def _guard(operand: Element, operator: str) -> str:
 
 
 def _value(guard: Element, tag: str) -> str:
+    """The text of the guard's child with this tag, or "" if there is none."""
     for value in guard.all(tag):
         return value.get("value") or value.get("body") or " ".join(body.text for body in value.all("body"))
     return ""
