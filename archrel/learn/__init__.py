@@ -1,1 +1,1 @@
-"""Runs and call trees to a model: a Markov chain, a model of calls, or hidden modules."""
+"""Learns a model from observed runs: a Markov chain, a model of calls, or a hidden Markov model."""

@@ -1,4 +1,4 @@
-"""An architecture from observed runs: a Markov chain by maximum likelihood, or a model of calls."""
+"""`learn` estimates a model from observed runs: a Markov chain, a model of calls, or a hidden one."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from archrel.arguments import argument
 from archrel.arrays import Ints
 from archrel.errors import bad_argument, listing
 from archrel.learn.chain import order as orders
-from archrel.learn.chain.contexts import ContextTree, Steps
+from archrel.learn.chain.contexts import ContextTree, VisitSequence
 from archrel.learn.chain.rows import count_rows, mean_times, observed_law
 from archrel.learn.chain.states import check_size, fixed_states, variable_states
 from archrel.learn.goodness import call_doubts, chain_doubts
@@ -80,7 +80,7 @@ def learn(
 
 
 def learn_calls(runs: Runs, trees: CallTrees | None = None) -> tuple[Architecture, Evidence]:
-    """The model of calls, and the counts behind it. `trees` stands in for all those of `runs`."""
+    """Return a model of calls and the counts behind it. `trees`, if given, replaces the runs' call trees."""
     from archrel.learn.calls.attempts import Observed
     from archrel.learn.calls.evidence import Evidence
     from archrel.learn.calls.model import draft_calls, trees_of
@@ -95,8 +95,9 @@ def learn_calls(runs: Runs, trees: CallTrees | None = None) -> tuple[Architectur
 
 
 def _learn_chain(runs: Runs, order: int | str, criterion: str, max_order: int) -> Architecture:
-    steps, notices = Steps(runs), list(runs.notices)
-    histories, state = _states(steps, order, criterion, max_order, notices)
+    """Return the maximum-likelihood Markov chain, with the modules' failure probabilities and times."""
+    sequence, notices = VisitSequence(runs), list(runs.notices)
+    histories, state = _states(sequence, order, criterion, max_order, notices)
     draft = Draft(counted=True)
     _add_failures(draft, runs)
     names = (*runs.modules, END)
@@ -104,17 +105,17 @@ def _learn_chain(runs: Runs, order: int | str, criterion: str, max_order: int) -
     def named(history: History) -> Names:
         return tuple(START if code == START_CODE else names[code] for code in history)
 
-    rows = count_rows(steps, histories, state, shorten=order == "variable")
+    rows = count_rows(sequence, histories, state, shorten=order == "variable")
     for history in _reading_order(rows):
         draft.rows[named(history)] = {names[code]: count for code, count in sorted(rows[history].items())}
     draft.start = draft.rows.pop((START,))
-    times = mean_times(runs, steps, histories, state)
+    times = mean_times(runs, sequence, histories, state)
     draft.times = {named(history): times[history] for history in _reading_order(times) if len(history) > 1}
     for code, name in enumerate(runs.modules) if times else ():
         draft.update(name, time=times.get((code,), 0.0))
     if times and (untimed := [name for code, name in enumerate(runs.modules) if (code,) not in times]):
         notices.append(f"No visit to {listing(untimed)} has a known length: taken to take no time.")
-    if runs.failed and (ended := _add_ways_out(draft)):
+    if runs.failed and (ended := _add_missing_ends(draft)):
         notices.append(
             f"Only failed runs reached {listing(f' {ARROW} '.join(key) for key in ended)}, so the way on from "
             "there is unknown: one step to END was added. Edit these rows if a run would go on."
@@ -127,7 +128,7 @@ def _learn_chain(runs: Runs, order: int | str, criterion: str, max_order: int) -
 def read_choices(
     order: int | str, criterion: str, max_order: int, *, calls: bool = False, hidden: bool = False
 ) -> tuple[int | str, str, int]:
-    """The arguments of `learn`, checked."""
+    """Check the arguments of `learn`, and return `order`, `criterion` and `max_order` in standard form."""
     word = str(order).strip().lower()
     choices = (
         word
@@ -136,9 +137,9 @@ def read_choices(
         orders.read_criterion(criterion),
         orders.read_order(max_order, "max_order"),
     )
-    usual = ("variable", "bic", orders.DEFAULT_MAX_ORDER, False)
+    defaults = ("variable", "bic", orders.DEFAULT_MAX_ORDER, False)
     for name, given, default in zip(
-        ("order", "criterion", "max_order", "hidden"), (*choices, hidden), usual, strict=True
+        ("order", "criterion", "max_order", "hidden"), (*choices, hidden), defaults, strict=True
     ):
         if calls and given != default:
             raise bad_argument(
@@ -148,31 +149,33 @@ def read_choices(
 
 
 def _states(
-    steps: Steps, order: int | str, criterion: str, max_order: int, notices: list[str]
+    sequence: VisitSequence, order: int | str, criterion: str, max_order: int, notices: list[str]
 ) -> tuple[list[History], Ints]:
+    """Choose the histories that are the chain's states. Return them, and the state at each position."""
     if isinstance(order, int):
-        return fixed_states(steps, order)
-    tree = ContextTree(steps)
+        return fixed_states(sequence, order)
+    tree = ContextTree(sequence)
     if order == "fixed":
         scores = orders.score_orders(tree, max_order)
         best = orders.best_order(scores, criterion)
-        notices += orders.doubts(scores, best, criterion, max_order, steps.transitions)
-        return fixed_states(steps, best)
+        notices += orders.doubts(scores, best, criterion, max_order, sequence.transitions)
+        return fixed_states(sequence, best)
     orders.grow_variable(tree, criterion, max_order)
-    leaves = tree.prune(orders.penalty(criterion, steps.transitions))
+    leaves = tree.prune(orders.penalty(criterion, sequence.transitions))
     check_size(sum(length * len(level) for length, level in enumerate(leaves, 1)))
     if len(leaves) == max_order:
         notices.append(orders.limit_notice("The model's order", max_order))
-    notices += orders.too_few_notices(steps.transitions, tree.fit(leaves).parameters, "in the model")
-    return variable_states(steps, tree.histories(leaves))
+    notices += orders.too_few_notices(sequence.transitions, tree.fit(leaves).parameters, "in the model")
+    return variable_states(sequence, tree.histories(leaves))
 
 
 def _reading_order(histories: Iterable[History]) -> list[History]:
-    """Each module's keys together, and a longer key under the shorter one that it refines."""
+    """Sort the histories by their last module, with a longer one after the shorter one that it refines."""
     return sorted(histories, key=lambda history: history[::-1])
 
 
 def _add_failures(draft: Draft, runs: Runs) -> None:
+    """Add the modules, and each interface that was seen to fail, with their counts of failures."""
     size, ends = len(runs.modules), runs.ends
     counts = runs.effective
     visits, failures = runs.visits_and_failures(counts)
@@ -181,7 +184,7 @@ def _add_failures(draft: Draft, runs: Runs) -> None:
         draft.modules[name] = Module(law=law, handled_errors=runs.handled_errors.get(name, 0))
     if (broken := runs.outcomes == FAILED_HANDOVER).any():
         pairs = pair_keys(runs.codes[:-1], runs.codes[1:], size)
-        pairs[ends[:-1]] = -1  # from one path to the next
+        pairs[ends[:-1]] = -1  # the end of one path and the start of the next are not a transfer
         keys, key = np.unique(pairs[ends[broken] - 1], return_inverse=True)
         taken = np.isin(pairs, keys)
         weights = np.repeat(counts, runs.lengths)[:-1][taken]
@@ -195,11 +198,12 @@ def _add_failures(draft: Draft, runs: Runs) -> None:
             )
 
 
-def _add_ways_out(draft: Draft) -> list[Names]:
-    """Lead to END from wherever only failed runs went, and return the keys that were changed."""
+def _add_missing_ends(draft: Draft) -> list[Names]:
+    """Add a transition to END wherever only failed runs went, and return the histories of those rows."""
     ended: list[Names] = [(name,) for name in draft.modules if (name,) not in draft.rows]
     draft.rows |= {key: {END: 1} for key in ended}
-    # A model with no END at all would pass as an endless service. This idle module gives it one.
+    # A model with no END at all would be accepted as an endless service, and would report no trapped rows.
+    # This extra module, which nothing visits, gives it an END.
     modules, rows = draft.modules | {ARROW: Module()}, draft.rows | {(ARROW,): {END: 1.0}}
     while True:
         model = replace(draft, modules=modules, rows=rows).build()

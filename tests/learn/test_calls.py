@@ -32,7 +32,7 @@ def simulated(system, *phases, **style):
 
 
 def lost(model, **fail):
-    """The unreliability if only these fail."""
+    """Return the unreliability when only the given modules can fail."""
     return analyze(model, fail=dict.fromkeys(model.owners, 0) | fail).discrete.unreliability
 
 
@@ -174,7 +174,7 @@ def test_many_sets_of_calls_become_independent_counts_unless_they_go_together(le
     assert lost(model, a=1, b=1) == pytest.approx(1 - (0.9**2 + 0.1**2) / 2 if together else 0.75, abs=0.05)
 
 
-def test_failed_calls_do_not_bias_the_usage(learned):
+def test_failed_calls_do_not_bias_the_number_of_calls(learned):
     """Half the requests make ten calls, and two thirds of those fail on the way."""
     system = {"web:home": lambda r: [r.call("a:get") for _ in range(10 if r.key < 0.5 else 1)]}
     model = learned(simulated(system, (600, {"a": 0.1})))

@@ -14,8 +14,8 @@ def counts_at(runs, order):
     rows = defaultdict(Counter)
     for run in runs:
         names = ["START", *run, "END"]
-        for place in range(1, len(names)):
-            rows[tuple(names[max(place - order, 0) : place])][names[place]] += 1
+        for position in range(1, len(names)):
+            rows[tuple(names[max(position - order, 0) : position])][names[position]] += 1
     return rows
 
 

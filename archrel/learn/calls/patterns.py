@@ -1,4 +1,8 @@
-"""Fallbacks, circuit breakers and redundant groups, found from what an operation does after a call of it has failed."""
+"""Finds fallbacks, circuit breakers and redundant groups from what an operation does when a call fails.
+
+An execution is one observed call of the operation, and a target is an operation that it calls. A final
+failure is a call that still failed after any retries.
+"""
 
 from __future__ import annotations
 
@@ -11,56 +15,75 @@ from archrel.learn.calls.attempts import Call
 from archrel.learn.calls.significance import LEVEL, come_in_bursts, upper_tail
 from archrel.traces.trees import ABANDONED, DETACHED, OVERLAPS, REQUIRED
 
-Sample = Sequence[
-    tuple[float, bool, list[Call]]
-]  # an operation's nodes: weight, whether it failed, and calls
+# The executions of one operation. Each has its weight, whether it failed, and the calls that it made.
+Executions = Sequence[tuple[float, bool, list[Call]]]
 
-_LOST_A_RACE = ABANDONED | DETACHED  # it was cancelled, or left running
-_WINDOW = 50  # a fallback comes within this many calls, which bounds the work on very wide traces
-_LEAST_SHARE = 0.2  # of the final failures that a fallback follows; one of several replicas follows only some
-_TOLERATED = 0.8  # the share of single failures that a member of a redundant group survives
-_LEAST_FATAL = 2  # joint failures, since one may be the caller's own
+_LOST_A_RACE = ABANDONED | DETACHED  # the flags of a call that was cancelled, or left running
+# A fallback must come within this many calls of the failed one. This bounds the work on very wide traces.
+_WINDOW = 50
+# A fallback must follow at least this share of a target's final failures. The share is low because each of
+# several replicas follows only some of them.
+_LEAST_SHARE = 0.2
+# A target counts as redundant if the caller survives this share of the cases in which it alone failed.
+_LEAST_SURVIVED = 0.8
+# Joint failures count as fatal once the caller has failed this often after them. A single time may be a
+# failure of the caller's own.
+_LEAST_FATAL = 2
 
 
-def find_fallbacks(sample: Sample) -> dict[int, dict[int, bool]]:
-    """For each target its fallbacks, and whether each is also called after a success, as after a cache miss."""
+def find_fallbacks(sample: Executions) -> dict[int, dict[int, bool]]:
+    """Return each target's fallbacks: the calls that follow its failures far more often than its successes.
+
+    The value for a fallback says whether it also follows some successes, as a database read follows a cache
+    miss.
+    """
     failing = {call.target for _, _, calls in sample for call in calls if call.failed}
-    seen: dict[tuple[int, bool], float] = defaultdict(float)
+    totals: dict[tuple[int, bool], float] = defaultdict(float)  # by target, and whether it failed
+    # By target, the target of a later call, and whether the first of the two failed.
     followed: dict[tuple[int, int, bool], float] = defaultdict(float)
-    rescued: dict[tuple[int, int], float] = defaultdict(float)  # runs that went on, less those that did not
-    for weight, died, calls in sample if failing else ():
+    # By failed target and a later target that succeeded: the executions that succeeded, less those that
+    # failed.
+    rescued: dict[tuple[int, int], float] = defaultdict(float)
+    for weight, caller_failed, calls in sample if failing else ():
         # A final failure is mostly the last call to its target, so it is compared with other last calls.
         for number in {call.target: number for number, call in enumerate(calls)}.values():
             if (call := calls[number]).target in failing:
-                seen[call.target, call.failed] += weight
+                totals[call.target, call.failed] += weight
                 for target, later in {c.target: c for c in _followers(calls, number)}.items():
                     followed[call.target, target, call.failed] += weight
                     if call.failed and not later.failed:
-                        rescued[call.target, target] += -weight if died else weight
-    found: dict[int, dict[int, bool]] = defaultdict(dict)
+                        rescued[call.target, target] += -weight if caller_failed else weight
+    fallbacks: dict[int, dict[int, bool]] = defaultdict(dict)
     for (target, other), balance in sorted(rescued.items()):
-        failures, successes = seen[target, True], seen[target, False]
+        failures, successes = totals[target, True], totals[target, False]
         after_failure, after_success = followed[target, other, True], followed[target, other, False]
-        usual = (after_success + 0.5) / (successes + 1)  # Jeffreys' estimate, which is never 0
-        far_more = after_failure / failures >= max(_LEAST_SHARE, min(2 * usual, (1 + usual) / 2))
+        base_rate = (after_success + 0.5) / (successes + 1)  # Jeffreys' estimate, which is never 0
+        far_more = after_failure / failures >= max(_LEAST_SHARE, min(2 * base_rate, (1 + base_rate) / 2))
         # A call that only reports or undoes the failure leaves the caller failing.
-        if successes and balance > 0 and far_more and upper_tail(after_failure, failures, usual) < LEVEL:
-            found[target][other] = after_success > 0
-    return dict(found)
+        if successes and balance > 0 and far_more and upper_tail(after_failure, failures, base_rate) < LEVEL:
+            fallbacks[target][other] = after_success > 0
+    return dict(fallbacks)
 
 
 def _followers(calls: list[Call], number: int) -> Iterator[Call]:
+    """Yield the calls after `calls[number]`, up to the next one to the same target.
+
+    If the call failed, those that began before its end are left out, since they cannot be a reaction to it.
+    """
     call = calls[number]
     for later in calls[number + 1 : number + _WINDOW]:
-        if not call.failed or later.place >= call.then:
+        if not call.failed or later.position >= call.then:
             if later.target == call.target:
                 return
             yield later
 
 
 def claim_fallbacks(calls: list[Call], fallbacks: Mapping[int, Mapping[int, bool]]) -> None:
-    """Mark the calls that stood in for a failed one. What follows a failed fallback is that one's."""
-    tried: dict[int, set[int]] = {}  # for each fallback, the targets that failed before it
+    """Link each failed call to the later calls that were its fallbacks, by setting their fields.
+
+    If a fallback fails too, the calls after it count as its fallbacks, and not as those of the first call.
+    """
+    tried: dict[int, set[int]] = {}  # by a fallback's position, the targets that failed before it
     for number, call in enumerate(calls):
         wanted = set(fallbacks.get(call.target, ())) if call.failed else ()
         for later in _followers(calls, number) if wanted else ():
@@ -68,7 +91,7 @@ def claim_fallbacks(calls: list[Call], fallbacks: Mapping[int, Mapping[int, bool
                 wanted = set(wanted) - {later.target}
                 later.is_fallback = True
                 call.replaced_by.append(later)
-                before = tried[later.place] = tried.get(call.place, set()) | {call.target}
+                before = tried[later.position] = tried.get(call.position, set()) | {call.target}
                 later.is_last_resort = later.target in fallbacks and before.issuperset(
                     fallbacks[later.target]
                 )
@@ -79,107 +102,131 @@ def claim_fallbacks(calls: list[Call], fallbacks: Mapping[int, Mapping[int, bool
 def find_breakers(
     timeline: Sequence[list[Call]], fallbacks: Mapping[int, Mapping[int, bool]]
 ) -> dict[int, int]:
-    """For each fallback that an open circuit breaker sends calls straight to, the target that it stands in for.
+    """Return each fallback that an open circuit breaker sends calls straight to, with the target it skips.
 
-    Requests that choose the fallback for themselves come at random, but those of an open breaker in bursts.
+    `timeline` holds the calls of each execution, in order of time. Executions that choose the fallback for
+    reasons of their own come at random, but those behind an open breaker come in bursts.
     """
-    found = {}
+    breakers = {}
     for target, others in fallbacks.items():
-        for other, anyway in others.items():
-            if not anyway and target not in fallbacks.get(other, ()):
+        for other, follows_success in others.items():
+            if not follows_success and target not in fallbacks.get(other, ()):
                 called = ({call.target for call in calls} for calls in timeline)
-                if come_in_bursts([target not in own for own in called if target in own or other in own]):
-                    found[other] = target
-    return found
+                if come_in_bursts(
+                    [target not in targets for targets in called if target in targets or other in targets]
+                ):
+                    breakers[other] = target
+    return breakers
 
 
 @dataclass(frozen=True)
-class Group:
+class RedundantGroup:
     """Targets that are called in parallel, where not all need answer: a hedge, a race or a quorum."""
 
     targets: frozenset[int]
     spare: int | None  # how many may fail; None is all but one
 
     def need(self, size: int) -> int:
+        """Return how many of `size` parallel calls must succeed."""
         return 1 if self.spare is None else max(size - self.spare, 1)
 
 
 def waves(calls: list[Call]) -> Iterator[list[Call]]:
-    """The stretches of calls that overlap in time."""
-    own = [call for call in calls if not call.is_fallback]
-    cuts = [number for number, call in enumerate(own) if not (number and call.flags & OVERLAPS)]
-    return (own[first:last] for first, last in itertools.pairwise([*cuts, len(own)]))
+    """Split the calls, without fallbacks, into waves: consecutive calls that overlap in time."""
+    primary = [call for call in calls if not call.is_fallback]
+    cuts = [number for number, call in enumerate(primary) if not (number and call.flags & OVERLAPS)]
+    return (primary[first:last] for first, last in itertools.pairwise([*cuts, len(primary)]))
 
 
-def find_groups(sample: Sample) -> dict[int, Group]:
-    """By target. A group shows where losers are not waited for, or where failures are fatal only together."""
-    telling = [
-        (weight, died, wave)
-        for weight, died, calls in sample
+def find_groups(sample: Executions) -> dict[int, RedundantGroup]:
+    """Return the redundant group of each target that is in one.
+
+    A group shows itself in one of two ways. The caller does not wait for the slower calls, or it survives the
+    failure of one call but not that of several.
+    """
+    # Only an execution in which a call failed or lost a race can show redundancy.
+    informative = [
+        (weight, caller_failed, wave)
+        for weight, caller_failed, calls in sample
         if any(call.failed or call.flags & _LOST_A_RACE for call in calls)
         for wave in waves(calls)
     ]
-    alone: dict[int, Counter[bool]] = defaultdict(Counter)  # whether the caller died, by the one failure
-    racing = set()
-    for weight, died, wave in telling:
-        if len(wave) > 1 and len(lost := _lost(wave)) == 1:
-            alone[lost[0]][died] += weight  # type: ignore[assignment]
-        racing |= {call.target for call in wave if call.flags & _LOST_A_RACE and not died}
-    tolerated = {target for target, died in alone.items() if died[False] >= _TOLERATED * died.total()}
+    # By the one target that failed in a wave: how often the caller then failed (True) and succeeded (False).
+    alone: dict[int, Counter[bool]] = defaultdict(Counter)
+    racing = set()  # the targets that a successful caller has cancelled or left running
+    for weight, caller_failed, wave in informative:
+        if len(wave) > 1 and len(lost := _failed_targets(wave)) == 1:
+            alone[lost[0]][caller_failed] += weight  # type: ignore[assignment]
+        racing |= {call.target for call in wave if call.flags & _LOST_A_RACE and not caller_failed}
+    tolerated = {
+        target for target, outcomes in alone.items() if outcomes[False] >= _LEAST_SURVIVED * outcomes.total()
+    }
 
     candidates: set[frozenset[int]] = set()
-    for _, died, wave in telling:
-        targets, lost = [call.target for call in wave], _lost(wave)
+    for _, caller_failed, wave in informative:
+        targets, lost = [call.target for call in wave], _failed_targets(wave)
         losers = [target for target in targets if target in racing]
         if len(losers) > 1 and any(call.flags & _LOST_A_RACE for call in wave):
             candidates.add(frozenset(losers))
-        elif died and lost and tolerated.issuperset(lost) and (len(lost) > 1 or targets == lost):
+        elif caller_failed and lost and tolerated.issuperset(lost) and (len(lost) > 1 or targets == lost):
             candidates.add(frozenset(lost))
-    merged: list[frozenset[int]] = []
+    merged: list[frozenset[int]] = []  # candidates that share a target are one group
     for members in sorted(candidates, key=sorted):
         joined = members.union(*(other for other in merged if other & members))
         merged = [other for other in merged if not other & members] + [joined]
-    groups = (_group(members, telling, bool(members & racing)) for members in merged)
+    groups = (_group(members, informative, bool(members & racing)) for members in merged)
     return {target: group for group in groups if group for target in group.targets}
 
 
-def _lost(calls: list[Call]) -> list[int]:
+def _failed_targets(calls: list[Call]) -> list[int]:
+    """Return the targets of the awaited calls that failed and had no fallback."""
     return [c.target for c in calls if c.failed and not c.replaced_by and not c.flags & (DETACHED | REQUIRED)]
 
 
-def _group(targets: frozenset[int], sample: Sample, races: bool) -> Group | None:
-    partly: dict[int, Counter[bool]] = defaultdict(Counter)  # whether the caller died, by the number lost
-    wholly, together = Counter[bool](), False
-    fewest: tuple[int, int] | None = (
-        None  # the fewest answers that a caller made do with, and how many it missed
-    )
-    for weight, died, wave in sample:
+def _group(targets: frozenset[int], sample: Executions, races: bool) -> RedundantGroup | None:
+    """Work out how many of these targets may fail. Return None if they are not redundant after all.
+
+    Each item of `sample` holds one wave of overlapping calls. `races` says whether any of the targets has
+    lost a race.
+    """
+    # How often the caller failed (True) and succeeded (False) when some members failed, by their number, and
+    # when all did.
+    some_lost: dict[int, Counter[bool]] = defaultdict(Counter)
+    all_lost, together = Counter[bool](), False
+    # The fewest answers with which a caller succeeded, and how many it then did without.
+    fewest: tuple[int, int] | None = None
+    for weight, caller_failed, wave in sample:
         members = [call for call in wave if call.target in targets]
         together |= len(members) > 1
-        if len(members) > 1 and not died:
+        if len(members) > 1 and not caller_failed:
             missed = sum(call.failed or bool(call.flags & _LOST_A_RACE) for call in members)
             fewest = min(fewest or (len(members), 0), (len(members) - missed, missed))
-        if (lost := len(_lost(members))) and lost == len(_lost(wave)):
-            (wholly if lost == len(members) else partly[lost])[died] += weight  # type: ignore[assignment]
+        if (lost := len(_failed_targets(members))) and lost == len(_failed_targets(wave)):
+            (all_lost if lost == len(members) else some_lost[lost])[caller_failed] += weight  # type: ignore[assignment]
 
-    def is_fatal(died: Counter[bool]) -> bool:
-        return died[True] >= _LEAST_FATAL and died[True] > died[False]
+    def is_fatal(outcomes: Counter[bool]) -> bool:
+        return outcomes[True] >= _LEAST_FATAL and outcomes[True] > outcomes[False]
 
-    if fatal := [lost for lost, died in partly.items() if is_fatal(died)]:
-        return Group(targets, min(fatal) - 1) if min(fatal) > 1 else None
+    if fatal := [lost for lost, outcomes in some_lost.items() if is_fatal(outcomes)]:
+        return RedundantGroup(targets, min(fatal) - 1) if min(fatal) > 1 else None
     if races and fewest and fewest[0] > 1:
-        return Group(targets, fewest[1]) if fewest[1] else None
+        return RedundantGroup(targets, fewest[1]) if fewest[1] else None
     # Where no answer was needed at all, the calls are merely optional.
     return (
-        Group(targets, None) if together and (is_fatal(wholly) or (races and fewest and fewest[0])) else None
+        RedundantGroup(targets, None)
+        if together and (is_fatal(all_lost) or (races and fewest and fewest[0]))
+        else None
     )
 
 
-def fold_groups(calls: list[Call], groups: Mapping[int, Group]) -> list[Call]:
-    """The calls with each redundant group as its first member, which fails if too few of them succeed."""
+def fold_groups(calls: list[Call], groups: Mapping[int, RedundantGroup]) -> list[Call]:
+    """Return the calls with each redundant group represented by its first call.
+
+    That call gets the others as its `peers`, and is marked as failed if too few of the group succeeded.
+    """
     folded: set[int] = set()
     for wave in waves(calls):
-        first: dict[Group, Call] = {}
+        first: dict[RedundantGroup, Call] = {}
         for call in wave:
             if call.target in groups and (head := first.setdefault(groups[call.target], call)) is not call:
                 head.peers.append(call)

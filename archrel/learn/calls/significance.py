@@ -1,4 +1,7 @@
-"""The tests by which structure is told from chance. Counts may be fractions, where sampling weights them."""
+"""The significance tests that tell a real pattern in the calls from chance.
+
+Counts may be fractions, because sampled traces are weighted.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +9,9 @@ import itertools
 import math
 from collections.abc import Sequence
 
-# At 1%, a system with a few dozen calls seldom gains a feature that it does not have.
+# The significance level. At 1%, a system with a few dozen calls seldom gains a feature that it does not have.
 LEVEL = 0.01
-CHI_SQUARED = 6.63  # at that level, with one degree of freedom
+CHI_SQUARED = 6.63  # the critical value at that level, with one degree of freedom
 
 
 def upper_tail(successes: float, trials: float, chance: float) -> float:
@@ -30,11 +33,11 @@ def _log_likelihood(failures: float, trials: float) -> float:
 
 
 def come_in_bursts(marks: Sequence[bool]) -> bool:
-    """Whether the marks stand together more than chance would have it, by the Wald-Wolfowitz runs test."""
+    """Whether the True values cluster more than chance explains, by the Wald-Wolfowitz runs test."""
     size, marked = len(marks), sum(marks)
     if min(marked, size - marked) < 2:
         return False
     mean = 1 + 2 * marked * (size - marked) / size
     runs = 1 + sum(one != other for one, other in itertools.pairwise(marks))
-    # A large sample shows any slow drift to be significant, so the runs must also be a fifth fewer.
+    # In a large sample any slow drift is significant, so there must also be a fifth fewer runs than expected.
     return runs < 0.8 * mean and (mean - runs) ** 2 > CHI_SQUARED * (mean - 1) * (mean - 2) / (size - 1)

@@ -1,11 +1,12 @@
-"""Which calls each operation makes, and how many: its usage, by variant.
+"""Learns which calls each operation makes when nothing fails, and how many of each.
 
-A failed call shows only the beginning of what it would have done, so it is right-censored. Its weight goes to
-the complete calls that begin in the same way (Efron's redistribution to the right, as in Kaplan-Meier).
+An execution is one observed call of an operation, and is a node of a call tree. One that failed shows only
+the beginning of what it would have done, so it is right-censored. Its weight goes to the complete executions
+that begin in the same way (Efron's redistribution to the right, as in the Kaplan-Meier estimate).
 
 An operation's calls may depend on who called it. So it is split into variants by which of the *tracked*
-services it reaches. A service is tracked if the model would otherwise misjudge how many calls of some
-operation reach it.
+services it reaches, directly or through its callees. A service is tracked if the model would otherwise
+misjudge what share of some operation's executions reach it.
 """
 
 from __future__ import annotations
@@ -28,219 +29,283 @@ from archrel.learn.calls.variants import (
 )
 from archrel.traces.trees import FAILED
 
-# The relative error in the share of calls that reach a service, below which it is never worth a variant.
-_CLOSE = 0.004
-# Variants that only reproduce these very runs are kept up to this many, or one for each operation.
-_READABLE = 30
-_MAX_VARIANTS = 1000  # beyond the operations, also where the criterion tells them apart
-_MAX_UNROLLED = 16  # recursion up to this depth gets a variant for each level
-_MAX_COUNT_VECTORS = 12  # up to this many, the counts of a set of calls are kept together
-_MAX_SETS = 16  # more sets of calls are hard to read, so they are tried as independent calls
-_MAX_COMPARED = 200  # the commonest complete calls, for a failed one that begins like none
-_SKIPPED = -1  # in place of a node, for a call that was not made
+# A relative error below this, in the share of executions that reach a service, never justifies a variant.
+_NEGLIGIBLE_ERROR = 0.004
+# Variants that BIC does not justify still make the model match the observed runs. They are added up to this
+# number, or up to the number of operations if that is larger.
+_READABLE_VARIANTS = 30
+# The limit on the variants that tracking adds, even if BIC justifies more.
+_MAX_VARIANTS = 1000
+_MAX_UNROLLED = 16  # if no recursion is deeper than this, each level of it gets a variant
+# The numbers of the calls in one set keep their joint distribution if it has at most this many combinations.
+# With more, they are taken as independent.
+_MAX_COUNT_VECTORS = 12
+# A variant with more sets of calls than this is hard to read, so its calls are tested for independence.
+_MAX_SETS = 16
+# A censored execution that begins like no complete one is compared with this many of the commonest.
+_MAX_COMPARED = 200
+_SKIPPED = -1  # stands for the node of a call that was not made
 
 
 @dataclass
 class Usage:
-    options: dict[Variant, list[Option]]  # the heaviest variant and option first
-    start: dict[Variant, float]
-    stand_ins: dict[tuple[int, int], Variant]  # by caller and target, the variant that serves as a fallback
-    misfits: dict[int, tuple[float, float]]  # by service: the worst relative error, and its chi-squared
+    """The variants of all operations, and the calls that each variant makes."""
+
+    # Each variant's sets of calls. The commonest variant of an operation, and the commonest set, come first.
+    options: dict[Variant, list[Option]]
+    start: dict[Variant, float]  # the weight of the runs that begin with each variant
+    # By caller and target, the variant of the target that is called when it serves as a fallback.
+    fallback_variants: dict[tuple[int, int], Variant]
+    # By service, the most significant error in the share of an operation's executions that reach it: the
+    # relative error, and its chi-squared statistic.
+    misfits: dict[int, tuple[float, float]]
 
     @property
     def extra_variants(self) -> int:
+        """The number of variants beyond one for each operation."""
         return len(self.options) - len({variant.operation for variant in self.options})
 
 
 def learn_usage(evidence: Evidence) -> tuple[Usage, dict[str, float]]:
-    """The usage, and the services whose reach it still misjudges beyond doubt, with the relative error."""
-    fitting = _Fitting(evidence)
-    usage, tracked = fitting.fit(0), 0
-    base = usage.extra_variants
-    penalty = fitting.penalty
-    readable = base + max(_READABLE, len(evidence.observed.nodes))
+    """Learn each operation's calls, and track more services until the model fits or has too many variants.
+
+    Also return the names of the services for which the share of executions that reach them is still
+    significantly wrong, each with its relative error.
+    """
+    fitter = _VariantFitter(evidence)
+    profile, tracked = fitter.fit(0), 0
+    base = profile.extra_variants
+    penalty = fitter.penalty
+    readable = base + max(_READABLE_VARIANTS, len(evidence.observed.nodes))
+    # First track the services that BIC justifies, and then any others that keep the model readable.
     for least, limit in ((penalty, base + _MAX_VARIANTS), (0.0, readable)):
-        while usage.extra_variants < limit:
-            ranked = sorted(usage.misfits.items(), key=lambda item: -item[1][1])
+        while profile.extra_variants < limit:
+            ranked = sorted(profile.misfits.items(), key=lambda item: -item[1][1])
             wanted = [
                 service for service, (_, score) in ranked if score > least and not tracked >> service & 1
             ]
             while wanted:
                 more = tracked | sum(1 << service for service in wanted)
-                if (finer := fitting.fit(more)).extra_variants <= limit:
-                    usage, tracked = finer, more
+                if (finer := fitter.fit(more)).extra_variants <= limit:
+                    profile, tracked = finer, more
                     break
                 wanted = wanted[: len(wanted) // 2]
             else:
                 break
     logging.getLogger(__name__).info(
         "%d distinct calls, %d further variants for %d tracked services",
-        *(len(fitting.made), usage.extra_variants, tracked.bit_count()),
+        *(len(fitter.node_calls), profile.extra_variants, tracked.bit_count()),
     )
-    left = {service: misfit for service, misfit in usage.misfits.items() if not tracked >> service & 1}
-    return usage, {fitting.services[s]: error for s, (error, score) in left.items() if score > penalty}
+    untracked = {service: misfit for service, misfit in profile.misfits.items() if not tracked >> service & 1}
+    return profile, {fitter.services[s]: error for s, (error, score) in untracked.items() if score > penalty}
 
 
-class _Fitting:
+class _VariantFitter:
+    """Fits the variants and their calls for any choice of tracked services, which is given as a bit mask."""
+
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.seen = evidence, evidence.observed
-        seen = self.seen
-        self.penalty = math.log(max(sum(seen.roots.values()), 8))  # BIC's, for one parameter
-        self.services = sorted({service for service, _ in seen.operations})
-        number = {name: place for place, name in enumerate(self.services)}
-        self.service = [number[service] for service, _ in seen.operations]
-        # By node, for those whose calls are known: the targets and nodes of its calls, without fallbacks.
-        self.made: dict[int, list[tuple[tuple[int, int], ...]]] = {}
-        self.complete: set[int] = set()
-        self.whole: set[int] = set()  # complete, and so is all beneath
-        self.reach, self.depth = ([0] * (len(seen.weight) + 1) for _ in range(2))  # the last for _SKIPPED
+        self.evidence, self.observed = evidence, evidence.observed
+        observed = self.observed
+        self.penalty = math.log(max(sum(observed.roots.values()), 8))  # BIC's penalty for one parameter
+        self.services = sorted({service for service, _ in observed.operations})
+        number = {name: index for index, name in enumerate(self.services)}
+        self.service = [number[service] for service, _ in observed.operations]
+        # The calls of each node whose calls are known, without fallbacks. A call is a tuple of (target, node)
+        # pairs, which has several only for a redundant group.
+        self.node_calls: dict[int, list[tuple[tuple[int, int], ...]]] = {}
+        self.complete: set[int] = set()  # the nodes that show all their calls, and so are not censored
+        self.complete_trees: set[int] = set()  # the complete nodes with only complete nodes beneath them
+        # By node, the bit mask of the services beneath it, and the depth of recursion beneath it. The extra
+        # entry at the end is that of _SKIPPED.
+        self.reach, self.depth = ([0] * (len(observed.weight) + 1) for _ in range(2))
         cycle = evidence.cycle
         for node in sorted(evidence.calls):
-            operation, calls = seen.operation[node], evidence.calls[node]
-            own = [call for call in calls if not call.is_fallback]
-            if node in evidence.passed_on:  # what follows a fatal failure only cleans up
+            operation, calls = observed.operation[node], evidence.calls[node]
+            primary = [call for call in calls if not call.is_fallback]
+            if node in evidence.passed_on:  # calls after a fatal failure only clean up, so they are dropped
                 fatal = (
                     c
                     for c in calls
                     if c.failed and evidence.judged_as(operation, c.target) == evidence.passed_on[node]
                 )
-                over = max((call.then for call in fatal), default=0) or len(seen.attempts[node])
-                own = [call for call in own if call.place < over]
-            self.made[node] = [tuple([(m.target, m.node) for m in (call, *call.peers)]) for call in own]
-            anyway = evidence.fallbacks[operation]
+                cutoff = max((call.then for call in fatal), default=0) or len(observed.attempts[node])
+                primary = [call for call in primary if call.position < cutoff]
+            self.node_calls[node] = [
+                tuple([(m.target, m.node) for m in (call, *call.peers)]) for call in primary
+            ]
+            fallbacks = evidence.fallbacks[operation]
             # After a failed cache read it is not known whether the database would have been read anyway.
-            unclear = bool(anyway) and any(anyway[c.target][f.target] for c in own for f in c.replaced_by)
+            unclear = bool(fallbacks) and any(
+                fallbacks[c.target][f.target] for c in primary for f in c.replaced_by
+            )
             if breakers := evidence.breakers[operation]:
-                unclear |= self._close_breakers(self.made[node], breakers)
-            whole = not (seen.flags[node] & FAILED or unclear)
-            if whole:
+                unclear |= self._close_breakers(self.node_calls[node], breakers)
+            is_complete = not (observed.flags[node] & FAILED or unclear)
+            if is_complete:
                 self.complete.add(node)
-            for unit in self.made[node]:
+            for unit in self.node_calls[node]:
                 for target, callee in unit:
                     self.reach[node] |= 1 << self.service[target] | self.reach[callee]
-                    whole = whole and (callee in self.whole or not evidence.conduct.get(target))
+                    is_complete = is_complete and (
+                        callee in self.complete_trees or not evidence.conduct.get(target)
+                    )
                     if cycle[target] == cycle[operation]:
                         self.depth[node] = max(self.depth[node], self.depth[callee] + 1)
-            if whole:
-                self.whole.add(node)
+            if is_complete:
+                self.complete_trees.add(node)
         if max(self.depth) > _MAX_UNROLLED:
             self.depth = [0] * len(self.depth)
 
     @staticmethod
     def _close_breakers(made: list[tuple[tuple[int, int], ...]], breakers: dict[int, int]) -> bool:
-        """Put back the calls that an open circuit breaker skipped. Returns whether there were any."""
+        """Replace each fallback that an open circuit breaker chose by the call that it skipped.
+
+        Return whether there was any.
+        """
         targets = [unit[0][0] for unit in made]
         skipped = [
-            place for place, target in enumerate(targets) if breakers.get(target, target) not in targets
+            position for position, target in enumerate(targets) if breakers.get(target, target) not in targets
         ]
-        for place in skipped:
-            made[place] = ((breakers[targets[place]], _SKIPPED),)
+        for position in skipped:
+            made[position] = ((breakers[targets[position]], _SKIPPED),)
         return bool(skipped)
 
     def fit(self, tracked: int) -> Usage:
-        seen = self.seen
-        kind = self._kinds(tracked)
-        donors = {operation: self._redistribute(nodes, kind) for operation, nodes in seen.nodes.items()}
+        observed = self.observed
+        node_variants = self._node_variants(tracked)
+        donors = {
+            operation: self._redistribute(nodes, node_variants) for operation, nodes in observed.nodes.items()
+        }
         weights: dict[int, dict[Variant, float]] = defaultdict(tally)
-        for operation, own in donors.items():
-            for node, weight in own.items():
-                weights[operation][kind[node]] += weight
+        for operation, by_key in donors.items():
+            for node, weight in by_key.items():
+                weights[operation][node_variants[node]] += weight
         chosen: dict[tuple[int, int], Variant] = {}
 
         def variant_of(pair: tuple[int, int]) -> Variant:
-            if (found := chosen.get(pair)) is None:
+            if (nearest := chosen.get(pair)) is None:
                 target, node = pair
-                found = chosen[pair] = _nearest(kind.get(node, Variant(target, 0, 0)), weights[target])
-            return found
+                nearest = chosen[pair] = _nearest(
+                    node_variants.get(node, Variant(target, 0, 0)), weights[target]
+                )
+            return nearest
 
+        # By variant, the weight of each combination of calls and their numbers.
         vectors: dict[Variant, dict[tuple[tuple[Unit, int], ...], float]] = defaultdict(tally)
-        for own in donors.values():
-            for node, weight in own.items():
-                units = Counter(tuple(sorted(map(variant_of, unit))) for unit in self.made[node])
-                vectors[kind[node]][tuple(units.items())] += weight
+        for by_key in donors.values():
+            for node, weight in by_key.items():
+                units = Counter(tuple(sorted(map(variant_of, unit))) for unit in self.node_calls[node])
+                vectors[node_variants[node]][tuple(units.items())] += weight
         start: dict[Variant, float] = tally()
-        for node, weight in seen.roots.items():
-            for variant, share in self._shares(node, kind, weights[seen.operation[node]]):
+        for node, weight in observed.roots.items():
+            for variant, share in self._shares(node, node_variants, weights[observed.operation[node]]):
                 start[variant] += weight * share
-        stand_ins: dict[tuple[int, int], dict[Variant, float]] = defaultdict(tally)
-        for operation in filter(self.evidence.fallbacks.get, seen.nodes):
-            for node in seen.nodes[operation]:
+        fallback_variants: dict[tuple[int, int], dict[Variant, float]] = defaultdict(tally)
+        for operation in filter(self.evidence.fallbacks.get, observed.nodes):
+            for node in observed.nodes[operation]:
                 for call in members(self.evidence.calls[node]):
                     if call.is_fallback:
-                        stand_ins[operation, call.target][variant_of((call.target, call.node))] += (
-                            seen.weight[node]
+                        fallback_variants[operation, call.target][variant_of((call.target, call.node))] += (
+                            observed.weight[node]
                         )
         variants = {*vectors, *chosen.values(), *start}
-        for operation in self.evidence.programs:  # which may call what no complete call does
+        for operation in self.evidence.programs:  # a program may call a target that no complete node does
             variants |= {variant_of((target, _SKIPPED)) for target in self.evidence.conduct[operation]}
         options = {
             variant: self._options(variant, vectors[variant])
             for variant in sorted(variants, key=lambda v: (v.operation, -weights[v.operation][v], v))
         }
-        best = {pair: max(own, key=own.__getitem__) for pair, own in stand_ins.items()}
+        best = {pair: max(by_key, key=by_key.__getitem__) for pair, by_key in fallback_variants.items()}
         return Usage(options, dict(start), best, self._misfits(options, weights))
 
-    def _kinds(self, tracked: int) -> dict[int, Variant]:
-        """Each node's variant. Where a failure hid part of its reach, the commonest that fits is filled in."""
-        seen = self.seen
-        kind = {n: Variant(seen.operation[n], self.reach[n] & tracked, self.depth[n]) for n in self.made}
+    def _node_variants(self, tracked: int) -> dict[int, Variant]:
+        """Return each node's variant.
+
+        If a failure hid some of the services that a callee would have reached, they are taken from the
+        callee's commonest variant that agrees with what was seen.
+        """
+        observed = self.observed
+        node_variants = {
+            n: Variant(observed.operation[n], self.reach[n] & tracked, self.depth[n]) for n in self.node_calls
+        }
         known: dict[int, dict[Variant, float]] = defaultdict(tally)
-        for node in self.whole if tracked else ():
-            known[seen.operation[node]][kind[node]] += seen.weight[node]
-        for node in sorted(self.made.keys() - self.whole) if tracked else ():
-            reach = kind[node].reach
-            for target, callee in (pair for unit in self.made[node] for pair in unit):
-                below = kind.get(callee, Variant(target, 0, 0))
+        for node in self.complete_trees if tracked else ():
+            known[observed.operation[node]][node_variants[node]] += observed.weight[node]
+        for node in sorted(self.node_calls.keys() - self.complete_trees) if tracked else ():
+            reach = node_variants[node].reach
+            for target, callee in (pair for unit in self.node_calls[node] for pair in unit):
+                below = node_variants.get(callee, Variant(target, 0, 0))
                 reach |= (
                     below if callee in self.complete else _nearest(below, known[target], exact=False)
                 ).reach
-            kind[node] = kind[node]._replace(reach=reach)
-        for node in (node for operation in self.evidence.programs for node in seen.nodes[operation]):
-            kind[node] = kind[node]._replace(reach=0)  # one program serves them all
-        return kind
+            node_variants[node] = node_variants[node]._replace(reach=reach)
+        for node in (node for operation in self.evidence.programs for node in observed.nodes[operation]):
+            node_variants[node] = node_variants[node]._replace(
+                reach=0
+            )  # one program describes all of these nodes
+        return node_variants
 
-    def _redistribute(self, nodes: list[int], kind: dict[int, Variant]) -> dict[int, float]:
-        """The complete nodes with their weights, raised by those of the censored nodes that they may continue."""
-        weight = self.seen.weight
+    def _redistribute(self, nodes: list[int], node_variants: dict[int, Variant]) -> dict[int, float]:
+        """Return the weights of one operation's complete nodes, with those of its censored nodes added.
+
+        A censored node's weight is shared, in proportion, among the complete nodes that begin with the same
+        calls.
+        """
+        weight = self.observed.weight
+        # The complete (True) and the censored (False) nodes, grouped by their targets and the services
+        # reached.
         classes: dict[bool, dict[tuple[tuple[int, ...], int], list[int]]] = {True: {}, False: {}}
         for node in nodes:
-            key = tuple([unit[0][0] for unit in self.made[node]]), kind[node].reach
+            key = tuple([unit[0][0] for unit in self.node_calls[node]]), node_variants[node].reach
             classes[node in self.complete].setdefault(key, []).append(node)
         donors = classes[True]
-        mass = {key: sum(weight[node] for node in own) for key, own in donors.items()}
-        beginning: dict[int, list[tuple[tuple[int, ...], int]]] = defaultdict(list)
+        mass = {key: sum(weight[node] for node in group) for key, group in donors.items()}
+        # The groups of complete nodes, by the hash of each prefix of their targets.
+        by_prefix: dict[int, list[tuple[tuple[int, ...], int]]] = defaultdict(list)
         for key in donors if classes[False] else ():
-            for prefix in _prefixes(key[0]):
-                beginning[prefix].append(key)
+            for prefix in _prefix_hashes(key[0]):
+                by_prefix[prefix].append(key)
         common = sorted(mass, key=mass.__getitem__, reverse=True)[:_MAX_COMPARED]
-        for key, own in sorted(classes[False].items(), key=lambda item: -len(item[0][0])):
-            (targets, reach), lost = key, sum(weight[node] for node in own)
+        for key, group in sorted(classes[False].items(), key=lambda item: -len(item[0][0])):
+            (targets, reach), censored_weight = key, sum(weight[node] for node in group)
             if not targets:  # it failed before it showed anything
                 continue
-            like = beginning[_prefixes(targets)[-1]] or [
+            matching = by_prefix[_prefix_hashes(targets)[-1]] or [
                 k for k in common if Counter(k[0]) >= Counter(targets)
             ]
-            if like := [other for other in like if other[1] & reach == reach] or like:
-                growth = 1 + lost / sum(mass[other] for other in like)
-                for other in like:
+            if matching := [other for other in matching if other[1] & reach == reach] or matching:
+                growth = 1 + censored_weight / sum(mass[other] for other in matching)
+                for other in matching:
                     mass[other] *= growth
-            else:  # no call was seen to get further, so this is all that is known
-                donors[key], mass[key] = own, lost
-                for prefix in _prefixes(targets):
-                    beginning[prefix].append(key)
-        scale = {key: mass[key] / sum(weight[node] for node in own) for key, own in donors.items()}
-        return {node: weight[node] * scale[key] for key, own in donors.items() for node in own}
+            else:  # no execution was seen to get further, so these count as complete
+                donors[key], mass[key] = group, censored_weight
+                for prefix in _prefix_hashes(targets):
+                    by_prefix[prefix].append(key)
+        scale = {key: mass[key] / sum(weight[node] for node in group) for key, group in donors.items()}
+        return {node: weight[node] * scale[key] for key, group in donors.items() for node in group}
 
     def _shares(
-        self, node: int, kind: dict[int, Variant], weights: dict[Variant, float]
+        self, node: int, node_variants: dict[int, Variant], weights: dict[Variant, float]
     ) -> Iterator[tuple[Variant, float]]:
-        """The variants that a root may be, each with its probability."""
-        own = kind[node]
-        like = [] if node in self.complete else [v for v in weights if v.reach & own.reach == own.reach]
-        total = sum(weights[variant] for variant in like)
-        return ((v, weights[v] / total) for v in like) if total else iter([(_nearest(own, weights), 1.0)])
+        """Return the variants that the root of a run may be, with their probabilities.
+
+        A censored root may be any variant that reaches at least the services that it was seen to reach.
+        """
+        seen_variant = node_variants[node]
+        matching = (
+            []
+            if node in self.complete
+            else [v for v in weights if v.reach & seen_variant.reach == seen_variant.reach]
+        )
+        total = sum(weights[variant] for variant in matching)
+        return (
+            ((v, weights[v] / total) for v in matching)
+            if total
+            else iter([(_nearest(seen_variant, weights), 1.0)])
+        )
 
     def _options(self, variant: Variant, vectors: dict[tuple[tuple[Unit, int], ...], float]) -> list[Option]:
+        """Return a variant's options, the commonest first, from the weight of each combination of calls."""
         by_set: dict[frozenset[Unit], dict[frozenset[tuple[Unit, int]], Option]] = defaultdict(dict)
         for vector, weight in sorted(vectors.items(), key=lambda item: (-item[1], item[0])):
             same = by_set[frozenset(unit for unit, _ in vector)]
@@ -268,40 +333,51 @@ class _Fitting:
     def _misfits(
         self, options: dict[Variant, list[Option]], weights: dict[int, dict[Variant, float]]
     ) -> dict[int, tuple[float, float]]:
-        """For each operation, the share of its calls that reach each service: predicted against replayed."""
-        seen, size = self.seen, len(self.services)
+        """Compare the predicted and observed shares of each operation's executions that reach each service.
+
+        Return the relative error and the chi-squared statistic of the most significant misfit, by service.
+        """
+        observed, size = self.observed, len(self.services)
         missed = miss_probabilities(options, self.service, size)
         masks: dict[int, dict[int, float]] = defaultdict(tally)
-        for node in self.whole:
-            operation = seen.operation[node]
-            masks[operation][self.reach[node] | 1 << self.service[operation]] += seen.weight[node]
+        for node in self.complete_trees:
+            operation = observed.operation[node]
+            masks[operation][self.reach[node] | 1 << self.service[operation]] += observed.weight[node]
         misfits: dict[int, tuple[float, float]] = {}
-        for operation, own in masks.items():
+        for operation, by_mask in masks.items():
             if operation in self.evidence.programs:
                 continue
-            packed = b"".join(mask.to_bytes((size + 7) // 8, "little") for mask in own)
-            bits = np.unpackbits(np.frombuffer(packed, np.uint8).reshape(len(own), -1), 1, size, "little")
-            runs = sum(own.values())
-            replayed = np.array(list(own.values())) @ bits / runs
+            packed = b"".join(mask.to_bytes((size + 7) // 8, "little") for mask in by_mask)
+            bits = np.unpackbits(np.frombuffer(packed, np.uint8).reshape(len(by_mask), -1), 1, size, "little")
+            runs = sum(by_mask.values())
+            actual = np.array(list(by_mask.values())) @ bits / runs
             entries = {variant: weight for variant, weight in weights[operation].items() if weight}
             predicted = 1 - sum(weight * missed[v] for v, weight in entries.items()) / sum(entries.values())
-            middle = np.clip((replayed + predicted) / 2, 1e-12, 1 - 1e-12)
+            middle = np.clip((actual + predicted) / 2, 1e-12, 1 - 1e-12)
             error, score = (
-                abs(predicted - replayed) / middle,
-                runs * (predicted - replayed) ** 2 / (middle * (1 - middle)),
+                abs(predicted - actual) / middle,
+                runs * (predicted - actual) ** 2 / (middle * (1 - middle)),
             )
-            # The replay lacks the calls in which something failed, and may be off by their share.
-            doubt = 1 - runs / sum(seen.weight[node] for node in seen.nodes[operation])
-            off = (error > _CLOSE + doubt) | ((error > _CLOSE) & (score > self.penalty))
-            for service in np.flatnonzero(off).tolist():
-                found = float(error[service]), float(score[service])
-                misfits[service] = max(misfits.get(service, found), found, key=lambda misfit: misfit[1])
+            # The observed share leaves out the executions in which something failed, so it may be off by as
+            # much as their share.
+            doubt = 1 - runs / sum(observed.weight[node] for node in observed.nodes[operation])
+            is_wrong = (error > _NEGLIGIBLE_ERROR + doubt) | (
+                (error > _NEGLIGIBLE_ERROR) & (score > self.penalty)
+            )
+            for service in np.flatnonzero(is_wrong).tolist():
+                this_misfit = float(error[service]), float(score[service])
+                misfits[service] = max(
+                    misfits.get(service, this_misfit), this_misfit, key=lambda misfit: misfit[1]
+                )
         return misfits
 
 
 def _nearest(wanted: Variant, weights: dict[Variant, float], *, exact: bool = True) -> Variant:
-    """That variant if there is one, or else the commonest that reaches as much. Never a deeper one, which could
-    make a recursion endless.
+    """Return the variant in `weights` that best stands in for the wanted one.
+
+    With `exact`, that is the wanted variant itself if it has any weight. Otherwise it is the commonest
+    variant, of those that reach all the same services if there are any. It is never a deeper one, since that
+    could make a recursion endless.
     """
     if exact and weights.get(wanted):
         return wanted
@@ -312,7 +388,7 @@ def _nearest(wanted: Variant, weights: dict[Variant, float], *, exact: bool = Tr
     )
 
 
-def _prefixes(targets: tuple[int, ...]) -> list[int]:
-    """A hash of each prefix that does not depend on its order, since parallel calls begin in any."""
+def _prefix_hashes(targets: tuple[int, ...]) -> list[int]:
+    """Return a hash of each prefix that ignores its order, since parallel calls begin in any order."""
     total = 0
     return [total := total + hash((target, target + 1)) for target in targets]

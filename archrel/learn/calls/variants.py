@@ -1,4 +1,8 @@
-"""The variants of operations, the calls that each makes, and which services those go on to reach."""
+"""Describes the variants of an operation, the calls that each makes, and the services that they reach.
+
+An operation whose calls depend on its caller is split into variants, each of which is a module of the model.
+A call reaches a service if that service is called anywhere in the tree beneath it.
+"""
 
 from __future__ import annotations
 
@@ -12,38 +16,45 @@ import numpy as np
 
 from archrel.arrays import Floats
 
-_SWEEPS = 200  # one is enough for each level of calls; the rest are for recursion
+# The limit on the sweeps of the fixed-point iteration. Without recursion, one for each level of calls is
+# enough.
+_MAX_SWEEPS = 200
 
 
 class Variant(NamedTuple):
+    """The executions of an operation that reach the same tracked services, at one depth of recursion."""
+
     operation: int
-    reach: int  # a bit for each tracked service
-    depth: int  # of the recursion beneath it
+    # A bit mask of the services that it reaches, among those that are tracked to tell variants apart.
+    reach: int
+    depth: int  # the number of levels of recursion beneath it
 
 
-Unit = tuple[Variant, ...]  # one call, or the members of a redundant group
+Unit = tuple[Variant, ...]  # the callee of a single call, or the callees of a redundant group
 
 
 @dataclass
 class Option:
-    """A set of calls that was seen, with the weight of each count of each."""
+    """One set of calls that a variant was seen to make. It becomes an option of a `one_of` step."""
 
     weight: float
-    counts: dict[Unit, dict[int, float]]
+    counts: dict[Unit, dict[int, float]]  # for each call, the weight of each number of times that it is made
 
 
 def independent_calls(options: list[Option], penalty: float) -> list[Option]:
-    """One option in which each call has a count of its own, 0 included, if the criterion prefers that.
+    """Merge the options into one in which the number of each call, which may be 0, is drawn independently.
 
-    `penalty` is the criterion's for one parameter. Empty if the calls go together.
+    Return an empty list if the calls depend on each other, so that an information criterion prefers the
+    separate options. `penalty` is what that criterion charges for one parameter.
     """
     total, counts = sum(option.weight for option in options), dict[Unit, dict[int, float]]()
-    for option in sorted(options, key=lambda option: -len(option.counts)):  # for the order of the calls
-        for unit, own in option.counts.items():
+    # The option with the most calls comes first, so that it sets their order.
+    for option in sorted(options, key=lambda option: -len(option.counts)):
+        for unit, by_count in option.counts.items():
             pooled = counts.setdefault(unit, {})
-            for count, weight in own.items():
-                pooled[count] = pooled.get(count, 0.0) + option.weight * weight / sum(own.values())
-    made = {unit: sum(own.values()) for unit, own in counts.items()}
+            for count, weight in by_count.items():
+                pooled[count] = pooled.get(count, 0.0) + option.weight * weight / sum(by_count.values())
+    made = {unit: sum(by_count.values()) for unit, by_count in counts.items()}
     skipped = {unit: total - weight for unit, weight in made.items() if total - weight > 1e-9 * total}
 
     def log_likelihood(weights: Iterable[float]) -> float:
@@ -57,7 +68,10 @@ def independent_calls(options: list[Option], penalty: float) -> list[Option]:
     return [
         Option(
             total,
-            {unit: own | ({0: skipped[unit]} if unit in skipped else {}) for unit, own in counts.items()},
+            {
+                unit: by_count | ({0: skipped[unit]} if unit in skipped else {})
+                for unit, by_count in counts.items()
+            },
         )
     ]
 
@@ -65,14 +79,18 @@ def independent_calls(options: list[Option], penalty: float) -> list[Option]:
 def miss_probabilities(
     options: dict[Variant, list[Option]], service: list[int], size: int
 ) -> dict[Variant, Floats]:
-    """For each variant, the chance that a call of it does not reach each service, by fixed-point iteration."""
+    """Return, for each variant, the probability that a call of it does not reach each service.
+
+    `service` gives each operation's service, and `size` is the number of services. Calls may be recursive, so
+    the equations are solved by fixed-point iteration.
+    """
     missed = {variant: np.ones(size) for variant in options}
     callers: dict[Variant, set[Variant]] = defaultdict(set)
-    for variant, own in options.items():
-        for callee in {callee for option in own for unit in option.counts for callee in unit}:
+    for variant, variant_options in options.items():
+        for callee in {callee for option in variant_options for unit in option.counts for callee in unit}:
             callers[callee].add(variant)
     stale = set(options)
-    for _ in range(_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         for variant in sorted(stale, key=lambda v: (v.depth, v.reach.bit_count(), v)):
             stale.discard(variant)
             total, value = sum(option.weight for option in options[variant]), np.zeros(size)

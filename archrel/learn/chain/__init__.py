@@ -1,1 +1,1 @@
-"""A Markov chain from runs: its order, its states and its rows of counts."""
+"""Learns a Markov chain from runs: chooses its order and its states, and counts its transitions."""

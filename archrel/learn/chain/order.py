@@ -9,19 +9,24 @@ from typing import ClassVar
 
 from archrel.arguments import argument
 from archrel.errors import bad_argument, quote, suggest
-from archrel.learn.chain.contexts import TIE, ContextTree, Steps
+from archrel.learn.chain.contexts import TIE, ContextTree, VisitSequence
 from archrel.results import Result
 from archrel.traces.runs import RunsLike, as_runs
 from archrel.work import progress
 
 CRITERIA = ("bic", "aic", "hq")
+# The highest order that is tried by default, and the highest that may be asked for.
 DEFAULT_MAX_ORDER, MAX_ORDER = 32, 1000
-_FEW_FOR_EACH_PARAMETER = 5  # the usual least expected count for a chi-squared approximation
-_CLEAR_LEAD = 2.0  # a smaller difference of scores is by custom no evidence
+# With fewer transitions than this for each parameter, a notice says that the data are too few. It is the
+# usual least expected count for a chi-squared approximation.
+_MIN_TRANSITIONS_PER_PARAMETER = 5
+_CLEAR_LEAD = 2.0  # by convention, a smaller difference between two scores is no evidence for either
 
 
 @dataclass(frozen=True)
 class Score:
+    """The fit of a chain of one order, and its score by each information criterion. Lower is better."""
+
     order: int
     log_likelihood: float
     parameters: int
@@ -35,7 +40,7 @@ class Score:
 
 @dataclass(frozen=True)
 class VariableScore(Score):
-    """`order` is the length of the longest context."""
+    """The score of a variable-order chain. `order` is the length of its longest context."""
 
     contexts: int
 
@@ -55,7 +60,7 @@ class OrderSelection(Result):
     orders : tuple
         For each order, its `log_likelihood`, `parameters`, `aic`, `bic` and `hq`.
     variable
-        The same for the variable-order chain, with its number of `contexts`.
+        The same figures for the variable-order chain, with its number of `contexts`.
     notices : tuple of str
 
     Examples
@@ -102,8 +107,8 @@ def select_order(
     """
     criterion, max_order = read_criterion(criterion), read_order(max_order, "max_order")
     observed = as_runs(runs)
-    tree = ContextTree(Steps(observed))
-    size = tree.steps.transitions
+    tree = ContextTree(VisitSequence(observed))
+    size = tree.sequence.transitions
     orders = score_orders(tree, max_order)
     grow_variable(tree, criterion, max_order)
     fit = tree.fit(tree.prune(penalty(criterion, size)))
@@ -124,6 +129,7 @@ def read_criterion(criterion: str) -> str:
 
 
 def read_order(order: object, name: str, others: str = "") -> int:
+    """Check that the argument `name` is an order. `others` lists its other values, for the message."""
     text = str(order).strip()
     whole = isinstance(order, str | numbers.Integral) and text.isdecimal() and len(text) < 9
     if not whole or not 1 <= int(text) <= MAX_ORDER:
@@ -134,7 +140,7 @@ def read_order(order: object, name: str, others: str = "") -> int:
 
 
 def penalty(criterion: str, transitions: int) -> float:
-    """What one parameter adds to the score."""
+    """Return what one parameter adds to the criterion's score."""
     # Below three transitions ln ln n is negative, and would reward parameters.
     log = math.log(transitions)
     return {"aic": 2.0, "bic": log, "hq": 2 * math.log(max(log, 1.0))}[criterion]
@@ -146,29 +152,31 @@ def _scores(likelihood: float, parameters: int, transitions: int) -> tuple[float
 
 
 def score_orders(tree: ContextTree, max_order: int) -> list[Score]:
-    """Orders 1, 2, ... until, by every criterion, no higher one can win."""
-    size, orders = tree.steps.transitions, []
+    """Score the orders 1, 2, ... up to `max_order`, or until no higher one can win by any criterion."""
+    size, orders = tree.sequence.transitions, []
     with progress("Scoring orders", max_order) as advance:
         for order in range(1, max_order + 1):
-            if tree.can_grow:  # otherwise every longer history says the same
+            if tree.can_grow:  # otherwise every higher order has the same fit as the last
                 likelihood, parameters = tree.grow()
             orders.append(Score(order, likelihood, parameters, *_scores(likelihood, parameters, size)))
             advance(1)
-            # Scores can fall again after rising, but parameters never do.
+            # A score can fall again after rising, but the number of parameters never falls. So once the
+            # penalty alone exceeds the best score, no higher order can win.
             if all(penalty(c, size) * parameters > min(s.by(c) for s in orders) for c in CRITERIA):
                 break
     return orders
 
 
 def grow_variable(tree: ContextTree, criterion: str, max_order: int) -> None:
-    """Grow the tree wherever a longer context might still pay."""
+    """Grow the tree wherever a longer context might still improve the score."""
     with progress("Growing contexts", max_order - len(tree.levels)) as advance:
         while tree.can_grow and len(tree.levels) < max_order:
-            tree.grow(penalty(criterion, tree.steps.transitions))
+            tree.grow(penalty(criterion, tree.sequence.transitions))
             advance(1)
 
 
 def best_order(orders: list[Score], criterion: str) -> int:
+    """Return the lowest order whose score equals the best one, up to rounding."""
     least = min(score.by(criterion) for score in orders)
     return next(score.order for score in orders if score.by(criterion) <= least * (1 + TIE))
 
@@ -178,7 +186,8 @@ def limit_notice(what: str, max_order: int) -> str:
 
 
 def too_few_notices(transitions: int, parameters: int, where: str) -> list[str]:
-    if transitions >= max(_FEW_FOR_EACH_PARAMETER * parameters, 30):
+    """Return a notice if there are too few transitions for this many parameters, and otherwise none."""
+    if transitions >= max(_MIN_TRANSITIONS_PER_PARAMETER * parameters, 30):
         return []
     return [
         f"The data are too few to tell the order: the transitions number {transitions:,}, and the parameters "
@@ -187,7 +196,7 @@ def too_few_notices(transitions: int, parameters: int, where: str) -> list[str]:
 
 
 def doubts(orders: list[Score], best: int, criterion: str, max_order: int, transitions: int) -> list[str]:
-    """Why the best fixed order may not be the true one."""
+    """Return notices of why the best fixed order may not be the true one."""
     notices = [limit_notice("The best order", max_order)] if best == max_order else []
     chosen, rival = orders[best - 1], orders[min(best, len(orders) - 1)]
     few = too_few_notices(transitions, rival.parameters, f"at order {rival.order}")

@@ -1,1 +1,1 @@
-"""Transitions from logs whose events do not name their module: a hidden Markov model."""
+"""Learns transitions from logs whose events do not name their module, with a hidden Markov model."""

@@ -1,4 +1,7 @@
-"""`learn(runs, hidden=template)`: from a template and a log of events to a model."""
+"""`learn(runs, hidden=template)` fits a template's probabilities to a log of events.
+
+The template is a model that says which transitions are allowed and which events each module emits.
+"""
 
 from __future__ import annotations
 
@@ -13,24 +16,26 @@ import numpy as np
 from archrel.arguments import argument
 from archrel.errors import MAX_FAULTS, Fault, InputError, bad_argument, listing, quote, suggest
 from archrel.learn.chain.order import limit_notice, penalty, too_few_notices
-from archrel.learn.hidden.baum_welch import MAX_ITERATIONS, Emissions, Fit, Problem
+from archrel.learn.hidden.baum_welch import MAX_ITERATIONS, Emissions, HmmFit, Problem
 from archrel.learn.hidden.fitted import fitted_model
 from archrel.learn.hidden.forward_backward import log_likelihoods
-from archrel.learn.hidden.log import Log
-from archrel.learn.hidden.search import MAX_STATES, Search
+from archrel.learn.hidden.log import EventRuns
+from archrel.learn.hidden.search import MAX_STATES, HmmSearch
 from archrel.model.architecture import Architecture
 from archrel.model.flow import ARROW, START
 from archrel.results import INTERNAL, Records, Result
 from archrel.traces.runs import Runs, module_name
 from archrel.work import progress
 
-_EQUALLY_LIKELY = 1.0  # in log-likelihood: scores that differ by under 2 are by custom no evidence
-_DISAGREEMENT = 0.05  # in a transition probability
+# Fits whose log-likelihoods are this close count as equally likely. Their scores then differ by less than 2,
+# which by convention is no evidence.
+_EQUALLY_LIKELY = 1.0
+_DISAGREEMENT = 0.05  # a notice is given if such fits differ by more in a transition probability
 
 
 @dataclass(frozen=True)
 class ExpectedEvidence:
-    """Expected totals, given the log."""
+    """A module's expected total visits and failures, given the log."""
 
     visits: float
     failures: float
@@ -55,7 +60,10 @@ class HiddenLearning(Result):
 def learn_hidden(
     runs: Runs, template: Architecture, order: int | str, criterion: str, max_order: int
 ) -> HiddenLearning:
-    """The maximum-likelihood model of the events in `runs`. The last three arguments are already checked."""
+    """Return the maximum-likelihood model of the events in `runs`.
+
+    The caller has already checked `order`, `criterion` and `max_order`.
+    """
     if not isinstance(template, Architecture):
         given = type(template).__name__
         raise bad_argument("hidden", f"an Architecture is needed, not {given}. Get one from load(path).")
@@ -66,11 +74,11 @@ def learn_hidden(
     if not template.chain.has_end:
         raise bad_argument("hidden", "no transition leads to END, but each run of the log ends. Add one.")
     notices = list(runs.notices)
-    log = Log(runs, notices)
+    log = EventRuns(runs, notices)
     events, emissions = _emissions(template, runs, notices)
     transitions = max(round(float(log.weights @ (log.lengths + 1 - log.failed))), 1)
     with progress("Baum-Welch iterations") as advance:
-        search = Search(template.chain, emissions, log, penalty(criterion, transitions), advance)
+        search = HmmSearch(template.chain, emissions, log, penalty(criterion, transitions), advance)
         fit, rivals = _search(search, template, log, order, max_order, notices)
     notices += too_few_notices(transitions, fit.problem.parameters(fit), "in the model")
     notices += _doubts(template, fit, rivals)
@@ -84,7 +92,7 @@ def learn_hidden(
 
 
 def _emissions(template: Architecture, runs: Runs, notices: list[str]) -> tuple[list[str], Emissions]:
-    """The events, those of the log first, and their probabilities as far as the template gives them."""
+    """Return the names of the events, those of the log first, and the template's emission probabilities."""
     emits = {name: template.module(number).emits for number, name in enumerate(template.modules)}
     if silent := [name for name, given in emits.items() if not given]:
         notices.append(f"Modules without 'emits' were taken to emit their own name: {listing(silent)}.")
@@ -112,9 +120,14 @@ def _emissions(template: Architecture, runs: Runs, notices: list[str]) -> tuple[
 
 
 def _search(
-    search: Search, template: Architecture, log: Log, order: int | str, max_order: int, notices: list[str]
-) -> tuple[Fit, list[Fit]]:
-    """The best fit, and the fits of the same form from other starting points."""
+    search: HmmSearch,
+    template: Architecture,
+    log: EventRuns,
+    order: int | str,
+    max_order: int,
+    notices: list[str],
+) -> tuple[HmmFit, list[HmmFit]]:
+    """Return the best fit, and the other fits with the same states and rows from other starting points."""
     lowest, wanted = search.states(1), search.states(order if isinstance(order, int) else 1)
     if lowest is None or wanted is None:
         remedy = "Merge modules" if lowest is None else f"Lower {argument('order')}"
@@ -139,22 +152,22 @@ def _search(
     return search.polished(fits[0]), fits[1:]
 
 
-def _check_possible(problem: Problem, log: Log) -> None:
-    """Refuse runs that no path through the template gives, and say where each goes astray."""
+def _check_possible(problem: Problem, log: EventRuns) -> None:
+    """Refuse runs that no path through the template can produce, and say at which event each goes wrong."""
     model = problem.model(problem.first_guess())
     (impossible,) = np.nonzero(log_likelihoods(model, problem.data) == -math.inf)
     faults, starts = [], np.cumsum(log.lengths) - log.lengths
     for run in impossible[np.argsort(log.lengths[impossible], kind="stable")][:5].tolist():
-        events, here = (
+        events, possible = (
             log.events[starts[run] :][: log.lengths[run]].tolist(),
             np.eye(1, problem.data.states)[0],
         )
-        for place, event in enumerate(events, 1):
-            here = np.sign(
-                np.bincount(model.target, here[model.source], len(here)) * model.emissions[:, event]
+        for position, event in enumerate(events, 1):
+            possible = np.sign(
+                np.bincount(model.target, possible[model.source], len(possible)) * model.emissions[:, event]
             )
-            if not here.any():
-                what = f"emits {quote(log.names[event])} as its event {place:,}"
+            if not possible.any():
+                what = f"emits {quote(log.names[event])} as its event {position:,}"
                 break
         else:
             what = "reaches END after its last event"
@@ -165,7 +178,8 @@ def _check_possible(problem: Problem, log: Log) -> None:
         raise InputError([*faults, Fault(f"{count} Allow more transitions or events, or remove these runs.")])
 
 
-def _doubts(template: Architecture, fit: Fit, rivals: Sequence[Fit]) -> list[str]:
+def _doubts(template: Architecture, fit: HmmFit, rivals: Sequence[HmmFit]) -> list[str]:
+    """Return notices if the fit did not converge, or if an equally likely fit disagrees with it."""
     notices = []
     if not fit.converged:
         notices.append(

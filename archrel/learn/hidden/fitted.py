@@ -1,4 +1,4 @@
-"""A fit as an architecture: the template with what was learned."""
+"""Writes a fitted hidden Markov model into its template, which gives the learned architecture."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 
 from archrel.arrays import Bools
 from archrel.errors import listing
-from archrel.learn.hidden.baum_welch import Fit, Problem
+from archrel.learn.hidden.baum_welch import HmmFit, Problem
 from archrel.learn.hidden.forward_backward import expect
-from archrel.learn.hidden.log import Log
+from archrel.learn.hidden.log import EventRuns
 from archrel.markov.graph import reachable
 from archrel.model.architecture import Architecture
 from archrel.model.draft import Draft
@@ -20,8 +20,8 @@ from archrel.model.flow import START
 from archrel.model.laws import PerVisit
 from archrel.units import convert
 
-_DIGITS = 7
-_NEGLIGIBLE = 1e-6  # an expected count below this is what EM has left of a 0
+_DIGITS = 7  # the significant digits that are kept of emission probabilities, counts and times
+_NEGLIGIBLE = 1e-6  # a smaller expected count is taken as 0, which EM approaches but never reaches
 
 
 def _rounded(value: float) -> float:
@@ -29,9 +29,9 @@ def _rounded(value: float) -> float:
 
 
 def fitted_model(
-    template: Architecture, fit: Fit, log: Log, events: Sequence[str], notices: list[str]
+    template: Architecture, fit: HmmFit, log: EventRuns, events: Sequence[str], notices: list[str]
 ) -> Architecture:
-    """The template with what was learned. What it states of failures and times is kept."""
+    """Return the template with the learned values. Failure laws and times that it states are kept."""
     problem, draft = fit.problem, replace(Draft.of(template), counted=False, use_cases={})
     _set_rows(draft, template, fit, notices)
     survived, failures = problem.outcomes(fit.expected).T
@@ -57,11 +57,13 @@ def fitted_model(
     return draft.build(name=template.name, time_unit=unit, on_end=template.on_end, notices=tuple(notices))
 
 
-def _set_rows(draft: Draft, template: Architecture, fit: Fit, notices: list[str]) -> None:
+def _set_rows(draft: Draft, template: Architecture, fit: HmmFit, notices: list[str]) -> None:
+    """Set the draft's transitions from the expected counts, and fill in rows that the log leaves open."""
     problem, rows = fit.problem, fit.problem.rows
     counts = rows.pooled(problem.move_counts(fit.expected))
     unseen = np.bincount(rows.row, counts) < _NEGLIGIBLE
-    # A context that no run reached follows its module, or else the template. Its own row is arbitrary.
+    # The fitted row of a context that no run left is arbitrary. It gets the pooled counts of its last module,
+    # or the template's probabilities if that module has none either.
     last = np.array([context[-1] for context in rows.contexts])[rows.row]
     pooled = fit.module_moves()[last, rows.following]
     unvisited = np.bincount(rows.row, pooled) < _NEGLIGIBLE
@@ -77,16 +79,18 @@ def _set_rows(draft: Draft, template: Architecture, fit: Fit, notices: list[str]
             f"No run reached END from {names}: one step, as in the template, was added to each row."
         )
     shares = counts / np.bincount(rows.row, counts)[rows.row]
-    found: dict[tuple[int, ...], dict[str, float]] = {context: {} for context in rows.contexts}
+    by_context: dict[tuple[int, ...], dict[str, float]] = {context: {} for context in rows.contexts}
     for row, name, share in zip(
         rows.row, template.named(rows.following.tolist()), shares.tolist(), strict=True
     ):
         if share:
-            found[rows.contexts[row]][name] = share
-    draft.rows = {template.named(key): found[key] for key in sorted(found, key=lambda key: key[::-1])}
+            by_context[rows.contexts[row]][name] = share
+    draft.rows = {
+        template.named(key): by_context[key] for key in sorted(by_context, key=lambda key: key[::-1])
+    }
     draft.start = draft.rows.pop((START,))
     if guessed := sorted(
-        {context[-1] for context, none in zip(rows.contexts, unvisited, strict=True) if none}
+        {context[-1] for context, is_unvisited in zip(rows.contexts, unvisited, strict=True) if is_unvisited}
     ):
         notices.append(
             f"No run goes on from {listing(template.named(guessed))}: the template's guess was kept."
@@ -94,14 +98,16 @@ def _set_rows(draft: Draft, template: Architecture, fit: Fit, notices: list[str]
 
 
 def _trapped(problem: Problem, taken: Bools) -> Bools:
-    """The states that cannot reach END by the moves that are taken."""
+    """Mark the states that cannot reach END by the transitions that `taken` marks."""
     states, size = problem.states, len(problem.states.module)
     inner = taken & ~problem.is_end
     backwards = csr_array((np.ones(inner.sum()), (states.target[inner], states.source[inner])), (size, size))
     return ~reachable(backwards, np.bincount(states.source[taken & problem.is_end], minlength=size) > 0)
 
 
-def _set_times(draft: Draft, template: Architecture, fit: Fit, log: Log, notices: list[str]) -> str | None:
+def _set_times(
+    draft: Draft, template: Architecture, fit: HmmFit, log: EventRuns, notices: list[str]
+) -> str | None:
     """Give each module without a time the mean length of its events, and return the model's unit."""
     timed = {name for name, module in draft.modules.items() if module.time is not None}
     if log.times is None or len(timed) == len(draft.modules):

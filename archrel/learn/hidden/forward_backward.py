@@ -20,48 +20,58 @@ from scipy.sparse import csr_array
 from archrel.arrays import Floats, Ints, Sparse, sums
 from archrel.traces.grouping import ranges
 
-SEGMENT = 256  # balances the steps within a segment against the loop over a million events' segments
-_STEP_COST = 10_000  # Python's overhead for a step, in the multiplications that NumPy does meanwhile
-_STEP_CELLS, _BATCH_CELLS = 2**16, 2**22  # states times sequences (in the cache), and times events (32 MiB)
-_DENSE_STATES = 128  # up to here a dense product is quicker than a sparse one
-_SCALING_STEPS = 4  # a step multiplies two probabilities of 1e-30 or more, so four cannot underflow
+# The number of events in a segment. For a run of a million events, it balances the loop over the steps of a
+# segment against the loop over the segments.
+SEGMENT = 256
+_STEP_COST = 10_000  # Python's overhead for one step, as the multiplications that NumPy does in that time
+# The limits on a batch. The first is on states times segments, so that one step fits in the processor's
+# cache. The second is on states times events, and keeps the forward probabilities within 32 MiB.
+_STEP_CELLS, _BATCH_CELLS = 2**16, 2**22
+_DENSE_STATES = 128  # up to this many states, a dense matrix product is quicker than a sparse one
+# Transfer matrices are rescaled after this many steps. A step multiplies by two probabilities of 1e-30 or
+# more, so four steps cannot underflow.
+_SCALING_STEPS = 4
 _TINY = 1e-280  # stands in for a divisor of 0, whose numerator is 0 too
 
 
 @dataclass(frozen=True, eq=False)
 class Hmm:
-    """State 0 is START, which emits nothing."""
+    """A hidden Markov model with a sparse list of transitions. State 0 is START, which emits nothing."""
 
-    source: Ints  # this and the next two run over the moves
+    # These three hold each transition's source state, target state and probability.
+    source: Ints
     target: Ints
     moves: Floats
     emissions: Floats  # by state and event
-    endings: Floats  # by state and outcome: the probability that a sequence ends so after this state
+    endings: Floats  # by state and outcome: the probability that a sequence ends there with that outcome
 
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """Expected counts, laid out as in `Hmm`."""
+    """The expected counts of transitions, endings and emissions, in arrays shaped like those of `Hmm`."""
 
     log_likelihood: float
     moves: Floats
     endings: Floats
     emissions: Floats
-    totals: Floats  # by state: the sums of the values that were given for each event
+    totals: Floats  # by state: the sum of the events' `values`, each weighted by the state's posterior
 
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
-    """Segments, longest first, with their events in order of step."""
+    """Segments that are processed together, the longest first. An uncut sequence is one segment.
+
+    The events are ordered by step: the first event of every segment, then the second, and so on.
+    """
 
     segments: Ints
-    places: Ints  # of the events, among all
-    columns: Ints  # for each event, the place of its segment in the batch
-    steps: list[Ints]
+    positions: Ints  # for each event, its position among the events of all sequences
+    columns: Ints  # for each event, the index of its segment in the batch
+    steps: list[Ints]  # for each step, the events of the segments that have not yet ended
 
 
 class Sequences:
-    """Sequences of events, each with a weight and an outcome, laid out for a model of `states` states."""
+    """Sequences of events, each with a weight and an outcome, in batches for a model of `states` states."""
 
     def __init__(self, events: Ints, lengths: Ints, weights: Floats, outcomes: Ints, states: int) -> None:
         self.weights, self.outcomes, self.states = weights, outcomes, states
@@ -69,8 +79,9 @@ class Sequences:
         if states**2 * int(lengths[long].sum()) > _STEP_COST * int(lengths.max()):
             long[:] = False  # transfer matrices would cost more than the steps that they save
         parts = np.where(long, -(-lengths // SEGMENT), 1)
-        self.sequence = np.repeat(np.arange(len(lengths)), parts)
-        self.last = np.cumsum(parts) - 1
+        self.sequence = np.repeat(np.arange(len(lengths)), parts)  # the sequence of each segment
+        self.last = np.cumsum(parts) - 1  # the last segment of each sequence
+        # The segments of each sequence that was cut.
         self.cut = [
             range(end + 1 - count, end + 1) for end, count in zip(self.last[long], parts[long], strict=True)
         ]
@@ -85,22 +96,27 @@ class Sequences:
 
 
 def _batches(events: Ints, starts: Ints, sizes: Ints, chosen: Ints, states: int) -> Iterator[_Batch]:
+    """Divide the chosen segments into batches. `starts` and `sizes` locate each segment in `events`."""
     chosen = chosen[np.argsort(-sizes[chosen], kind="stable")]
     while len(chosen):
         width = min(max(_STEP_CELLS // states, 256), max(_BATCH_CELLS // (states * int(sizes[chosen[0]])), 1))
         segments, chosen = chosen[:width], chosen[width:]
-        going = np.searchsorted(-sizes[segments], -np.arange(sizes[segments[0]]))
-        columns = ranges(np.zeros_like(going), going)
-        places = starts[segments][columns] + np.repeat(np.arange(len(going)), going)
+        active = np.searchsorted(-sizes[segments], -np.arange(sizes[segments[0]]))
+        columns = ranges(np.zeros_like(active), active)
+        positions = starts[segments][columns] + np.repeat(np.arange(len(active)), active)
         yield _Batch(
-            segments, places, columns, np.split(events[places].astype(np.intp), np.cumsum(going)[:-1])
+            segments, positions, columns, np.split(events[positions].astype(np.intp), np.cumsum(active)[:-1])
         )
 
 
 def expect(
     model: Hmm, data: Sequences, *, emissions: bool = False, values: Floats | None = None
 ) -> Expectation:
-    """The E step. Emissions are counted only on request. `values` has a row for each event of the data."""
+    """Compute the expected counts under the model, which is the E step of EM.
+
+    Emissions are counted only on request. `values` has a row of quantities, such as a duration, for each
+    event of the data, and these are shared out among the states in `totals`.
+    """
     passes = _Passes(model, data)
     moves, endings, emitted = (
         np.zeros(len(model.moves)),
@@ -123,19 +139,19 @@ def expect(
             gamma, events = np.concatenate(gammas, axis=1), np.concatenate(batch.steps)
             emitted += [np.bincount(events, row, emitted.shape[1]) for row in gamma]
             if values is not None:
-                totals += gamma @ (values[batch.places] / weights[batch.columns, None])
+                totals += gamma @ (values[batch.positions] / weights[batch.columns, None])
     return Expectation(likelihood, moves * model.moves, endings, emitted, totals)
 
 
 def log_likelihoods(model: Hmm, data: Sequences) -> Floats:
-    """Of each sequence; minus infinity for one that the model cannot give."""
-    passes, found = _Passes(model, data), np.zeros(len(data.weights))
+    """Return each sequence's log-likelihood, which is minus infinity if the model cannot produce it."""
+    passes, likelihoods = _Passes(model, data), np.zeros(len(data.weights))
     for batch in data.batches:
         sequence, (entry, exits) = data.sequence[batch.segments], passes.boundaries(batch)
         _, final, logs = passes.forward(batch, entry)
         ending = np.where(data.last[sequence] == batch.segments, _log((final * exits).sum(axis=0)), 0)
-        np.add.at(found, sequence, logs + ending)
-    return found
+        np.add.at(likelihoods, sequence, logs + ending)
+    return likelihoods
 
 
 def _log(values: Floats) -> Floats:
@@ -144,7 +160,7 @@ def _log(values: Floats) -> Floats:
 
 
 class _Passes:
-    """Arrays have a row for each state and a column for each segment."""
+    """The forward and backward passes of one model. Arrays are indexed by state, and then by segment."""
 
     def __init__(self, model: Hmm, data: Sequences) -> None:
         self.model, self.data, size = model, data, data.states
@@ -155,7 +171,10 @@ class _Passes:
         self.at_cuts = self._at_cuts()
 
     def boundaries(self, batch: _Batch) -> tuple[Floats, Floats]:
-        """The forward probabilities before each segment, and the backward ones, up to a factor, at its end."""
+        """Return the forward probabilities before each segment, and the backward ones at its end.
+
+        The backward probabilities are right only up to a factor for each segment.
+        """
         if batch.segments[0] in self.at_cuts:
             entry, exits = np.array([self.at_cuts[s] for s in batch.segments.tolist()]).transpose(1, 2, 0)
             return entry.copy(), exits
@@ -164,13 +183,17 @@ class _Passes:
         return entry, self.model.endings[:, self.data.outcomes[self.data.sequence[batch.segments]]]
 
     def forward(self, batch: _Batch, entry: Floats) -> tuple[list[Floats], Floats, Floats]:
-        """The probabilities after each step and after each segment's last, and the log-likelihoods."""
+        """Run the forward pass.
+
+        Return the scaled forward probabilities after each step, those at the end of each segment, and each
+        segment's log-likelihood.
+        """
         alphas, alpha, final, factors = [], entry, np.empty_like(entry), []
         for events in batch.steps:
-            going = len(events)
-            if going < alpha.shape[1]:
-                final[:, going : alpha.shape[1]] = alpha[:, going:]
-            alpha = self.transposed @ alpha[:, :going]
+            active = len(events)
+            if active < alpha.shape[1]:
+                final[:, active : alpha.shape[1]] = alpha[:, active:]
+            alpha = self.transposed @ alpha[:, :active]
             alpha *= self.model.emissions.take(events, axis=1)
             factors.append(alpha.sum(axis=0))
             alpha *= 1 / np.maximum(factors[-1], _TINY)
@@ -179,16 +202,19 @@ class _Passes:
         return alphas, final, sums(batch.columns, _log(np.concatenate(factors)), entry.shape[1])
 
     def backward(self, alphas: list[Floats], final: Floats, moves: Floats) -> list[Floats]:
-        """The weighted posteriors at each step. Each move's count, over its probability, is added to `moves`."""
+        """Run the backward pass from the weighted posteriors `final`, and return those of every step.
+
+        Each transition's expected count, divided by its probability, is added to `moves`.
+        """
         source, target = self.model.source, self.model.target
         pairs = np.zeros((len(final),) * 2 if self.is_dense else 0)
         gammas, gamma = [], final[:, :0]
         for step in range(len(alphas) - 1, 0, -1):
-            going = alphas[step].shape[1]
-            if going > gamma.shape[1]:
-                gamma = np.concatenate([gamma, final[:, gamma.shape[1] : going]], axis=1)
+            active = alphas[step].shape[1]
+            if active > gamma.shape[1]:
+                gamma = np.concatenate([gamma, final[:, gamma.shape[1] : active]], axis=1)
             gammas.append(gamma)
-            before = alphas[step - 1][:, :going]
+            before = alphas[step - 1][:, :active]
             ratio = self.transposed @ before
             np.divide(gamma, np.maximum(ratio, _TINY, out=ratio), out=ratio)
             if self.is_dense:
@@ -202,29 +228,32 @@ class _Passes:
         return gammas[::-1]
 
     def _transfer_matrices(self, batch: _Batch) -> tuple[Floats, Floats]:
-        """For each segment and entry state: the forward probabilities at its end, and the log of their scale."""
+        """Return the forward probabilities at each segment's end, for each state that it may be entered in.
+
+        They are scaled, and the second array holds the logarithms of the factors that were taken out.
+        """
         size, width = self.data.states, len(batch.segments)
         product = np.eye(size)[:, :, None].repeat(width, axis=2)  # by state, entry state and segment
         final, logs = np.empty_like(product), np.zeros((size, width))
         for step, events in enumerate(batch.steps):
-            going = len(events)
-            final[:, :, going : product.shape[2]] = product[:, :, going:]
-            product = (self.transposed @ product[:, :, :going].reshape(size, -1)).reshape(size, size, going)
+            active = len(events)
+            final[:, :, active : product.shape[2]] = product[:, :, active:]
+            product = (self.transposed @ product[:, :, :active].reshape(size, -1)).reshape(size, size, active)
             product *= self.model.emissions.take(events, axis=1)[:, None]
             if step % _SCALING_STEPS == 0:
                 factors = product.sum(axis=0)
                 product *= 1 / np.maximum(factors, _TINY)
-                logs[:, :going] += _log(factors)
+                logs[:, :active] += _log(factors)
         final[:, :, : product.shape[2]] = product
         return final.T, logs.T
 
     def _at_cuts(self) -> dict[int, tuple[Floats, Floats]]:
-        """The boundaries of the segments of the sequences that were cut."""
+        """Return what `boundaries` gives, by segment, for the sequences that were cut."""
         size, transfer = self.data.states, dict[int, tuple[Floats, Floats]]()
         for batch in self.data.cut_batches:
             rows, logs = self._transfer_matrices(batch)
             transfer |= dict(zip(batch.segments.tolist(), zip(rows, logs, strict=True), strict=True))
-        found = {}
+        by_segment = {}
         for segments in self.data.cut:
             entries = [np.eye(1, size)[0]]
             for segment in segments[:-1]:
@@ -233,14 +262,14 @@ class _Passes:
                 entries.append(alpha / max(alpha.sum(), _TINY))
             beta = self.model.endings[:, self.data.outcomes[self.data.sequence[segments[0]]]]
             for segment, entry in zip(reversed(segments), reversed(entries), strict=True):
-                found[segment] = entry, beta
+                by_segment[segment] = entry, beta
                 rows, logs = transfer[segment]
                 beta = _scaled((rows @ beta) * (entry > 0), logs)
-        return found
+        return by_segment
 
 
 def _scaled(values: Floats, logs: Floats) -> Floats:
-    """`values * exp(logs)`, over its largest entry."""
+    """Return `values * exp(logs)` divided by its largest entry, without overflow or underflow."""
     exponents = _log(values) + logs
     top = float(exponents.max())
     return np.exp(exponents - top) if top > -math.inf else np.zeros(len(values))

@@ -1,4 +1,4 @@
-"""A log of events, as arrays over its distinct runs."""
+"""Holds a log of events as the arrays that the hidden Markov model is fitted to."""
 
 from __future__ import annotations
 
@@ -10,8 +10,11 @@ from archrel.traces.grouping import ranges
 from archrel.traces.runs import FAILED_HANDOVER, NANOSECOND, SUCCEEDED, Runs
 
 
-class Log:
-    """The distinct runs. Events are numbered as the modules of `runs` are."""
+class EventRuns:
+    """The distinct runs of a log, with their events end to end in one array.
+
+    `runs` was read as if each event were a module, so an event's number is its index in `runs.modules`.
+    """
 
     def __init__(self, runs: Runs, notices: list[str]) -> None:
         unreached = runs.outcomes == FAILED_HANDOVER
@@ -24,12 +27,14 @@ class Log:
         kept = ranges(runs.ends + 1 - runs.lengths, self.lengths)
         self.events, self.weights = runs.codes[kept], runs.effective
         self.failed = (runs.outcomes != SUCCEEDED).astype(np.intp)
+        # For each event: its seconds summed over the equal runs, and how many of those runs had a time for
+        # it.
         self.times = None
         if runs.time is not None and runs.timed is not None:
             self.times = np.column_stack([runs.time * NANOSECOND, runs.timed])[kept]
 
     def sequences(self, states: int, chosen: Ints | None = None) -> Sequences:
-        """All runs, or the chosen ones, laid out for a model of this many states."""
+        """Return all the runs, or the chosen ones, in batches for a model with this many states."""
         if chosen is None:
             return Sequences(self.events, self.lengths, self.weights, self.failed, states)
         lengths = self.lengths[chosen]

@@ -1,4 +1,7 @@
-"""The search over starting points and orders. EM finds only a local maximum, so it is run several times."""
+"""Searches over starting points and Markov orders for the best hidden Markov model.
+
+Expectation-maximisation (EM) finds only a local maximum of the likelihood, so it is run several times.
+"""
 
 from __future__ import annotations
 
@@ -8,40 +11,49 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from archrel.arrays import Floats
-from archrel.learn.hidden.baum_welch import Emissions, Fit, Problem, maximize
-from archrel.learn.hidden.log import Log
+from archrel.learn.hidden.baum_welch import Emissions, HmmFit, Problem, maximize
+from archrel.learn.hidden.log import EventRuns
 from archrel.learn.hidden.structure import Rows, States, expand, prune
 from archrel.model.chain import Chain
 from archrel.work import Advance
 
-RANDOM_STARTS = 4
-MAX_STATES = 5000
-MAX_RUN_CELLS = 2**26  # states times the events of the longest run, which are in memory at once
-# Relative gains of log-likelihood at which EM stops. Rough fits are only compared, by scores that count
-# as equal within 2; a million events have a log-likelihood of some millions.
+RANDOM_STARTS = 4  # the starting points that are tried besides the template's guess
+MAX_STATES = 5000  # the limit on hidden states
+MAX_RUN_CELLS = 2**26  # the limit on states times the events of the longest run, all in memory at once
+# EM stops at these relative gains in log-likelihood: the first while fits are only compared, and the second
+# for the final fit. Scores within 2 count as equal, and the log-likelihood of a million events is some
+# millions, so the first is precise enough.
 _ROUGH, _FINE = 1e-7, 1e-8
-_TRIAL = 2e-6  # for a higher order: memory that pays shows at once, and what follows is a slow fit to noise
-_SAMPLE_EVENTS = (
-    30_000  # a larger log is sampled to find the local maxima, which then take few steps on all of it
-)
-_SAME_MAXIMUM = 0.02  # the largest difference in a probability between fits of a sample that are one
-_BETTER = 0.1  # a smaller gain may be incomplete convergence, and the template's own guess is kept
-_CHEAP_CELLS = 2**23  # states times events; up to here an order is tried even after one that did not pay
+# EM stops at this gain when it tries a higher order. A real dependence on history shows in the first few
+# steps, and the rest is a slow fit to noise.
+_TRIAL = 2e-6
+# The least size of the sample on which the local maxima of a large log are found. EM then needs only a few
+# steps on the whole log.
+_SAMPLE_EVENTS = 30_000
+_SAME_MAXIMUM = 0.02  # two fits of a sample are the same maximum if no probability differs by more
+# A fit must gain more than this, in log-likelihood or score, to replace an earlier one such as that from the
+# template's guess. A smaller gain may only be incomplete convergence.
+_BETTER = 0.1
+# Up to this many states times events, the search goes on past one order that did not improve the score.
+_CHEAP_CELLS = 2**23
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass
-class Search:
+class HmmSearch:
+    """The fits of one template to one log. `chain` is the template's, and `penalty` is for one parameter."""
+
     chain: Chain
     emissions: Emissions
-    log: Log
+    log: EventRuns
     penalty: float
     advance: Advance
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
-    stopped_at: int | None = None  # the order that could not be tried, though the one before it paid
+    stopped_at: int | None = None  # an order that could not be tried, although the one before it was the best
 
     def states(self, order: int) -> States | None:
+        """Return the hidden states of this order, or None if there would be too many."""
         limit = min(MAX_STATES, MAX_RUN_CELLS // int(self.log.lengths.max()))
         return expand(self.chain, len(self.emissions.guess), order, limit)
 
@@ -51,11 +63,12 @@ class Search:
             states, Rows(states, states.histories), self.emissions, data, bool(self.log.failed.any())
         )
 
-    def score(self, fit: Fit) -> float:
+    def score(self, fit: HmmFit) -> float:
+        """Return the fit's information criterion. Lower is better."""
         return self.penalty * fit.problem.parameters(fit) - 2 * fit.log_likelihood
 
-    def restarts(self, problem: Problem, first: Fit | None = None) -> list[Fit]:
-        """The fits from the template's guess and from random points, the best one first."""
+    def restarts(self, problem: Problem, first: HmmFit | None = None) -> list[HmmFit]:
+        """Return the fits from `first`, the template's guess and random points, with the best one first."""
         fits = [maximize(problem, first.probabilities, _ROUGH, self.advance)] if first else []
         guesses = [problem.first_guess(), *(problem.random_guess(self.rng) for _ in range(RANDOM_STARTS))]
         fits += [maximize(problem, guess, _ROUGH, self.advance) for guess in self._screened(problem, guesses)]
@@ -66,7 +79,10 @@ class Search:
         return sorted(fits, key=lambda fit: fit.log_likelihood < most - _BETTER)
 
     def _screened(self, problem: Problem, guesses: list[Floats]) -> list[Floats]:
-        """The different maxima that these guesses lead to on a sample of a large log."""
+        """Return the distinct maxima that the guesses lead to on a sample of a large log.
+
+        For a small log, return the guesses as they are.
+        """
         runs = self.rng.permutation(len(self.log.lengths))
         size = max(_SAMPLE_EVENTS, 100 * len(guesses[0]))
         runs = runs[np.cumsum(self.log.lengths[runs]) <= size]
@@ -76,22 +92,22 @@ class Search:
         sample = Problem(problem.states, problem.rows, self.emissions, data, problem.has_failures)
         kept: list[Floats] = []
         for guess in guesses:
-            found = maximize(sample, guess, _ROUGH, self.advance).probabilities
-            if all(np.abs(found - other).max() > _SAME_MAXIMUM for other in kept):
-                kept.append(found)
-        return [
-            problem.normalized(found + 1e-3) for found in kept
-        ]  # what the sample lacks must be able to return
+            maximum = maximize(sample, guess, _ROUGH, self.advance).probabilities
+            if all(np.abs(maximum - other).max() > _SAME_MAXIMUM for other in kept):
+                kept.append(maximum)
+        # Adding a little lets EM bring back a transition or an event that the sample happens to lack.
+        return [problem.normalized(maximum + 1e-3) for maximum in kept]
 
-    def refit(self, problem: Problem, shorter: Fit) -> Fit:
-        """From a fit of lower order, so that the likelihood does not fall as the order rises."""
+    def refit(self, problem: Problem, shorter: HmmFit) -> HmmFit:
+        """Fit the problem starting from a fit of lower order, so that the likelihood does not fall."""
         return maximize(problem, problem.carried_over(shorter), _TRIAL, self.advance)
 
-    def polished(self, fit: Fit) -> Fit:
+    def polished(self, fit: HmmFit) -> HmmFit:
+        """Continue the fit to the final tolerance."""
         return maximize(fit.problem, fit.probabilities, _FINE, self.advance)
 
-    def best_order(self, lowest: Fit, order: int, max_order: int, variable: bool) -> Fit:
-        """The fit with the lowest score, from `lowest`, which has this `order`, upwards."""
+    def best_order(self, lowest: HmmFit, order: int, max_order: int, variable: bool) -> HmmFit:
+        """Try the orders above `order`, which is that of `lowest`, and return the fit with the best score."""
         best, last, misses = lowest, lowest, 0
         while True:
             order += 1
@@ -101,7 +117,7 @@ class Search:
                 return best
             size = len(states.module)
             if size == len(last.problem.states.module) and order > max(map(len, states.histories)):
-                return best  # no run is longer
+                return best  # no run that the template allows is this long
             if misses > (size * len(self.log.events) <= _CHEAP_CELLS):
                 return best
             last = self.refit(self.problem(states), last)
@@ -112,14 +128,18 @@ class Search:
                 (winner, 0) if self.score(winner) < self.score(best) - _BETTER else (best, misses + 1)
             )
 
-    def _pruned(self, fit: Fit, best: Fit) -> list[Fit]:
-        """The fit with only the contexts that pay, if one more parameter than `best` has could pay at all."""
+    def _pruned(self, fit: HmmFit, best: HmmFit) -> list[HmmFit]:
+        """Return a list with the fit pruned to the contexts that are worth their parameters.
+
+        The list is empty if the gain over `best` cannot pay for even one more parameter, or if pruning gives
+        the contexts that `fit` or `best` already has.
+        """
         if 2 * (fit.log_likelihood - best.log_likelihood) <= self.penalty:
             return []
-        whole = fit.problem
-        rows = Rows(whole.states, prune(whole.states, whole.move_counts(fit.expected), self.penalty))
-        if set(rows.contexts) in (set(whole.rows.contexts), set(best.problem.rows.contexts)):
+        unpruned = fit.problem
+        rows = Rows(unpruned.states, prune(unpruned.states, unpruned.move_counts(fit.expected), self.penalty))
+        if set(rows.contexts) in (set(unpruned.rows.contexts), set(best.problem.rows.contexts)):
             return []
-        problem = Problem(whole.states, rows, self.emissions, whole.data, whole.has_failures)
+        problem = Problem(unpruned.states, rows, self.emissions, unpruned.data, unpruned.has_failures)
         guess = problem.normalized(problem.counts(fit.expected))
         return [maximize(problem, guess, _TRIAL, self.advance)]

@@ -1,4 +1,8 @@
-"""The states of a hidden Markov model of some order: the histories that a template allows."""
+"""Builds the states of a hidden Markov model of a given order from the transitions that a template allows.
+
+A state is a history: the last few modules of a run. A context is the suffix of a history on which its
+transition probabilities depend.
+"""
 
 from __future__ import annotations
 
@@ -17,38 +21,48 @@ END_STATE = -1
 
 @dataclass(frozen=True, eq=False)
 class States:
-    """State 0 is START."""
+    """The hidden states and the allowed transitions between them. State 0 is START."""
 
     histories: Sequence[History]
-    shortest: Sequence[int]  # how much of each history the template itself tells apart
-    module: Ints  # START_CODE for START
-    source: Ints  # this and the next three run over the allowed moves
+    shortest: Sequence[int]  # the length of the suffix of each history that is a state of the template itself
+    module: Ints  # the last module of each history, or START_CODE
+    # The rest have an entry for each allowed transition.
+    source: Ints
     target: Ints  # END_STATE for END
     following: Ints  # the target's module; for END, the number of modules
-    guess: Floats
+    guess: Floats  # the probability in the template
 
 
 class Rows:
-    """The rows of transition probabilities. States with one context share a row (parameter tying)."""
+    """The rows of transition probabilities. States with the same context share a row (parameter tying).
+
+    `contexts` gives each state's context. An entry is one probability in one row. The attribute `entry` holds
+    the entry of each transition, and `row` and `following` hold the row and the next module of each entry.
+    """
 
     def __init__(self, states: States, contexts: Sequence[History]) -> None:
         number = {context: row for row, context in enumerate(dict.fromkeys(contexts))}
         width = int(states.following.max()) + 1
         row = np.array([number[context] for context in contexts])[states.source]
         self.contexts = list(number)
-        keys, self.entry = np.unique(row * width + states.following, return_inverse=True)  # of each move
-        self.row, self.following = np.divmod(keys, width)  # of each entry
+        keys, self.entry = np.unique(row * width + states.following, return_inverse=True)
+        self.row, self.following = np.divmod(keys, width)
 
     def pooled(self, by_move: Floats) -> Floats:
+        """Sum values that are given by transition into values by entry."""
         return np.bincount(self.entry, by_move, len(self.row)).astype(float)
 
 
 def expand(chain: Chain, modules: int, order: int, limit: int) -> States | None:
-    """The template's chain with each state split by the last `order` modules. None past `limit` states."""
+    """Split each state of the template's chain by the last `order` modules of the run.
+
+    Return None if that gives more than `limit` states.
+    """
     histories: list[History] = [(START_CODE,)]
     origins, shortest, number = [-1], [1], {histories[0]: 0}
     moves: list[tuple[int, int, int, float]] = []
-    for state, (history, origin) in enumerate(zip(histories, origins, strict=True)):  # both grow meanwhile
+    # This is a breadth-first search: the loop appends to both lists. An origin is a state of `chain`.
+    for state, (history, origin) in enumerate(zip(histories, origins, strict=True)):
         if origin < 0:
             targets = np.flatnonzero(chain.start)
             chances = chain.start[targets]
@@ -73,9 +87,10 @@ def expand(chain: Chain, modules: int, order: int, limit: int) -> States | None:
 
 
 def prune(states: States, counts: Floats, penalty: float) -> list[History]:
-    """For each state the suffix of its history that scores best, if expected `counts` of moves were observed.
+    """Return each state's best-scoring context, taking the expected `counts` of transitions as observed.
 
-    This is the pruning of a context tree. It overrates long contexts, so the caller checks the result.
+    This is the pruning of a context tree. Expected counts overrate long contexts, so the caller checks the
+    result by fitting it.
     """
     rows: dict[History, dict[int, float]] = defaultdict(lambda: defaultdict(float))
     fixed: set[History] = set()  # the template's own contexts are never merged
@@ -86,13 +101,15 @@ def prune(states: States, counts: Floats, penalty: float) -> list[History]:
             if length < states.shortest[state]:
                 fixed.add(history[-length:])
     below: dict[History, float] = defaultdict(float)
-    whole = set(states.histories)
+    full_histories = set(states.histories)
     split = set()
     for context in sorted(rows, key=len, reverse=True):
         seen = np.array([count for count in rows[context].values() if count > 0])
-        own = penalty * (len(rows[context]) - 1) - 2 * float(seen @ (np.log(seen) - np.log(seen.sum() or 1)))
-        if context in fixed or (context not in whole and below[context] < own):
+        as_leaf = penalty * (len(rows[context]) - 1) - 2 * float(
+            seen @ (np.log(seen) - np.log(seen.sum() or 1))
+        )
+        if context in fixed or (context not in full_histories and below[context] < as_leaf):
             split.add(context)
-        below[context[1:]] += below[context] if context in split else own
+        below[context[1:]] += below[context] if context in split else as_leaf
     suffixes = ([history[-length:] for length in range(1, len(history) + 1)] for history in states.histories)
     return [next((suffix for suffix in each if suffix not in split), each[-1]) for each in suffixes]

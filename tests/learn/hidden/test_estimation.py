@@ -88,8 +88,8 @@ def test_modules_that_emit_their_names_give_the_counted_model():
 def test_failures_and_times_go_to_the_module_behind_the_event(write):
     rows = ["case,event,start (s),duration (s),status"]
     for case, (run, failed) in enumerate(simulate(TRUE, 6000, {"b": 0.1})):
-        for place, (_, event) in enumerate(run, 1):
-            rows.append(f"{case},{event},{10 * place},2,{'error' if failed and place == len(run) else 'ok'}")
+        for n, (_, event) in enumerate(run, 1):
+            rows.append(f"{case},{event},{10 * n},2,{'error' if failed and n == len(run) else 'ok'}")
     model = learn(read_runs(write("\n".join(rows), "log.csv")), hidden=template(time_unit="ms"), order=1)
     assert model.laws.probability.tolist() == pytest.approx([0, 0.1, 0], abs=0.012)
     assert model.time.tolist() == pytest.approx([2000] * 3)

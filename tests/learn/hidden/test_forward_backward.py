@@ -34,11 +34,11 @@ def test_expected_counts_equal_sums_over_all_paths(monkeypatch, segment, dense):
     events, values = rng.integers(EVENTS, size=lengths.sum()), rng.random((lengths.sum(), 1))
     counts, emitted, endings = np.zeros_like(moves), np.zeros((STATES, EVENTS)), np.zeros((STATES, 2))
     likelihoods, totals = [], np.zeros(STATES)
-    for places, weight, outcome in zip(
+    for positions, weight, outcome in zip(
         np.split(np.arange(len(events)), np.cumsum(lengths)[:-1]), weights, outcomes, strict=True
     ):
-        every = np.array([(0, *path) for path in itertools.product(range(1, STATES), repeat=len(places))])
-        before, after, seen = every[:, :-1], every[:, 1:], events[places][None]
+        every = np.array([(0, *path) for path in itertools.product(range(1, STATES), repeat=len(positions))])
+        before, after, seen = every[:, :-1], every[:, 1:], events[positions][None]
         chance = (moves[before, after] * model.emissions[after, seen]).prod(axis=1) * model.endings[
             every[:, -1], outcome
         ]
@@ -47,7 +47,7 @@ def test_expected_counts_equal_sums_over_all_paths(monkeypatch, segment, dense):
         np.add.at(counts, (before, after), weight * share)
         np.add.at(emitted, (after, seen), weight * share)
         np.add.at(endings, (every[:, -1:], outcome), weight * share)
-        np.add.at(totals, after, share * values[places].T)
+        np.add.at(totals, after, share * values[positions].T)
     data = Sequences(events, lengths, weights, outcomes, STATES)
     found = expect(model, data, values=values)
     assert len(data.cut) == (2 if segment == 2 else 0)
