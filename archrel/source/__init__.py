@@ -1,1 +1,1 @@
-"""Evidence from a Python program itself: its runs by dynamic tracing, and its interfaces by static analysis."""
+"""Gathers evidence from a Python program: its runs by tracing, and its interfaces by static analysis."""

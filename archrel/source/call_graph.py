@@ -1,4 +1,4 @@
-"""Which module each call site calls: flow-insensitive name resolution over the symbol tables.
+"""Finds the module that each call site calls, by flow-insensitive name resolution over the symbol tables.
 
 A name is resolved only if all its bindings agree. Types come from constructors and annotations, and a method
 call goes to the class of that type, whatever a subclass overrides. Anything else is left unresolved.
@@ -19,9 +19,11 @@ _BUILTIN_TYPES = {"bytearray", "bytes", "dict", "float", "frozenset", "int", "li
 
 
 class _Opaque(Enum):
+    """The results of resolving a name that lead to no definition in the scanned source."""
+
     EXTERNAL = 1  # outside the scanned source
     BUILTIN_TYPE = 2
-    UNKNOWN = 3
+    UNKNOWN = 3  # the name exists, but static analysis cannot tell its value
     MISSING = 4  # there is no such name
 
 
@@ -33,14 +35,18 @@ class _Module:
 @dataclass(frozen=True)
 class _Instance:
     of: Scope
-    inherited: bool = False  # as `super()` sees it
+    inherited: bool = False  # whether lookups skip the class itself, as those through `super()` do
 
 
 _Value = Scope | _Module | _Instance | _Opaque
 
 
 class CallGraph:
-    """`symbols` holds None for a file that did not parse. `packages` names the `__init__` files."""
+    """Resolves the calls in a set of modules.
+
+    `symbols` holds each module's symbol table, or None if its file did not parse. `packages` names the
+    modules that are `__init__` files.
+    """
 
     def __init__(self, symbols: Mapping[str, Symbols | None], packages: set[str]) -> None:
         self.symbols, self.packages = symbols, packages
@@ -48,7 +54,7 @@ class CallGraph:
         self._cache: dict[tuple[Scope, str], _Value] = {}
 
     def callee(self, binding: Binding) -> str | External | None:
-        """The module that defines what is called, or None if that cannot be told."""
+        """Return the callee's module, External if that is not scanned, or None if it cannot be told."""
         try:
             value = self._resolve(binding)
             if isinstance(value, _Instance):
@@ -72,22 +78,28 @@ class CallGraph:
             return binding
         return _Opaque.UNKNOWN if binding is None else _Opaque.EXTERNAL
 
-    def _imported(self, found: Import) -> _Value:
-        importer = found.importer.module
+    def _imported(self, statement: Import) -> _Value:
+        """Return the module that an import statement names, or EXTERNAL if it was not scanned."""
+        importer = statement.importer.module
         package = importer.split(".")[: None if importer in self.packages else -1]
-        if found.level:
+        if statement.level:
             names = [
-                ".".join(filter(None, (*package[: max(len(package) - found.level + 1, 0)], found.module)))
+                ".".join(
+                    filter(None, (*package[: max(len(package) - statement.level + 1, 0)], statement.module))
+                )
             ]
         elif package and self.packages.isdisjoint(prefixes(package)):
-            names = [".".join((*package, found.module)), found.module]  # a script imports the files beside it
+            names = [
+                ".".join((*package, statement.module)),
+                statement.module,
+            ]  # a script imports the files beside it
         else:
-            names = [found.module]
+            names = [statement.module]
         known = (_Module(name) for name in names if name in self._importable or not name)
         return next(known, _Opaque.EXTERNAL)
 
     def _look_up(self, scope: Scope, name: str) -> _Value:
-        """By Python's rules: the scope itself, the functions around it, the module, and the built-in names."""
+        """Resolve a name as Python does: in the scope, enclosing functions, the module and built-ins."""
         outer: Scope | None = scope
         while outer is not None:
             visible = outer is scope or outer.kind != "class"
@@ -99,10 +111,12 @@ class CallGraph:
         return _Opaque.EXTERNAL if hasattr(builtins, name) else _Opaque.UNKNOWN
 
     def _member(self, scope: Scope, name: str) -> _Value:
+        """Resolve a name that this very scope binds, or else return MISSING."""
         if name not in scope.bindings and "*" not in scope.bindings:
             return _Opaque.MISSING
         if (scope, name) not in self._cache:
-            # What a lookup finds if it comes back to itself. `from . import db` in a package does so.
+            # A lookup that leads back to itself finds this placeholder. `from . import db` in a package does
+            # so, and MISSING then sends it on to the submodule.
             self._cache[scope, name] = _Opaque.MISSING if scope.kind == "module" else _Opaque.UNKNOWN
             try:
                 if name in scope.bindings:
@@ -115,7 +129,7 @@ class CallGraph:
         return self._cache[scope, name]
 
     def _starred(self, scope: Scope, name: str) -> Iterator[_Value]:
-        """What each `from ... import *` gives for the name, the last first."""
+        """Yield what each `from ... import *` gives for the name, beginning with the last such import."""
         for binding in reversed(scope.bindings["*"]):
             module = self._imported(binding) if isinstance(binding, Import) else None
             if isinstance(module, _Module) and (symbols := self.symbols.get(module.name)):
@@ -125,7 +139,7 @@ class CallGraph:
                     yield self._member(symbols.scope, name)
 
     def _step(self, value: _Value, step: str) -> _Value:
-        """An attribute of the value, the result of calling it, or an instance of it."""
+        """Apply one step of a Reference: take the value's attribute, call it, or make an instance of it."""
         is_class = isinstance(value, Scope) and value.kind == "class"
         if step in (CALL, INSTANCE, SUPER):
             if isinstance(value, Scope) and is_class:
@@ -136,13 +150,17 @@ class CallGraph:
         if isinstance(value, _Module):
             return self._module_attribute(value.name, step)
         if isinstance(value, _Instance):
-            found = self._class_attribute(value.of, step, set(), inherited=value.inherited)
-            found = self._resolve(found.returns) if isinstance(found, Scope) and found.is_property else found
+            attribute = self._class_attribute(value.of, step, set(), inherited=value.inherited)
+            attribute = (
+                self._resolve(attribute.returns)
+                if isinstance(attribute, Scope) and attribute.is_property
+                else attribute
+            )
         elif isinstance(value, Scope):
-            found = self._class_attribute(value, step, set()) if is_class else _Opaque.UNKNOWN
+            attribute = self._class_attribute(value, step, set()) if is_class else _Opaque.UNKNOWN
         else:
-            found = _Opaque.EXTERNAL if value is _Opaque.BUILTIN_TYPE else value
-        return _Opaque.UNKNOWN if found is _Opaque.MISSING else found
+            attribute = _Opaque.EXTERNAL if value is _Opaque.BUILTIN_TYPE else value
+        return _Opaque.UNKNOWN if attribute is _Opaque.MISSING else attribute
 
     def _module_attribute(self, module: str, name: str) -> _Value:
         symbols, submodule = self.symbols.get(module), f"{module}.{name}".lstrip(".")
@@ -155,28 +173,33 @@ class CallGraph:
     def _class_attribute(
         self, owner: Scope, name: str, seen: set[Scope], *, inherited: bool = False
     ) -> _Value:
-        """Depth first through the bases. An external base counts only if no other has the name."""
+        """Look the name up in a class, and then depth first in its bases.
+
+        An external base might define any name, so it counts only if no scanned base has this one.
+        """
         seen.add(owner)
         if not inherited and name in owner.bindings:
             return self._member(owner, name)
-        found = _Opaque.MISSING
+        otherwise = _Opaque.MISSING
         for base in map(self._resolve, owner.bases):
             if isinstance(base, Scope):
                 base = _Opaque.MISSING if base in seen else self._class_attribute(base, name, seen)
             if base in (_Opaque.EXTERNAL, _Opaque.BUILTIN_TYPE):
-                found = _Opaque.EXTERNAL
+                otherwise = _Opaque.EXTERNAL
             elif base is not _Opaque.MISSING:
                 return base
-        return _Opaque.EXTERNAL if hasattr(object, name) else found
+        return _Opaque.EXTERNAL if hasattr(object, name) else otherwise
 
 
 def _agreed(values: Iterable[_Value]) -> _Value:
-    found = list(dict.fromkeys(values))
-    # Definitions under `if` and `else` in one module are as good as one.
-    twins = all(
-        isinstance(v, Scope) and isinstance(found[0], Scope) and v.module == found[0].module for v in found
+    """Return the value that all the bindings of a name agree on, or else UNKNOWN."""
+    distinct = list(dict.fromkeys(values))
+    # Several definitions in one module, as under `if` and `else`, agree on the module that is called.
+    same_module = all(
+        isinstance(v, Scope) and isinstance(distinct[0], Scope) and v.module == distinct[0].module
+        for v in distinct
     )
-    return found[0] if found and (len(found) == 1 or twins) else _Opaque.UNKNOWN
+    return distinct[0] if distinct and (len(distinct) == 1 or same_module) else _Opaque.UNKNOWN
 
 
 def _first(values: Iterable[_Value]) -> _Value:

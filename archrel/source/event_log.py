@@ -1,4 +1,4 @@
-"""A recorded run as one path of visits, and paths as the event log in CSV that `read_runs` reads."""
+"""Turns each recorded run into one path of visits, and writes the paths as a CSV log for `read_runs`."""
 
 from __future__ import annotations
 
@@ -11,41 +11,43 @@ import numpy as np
 
 from archrel.arrays import Ints
 from archrel.errors import printable
-from archrel.source.spool import Run
+from archrel.source.spool import RecordedRun
 
-_BATCH = 2**18  # rows written at a time
+_BATCH = 2**18  # the number of rows that are written at a time, which limits memory
 
 
 @dataclass(frozen=True)
 class RunPath:
-    run: Run
-    failed: bool  # in the last visit
-    start: int  # by time.perf_counter_ns, which all processes share
+    """A run as one sequence of visits. `modules` and `durations` have an entry for each visit."""
+
+    run: RecordedRun
+    failed: bool  # whether the run failed, which it then did in its last visit
+    start: int  # on the clock of time.perf_counter_ns, which all processes share
     modules: Ints
     durations: Ints
-    threads: int
+    threads: int  # how many threads the visits came from
 
 
-def path_of(run: Run, failed: bool) -> RunPath | None:
-    """The run's threads one after another. That which failed comes last, and stops at the failed visit.
+def path_of(run: RecordedRun, failed: bool) -> RunPath | None:
+    """Join the run's threads into one path, one after another. Return None if the run visited nothing.
 
-    None if the run visited nothing.
+    If the run failed, the thread that failed comes last, and stops at the visit that failed.
     """
     threads = run.threads()
     parts = [(thread.modules, thread.durations) for thread in threads]
     if failed and run.blamed is not None:
-        # The visit in which the exception was raised, or else the module's last.
+        # Blame the visit in which the exception was raised, or else the blamed module's last visit.
         visits = [
-            ((thread.owned and thread.slots[place] == run.slot, thread.starts[place]), number, place)
+            ((thread.owned and thread.slots[position] == run.slot, thread.starts[position]), number, position)
             for number, thread in enumerate(threads)
-            for own in [np.flatnonzero(thread.modules == run.blamed)]
-            for place in (*own[thread.slots[own] == run.slot], *own[-1:])
+            for blamed_visits in [np.flatnonzero(thread.modules == run.blamed)]
+            for position in (*blamed_visits[thread.slots[blamed_visits] == run.slot], *blamed_visits[-1:])
         ]
         if visits:
-            _, number, place = max(visits)
+            _, number, position = max(visits)
             modules, durations = parts.pop(number)
-            parts.append((modules[: place + 1], durations[: place + 1]))
-        else:  # it failed on being imported, or where visits were not being recorded
+            parts.append((modules[: position + 1], durations[: position + 1]))
+        else:  # the module failed while it was imported, or while visits were not being recorded
             parts.append((np.array([run.blamed]), np.zeros(1, dtype=np.int64)))
     elif failed and threads:
         parts.append(parts.pop(int(np.argmax([thread.starts[-1] for thread in threads]))))
@@ -57,7 +59,11 @@ def path_of(run: Run, failed: bool) -> RunPath | None:
 
 
 class EventLog:
-    """A row for each visit. A run's visits are laid end to end in time, which gives a reader their order."""
+    """Writes a CSV row for each visit.
+
+    A reader orders a run's visits by their start, so they are written as if each began when the last one
+    ended.
+    """
 
     def __init__(self, stream: BinaryIO, modules: Sequence[str]) -> None:
         self._stream, self._modules = stream, modules
@@ -106,5 +112,5 @@ class EventLog:
 
 
 def _cell(test: str | None) -> str | None:
-    """A test's id on one line, and as text that a spreadsheet would not run."""
+    """Return a test's id on one line, escaped so that a spreadsheet does not take it for a formula."""
     return test and "'" * test.startswith(("=", "+", "-", "@")) + printable(test)

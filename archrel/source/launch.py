@@ -1,4 +1,4 @@
-"""Running a command with the tracer in each of its Python processes."""
+"""Runs a command with the tracer loaded into each of its Python processes."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from archrel.source.tracer import RUN_VARIABLE, SETTINGS_VARIABLE
 
 INTERRUPTS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name))
 
-# A SIGINT that went to the whole process group has reached the program too, and a second one would break
-# into its clean-up. So it is passed on only if the program is still there after this many seconds.
+# A SIGINT that went to the whole process group has reached the program too, and a second one would interrupt
+# its clean-up. So it is passed on only if the program is still running after this many seconds.
 _GRACE = 2.0
 _SITECUSTOMIZE = """\
 import sys
@@ -32,7 +32,7 @@ if sys.version_info >= (3, 8):
 
 
 def prepare(folder: Path, packages: Sequence[str], max_visits: int) -> dict[str, str]:
-    """Put the tracer into the spool folder, and return the environment in which Python loads it."""
+    """Copy the tracer into the folder, and return the environment variables with which Python loads it."""
     for source, target in (("tracer.py", "_archrel_tracer.py"), ("pytest_plugin.py", "_archrel_pytest.py")):
         (folder / target).write_bytes(resources.files(__package__).joinpath(source).read_bytes())
     (folder / "sitecustomize.py").write_text(_SITECUSTOMIZE)
@@ -60,7 +60,10 @@ def start(
 
 @contextmanager
 def forwarding_signals(process: subprocess.Popen[bytes]) -> Iterator[list[int]]:
-    """Within the block an interrupt stops the program and not us. The list receives the signals."""
+    """Within the block, let an interrupt stop the program but not this process.
+
+    The list that is yielded collects the signals that arrive.
+    """
     received: list[int] = []
 
     def forward(number: int, frame: object) -> None:
@@ -72,7 +75,7 @@ def forwarding_signals(process: subprocess.Popen[bytes]) -> Iterator[list[int]]:
             timer.daemon = True
             timer.start()
 
-    main = threading.current_thread() is threading.main_thread()  # only it may set handlers
+    main = threading.current_thread() is threading.main_thread()  # only it may set signal handlers
     numbers = [n for n in INTERRUPTS if main and signal.getsignal(n) not in (signal.SIG_IGN, None)]
     previous = {number: signal.signal(number, forward) for number in numbers}
     try:

@@ -1,4 +1,4 @@
-"""The Python files under a path, and the dotted name by which each is imported."""
+"""Finds the Python files under a path, and the dotted name by which each is imported."""
 
 from __future__ import annotations
 
@@ -10,11 +10,14 @@ from pathlib import Path
 
 _INIT = "__init__.py"
 _NOT_SOURCE = {"__pycache__", "node_modules", "site-packages"}
-_BUILD_OUTPUT = {"build", "dist"}  # copies of the source, unless they are inside a package
+_BUILD_OUTPUT = {"build", "dist"}  # these hold copies of the source, unless they are or are in a package
 
 
 def python_files(root: Path, unreadable: list[OSError]) -> Iterator[Path]:
-    """Without hidden folders, virtual environments and build output. Links to folders are not followed."""
+    """Yield the Python files under `root`, except in hidden folders, virtual environments and build output.
+
+    Links to folders are not followed. The errors from folders that cannot be read are added to `unreadable`.
+    """
     if not root.is_dir():
         yield root
     for folder, folders, files in os.walk(root, onerror=unreadable.append) if root.is_dir() else ():
@@ -36,7 +39,7 @@ def _is_package(folder: Path) -> bool:
 
 
 def prefixes(parts: Sequence[str]) -> list[str]:
-    """`a`, `a.b` and `a.b.c`."""
+    """Return the dotted prefixes of a name: `a`, `a.b` and `a.b.c` for the parts a, b and c."""
     return [".".join(parts[:end]) for end in range(1, len(parts) + 1)]
 
 
@@ -46,7 +49,9 @@ def _relative_parts(file: Path, folder: Path) -> list[str]:
 
 
 def module_names(files: Sequence[Path], root: Path, imported: Collection[str]) -> dict[Path, str]:
-    """Paths are absolute. `imported` holds the dotted names that the files import, with their prefixes.
+    """Return the dotted name of each file.
+
+    The paths must be absolute. `imported` holds the dotted names that the files import, with their prefixes.
 
     A name starts at the outermost package, or at `root` for a file in none. It starts at a folder without an
     `__init__.py` only if the source imports it as a namespace package.
@@ -54,21 +59,21 @@ def module_names(files: Sequence[Path], root: Path, imported: Collection[str]) -
     root = root if root.is_dir() else root.parent
     while _is_package(root) and root != root.parent:
         root = root.parent
-    # From the file outwards, as far as the root.
+    # The folders that contain each file, from the innermost out to the root.
     folders = {file: file.parents[: len(file.relative_to(root).parts)] for file in files}
     packages = {folder for folder in set().union(*folders.values()) if _is_package(folder)}
-    taken = {folder.name for folder in packages if folder.parent not in packages}
+    top_packages = {folder.name for folder in packages if folder.parent not in packages}
     for file in files:
         for inner, folder in pairwise([file, *folders[file]]):
-            if folder.name not in taken and f"{folder.name}.{inner.stem}" in imported:
+            if folder.name not in top_packages and f"{folder.name}.{inner.stem}" in imported:
                 packages.add(folder)
     names = {}
     for file in files:
         outermost = next((folder for folder in reversed(folders[file]) if folder in packages), None)
         names[file] = ".".join(_relative_parts(file, outermost.parent if outermost else root))
-    # Two packages of one name, in different folders, are told apart by those folders.
-    tops = {name for name, count in Counter(names.values()).items() if count > 1 and "." not in name}
+    # If two packages in different folders have the same name, those folders become part of their names.
+    duplicated = {name for name, count in Counter(names.values()).items() if count > 1 and "." not in name}
     return {
-        file: ".".join(_relative_parts(file, root)) if name.partition(".")[0] in tops else name
+        file: ".".join(_relative_parts(file, root)) if name.partition(".")[0] in duplicated else name
         for file, name in names.items()
     }

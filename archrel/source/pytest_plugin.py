@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def pytest_configure(config: pytest.Config) -> None:
     tracer = getattr(sys.modules.get("_archrel_tracer"), "active", None)
     if tracer is not None:
-        tracer.end("discarded")  # the process is no run, and collecting tests is not traced
+        tracer.end("discarded")  # the pytest process is not itself a run, and collecting tests is not traced
         tracer.pause()
         config.pluginmanager.register(_TestRuns(tracer))
 
@@ -40,7 +40,7 @@ class _TestRuns:
 
     @pytest.hookimpl(hookwrapper=True, trylast=True)
     def pytest_runtest_call(self) -> Generator[None, Any, None]:
-        """Only the three phases are traced, since pytest's reports call the program's `__repr__` methods."""
+        """Trace only set-up, call and teardown, since pytest's reports call the program's `__repr__`."""
         self.tracer.resume()
         yield
         self.tracer.pause()
@@ -52,5 +52,6 @@ class _TestRuns:
         report = (yield).get_result()
         if report.failed and self.outcome != "failed":
             self.outcome, self.error = "failed", call.excinfo.value if call.excinfo else None
-        elif report.skipped and self.outcome == "passed" and not hasattr(report, "context"):  # not a subtest
+        # A report with a `context` is a subtest's, and a skipped subtest does not skip the test.
+        elif report.skipped and self.outcome == "passed" and not hasattr(report, "context"):
             self.outcome = "skipped"

@@ -1,4 +1,4 @@
-"""`record`: the runs of a Python program, as the passes of control between the modules of its package."""
+"""`record` runs a Python program, and logs how control passes between the modules of its package."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ from archrel.files.io import StrPath, expect_path, writing
 from archrel.results import Result
 from archrel.source import launch
 from archrel.source.event_log import EventLog, RunPath, path_of
-from archrel.source.spool import Run, Spooled, read_spool
+from archrel.source.spool import RecordedRun, Spooled, read_spool
 
-MAX_VISITS = 10_000_000  # of a run: it bounds the CSV at about 500 MB, and memory at 800 MB
+MAX_VISITS = 10_000_000  # the default limit for a run, which then takes 500 MB of CSV and 800 MB of memory
 
 _SHELL_SIGNAL = 128  # a shell reports death by signal N as this status plus N
 _NOTICES = {
@@ -56,9 +56,9 @@ class Recording(Result):
     Attributes
     ----------
     exit_status
-        That of the command, or 128 + N if signal N ended it.
+        The command's exit status, or 128 + N if signal N ended it.
     runs, failed, visits
-        The number of runs in the file, of those that failed, and of their visits.
+        The numbers of runs, of failed runs and of visits in the file.
     modules
         The `visits` and `failures` of each module, by dotted name.
     notices
@@ -158,7 +158,7 @@ def _packages(package: str | Sequence[str]) -> list[str]:
 
 
 def _check_output(output: StrPath, command: Sequence[str]) -> None:
-    """Before the program runs, which may take long and may not be repeatable."""
+    """Refuse a bad output path before the program runs, since that may take long and not be repeatable."""
     expect_path(output)
     path = Path(output)
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
@@ -170,14 +170,16 @@ def _check_output(output: StrPath, command: Sequence[str]) -> None:
 
 
 class _Outcomes:
-    """Decides which runs are kept and which failed, and remembers why."""
+    """Decides which runs are kept and which failed, and collects the notices that say why."""
 
     def __init__(self, spooled: Spooled, pid: int, status: int, interrupted: bool) -> None:
         self.runs = [run for run in spooled.runs if run.outcome != "discarded"]
         self.pid, self.status, self.interrupted = pid, status, interrupted
-        # A launcher that starts one program is taken to pass its exit status on.
-        self.alone = sum(bool(run.parts) for run in self.runs) == 1
-        self.found: dict[str, list[str | None]] = {kind: [] for kind in _NOTICES}
+        # If only one run visited anything, the command's exit status is taken as that run's, even if a
+        # launcher started its process.
+        self.is_only_run = sum(bool(run.parts) for run in self.runs) == 1
+        # For each kind of notice, the test id of each run that it applies to. A whole process has None.
+        self.tests_by_notice: dict[str, list[str | None]] = {kind: [] for kind in _NOTICES}
 
     def paths(self) -> Iterator[RunPath]:
         for run in self.runs:
@@ -185,19 +187,21 @@ class _Outcomes:
             failed = outcome in ("failed", "crashed")
             path = None if outcome == "skipped" else path_of(run, failed)
             if path is None:
-                if run.test is not None:  # a process that is only a launcher is not worth a notice
+                if run.test is not None:  # a process with no visits, such as a launcher, needs no notice
                     self._note(
                         "skipped" if outcome == "skipped" else "idle failure" if failed else "idle", run
                     )
                 continue
             reason = "last visited" if outcome == "failed" and run.blamed is None else outcome
-            flags = run.flags - {"hook lost"} if outcome == "interrupted" else run.flags  # as Ctrl-C may do
+            # Ctrl-C can itself remove the hook, which then needs no notice of its own.
+            flags = run.flags - {"hook lost"} if outcome == "interrupted" else run.flags
             for kind in (reason, *flags, *["threads"] * (path.threads > 1)):
                 self._note(kind, run)
             yield path
 
-    def _outcome(self, run: Run) -> str:
-        has_status = run.test is None and (run.pid == self.pid or self.alone)
+    def _outcome(self, run: RecordedRun) -> str:
+        """Return how the run ended, from the tracer's note and, where it applies, the exit status."""
+        has_status = run.test is None and (run.pid == self.pid or self.is_only_run)
         if has_status and self.status == 0 and (run.pid == self.pid or run.outcome == "exited"):
             return "interrupted" if self.interrupted else "passed"
         if run.outcome not in ("exited", "unfinished"):
@@ -206,13 +210,13 @@ class _Outcomes:
             return "status unseen"
         return "interrupted" if self.interrupted else "failed" if run.outcome == "exited" else "crashed"
 
-    def _note(self, kind: str, run: Run) -> None:
-        if kind in self.found:
-            self.found[kind].append(run.test)
+    def _note(self, kind: str, run: RecordedRun) -> None:
+        if kind in self.tests_by_notice:
+            self.tests_by_notice[kind].append(run.test)
 
     def notices(self) -> list[str]:
         notices = []
-        for kind, tests in self.found.items():
+        for kind, tests in self.tests_by_notice.items():
             if tests:
                 text = _NOTICES[kind].format(max_visits=f"a higher {argument('max_visits')}")
                 named = [test for test in tests if test]
@@ -249,6 +253,7 @@ def _write(spooled: Spooled, outcomes: _Outcomes, output: StrPath, packages: Seq
 
 
 def _nothing_recorded(spooled: Spooled, packages: Sequence[str]) -> str:
+    """Return the likeliest reason why a command that succeeded left no run, with a remedy."""
     if not spooled.processes:
         return (
             "the command started no Python that could be traced. Run Python 3.8 or later without -E, -I or -S, "

@@ -1,4 +1,4 @@
-"""`scan`: the modules of a Python program and the calls between them, by static analysis."""
+"""`scan` finds the modules of a Python program and the calls between them, by static analysis."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from archrel.source.symbols import Symbols, read_symbols
 from archrel.source.tracer import is_test_module
 from archrel.work import progress
 
-MAX_BYTES = 4 * 2**20  # of a file; its syntax tree takes about 100 times as much memory
+MAX_BYTES = 4 * 2**20  # the limit on a file's size, since its syntax tree takes about 100 times as much
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ class Scan(Result):
     interfaces
         By "A -> B": the `call_sites` in A that call into B, and their `arguments` summed.
     call_sites
-        All the calls in the source, those within a module and to libraries too.
+        The number of calls in the source, including those within a module and those to libraries.
     unresolved_calls
-        The calls whose target could not be told. An interface that only they use is missing.
+        The number of calls whose target could not be resolved. An interface that only they use is missing.
     notices
         What was left out.
 
@@ -91,9 +91,9 @@ def scan(path: StrPath) -> Scan:
     imported = {
         prefix
         for symbols in filter(None, parsed.values())
-        for found in symbols.imports
-        if not found.level
-        for prefix in prefixes([*found.module.split("."), found.name or ""])
+        for statement in symbols.imports
+        if not statement.level
+        for prefix in prefixes([*statement.module.split("."), statement.name or ""])
     }
     names = module_names(list(parsed), Path(os.path.abspath(path)), imported)
     # A package hides a file of the same name, as it does for `import`.
@@ -132,7 +132,7 @@ def scan(path: StrPath) -> Scan:
 
 
 def _parse_files(path: StrPath, notices: list[str]) -> dict[Path, Symbols | None]:
-    """By absolute path. None stands for a file that does not parse."""
+    """Return each source file's symbols by its absolute path, with None for a file that does not parse."""
     try:
         os.stat(path)
     except (OSError, ValueError) as error:
@@ -140,8 +140,10 @@ def _parse_files(path: StrPath, notices: list[str]) -> dict[Path, Symbols | None
     root, errors = Path(path), list[OSError]()
     if not root.is_dir() and root.suffix not in (".py", ".pyw", ""):
         raise InputError("this is not Python source. Name a .py file, or a folder that holds some.", path)
-    found = list(python_files(root, errors))
-    files = [f for f in found if f == root or not is_test_module(f.relative_to(root).with_suffix("").parts)]
+    all_files = list(python_files(root, errors))
+    files = [
+        f for f in all_files if f == root or not is_test_module(f.relative_to(root).with_suffix("").parts)
+    ]
     parsed: dict[Path, Symbols | None] = {}
     faults = [str(unreadable(error.filename, error)) for error in errors]
     with progress("Scanning", len(files)) as advance:
@@ -153,8 +155,8 @@ def _parse_files(path: StrPath, notices: list[str]) -> dict[Path, Symbols | None
                 faults.append(str(error))
             advance(1)
     notices += [f"{fault} It is left out." for fault in faults]
-    if len(found) > len(files):
-        notices.append(f"Test files are left out ({len(found) - len(files):,}).")
+    if len(all_files) > len(files):
+        notices.append(f"Test files are left out ({len(all_files) - len(files):,}).")
     if not files:
         raise InputError("it holds no Python source apart from tests. Name the folder of a package.", path)
     return parsed

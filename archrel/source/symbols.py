@@ -1,4 +1,4 @@
-"""What one Python file defines and calls, as symbol tables. The file is parsed, never imported or run."""
+"""Reads what one Python file defines and calls into symbol tables. The file is parsed, and never run."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-CALL, INSTANCE, SUPER = "()", "<instance>", "<super>"  # the steps of a Reference that are no attribute
+# The steps of a Reference that are not attribute names: calling a value, taking an instance of a class, and
+# taking that instance as `super()` sees it.
+CALL, INSTANCE, SUPER = "()", "<instance>", "<super>"
 
 _DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
@@ -17,17 +19,17 @@ _DECISIONS = (ast.If, ast.IfExp, ast.For, ast.AsyncFor, ast.While, ast.ExceptHan
 
 @dataclass(eq=False)
 class Scope:
-    """A module, class, function or comprehension. The scope of a class or function also stands for it."""
+    """A module, class, function or comprehension. It is also the value of a class's or function's name."""
 
     kind: str
     parent: Scope | None = None
-    name: str = ""  # of a module; it depends on how the other files import it, so it is set last
-    bindings: dict[str, list[Binding]] = field(default_factory=dict)  # all that each name is ever bound to
+    name: str = ""  # a module's dotted name, which is set later since it depends on the other files' imports
+    bindings: dict[str, list[Binding]] = field(default_factory=dict)  # every value that a name is given
     bases: list[Binding] = field(default_factory=list)
-    returns: Binding = None
+    returns: Binding = None  # what a function's annotation says that it returns
     is_property: bool = False
-    receiver: str | None = None  # a method's name for its instance
-    shared: dict[str, Scope] = field(default_factory=dict)  # names declared global or nonlocal
+    receiver: str | None = None  # the name of a method's first parameter, usually `self`
+    shared: dict[str, Scope] = field(default_factory=dict)  # the scope that owns each global or nonlocal name
 
     @property
     def module(self) -> str:
@@ -44,6 +46,8 @@ class Scope:
 
 
 class Import(NamedTuple):
+    """`import module`, or `from module import name`, in the scope `importer`."""
+
     importer: Scope
     level: int  # the number of leading dots
     module: str
@@ -51,7 +55,10 @@ class Import(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """A name as seen from a scope, or the scope itself, and then attributes and calls: `db.connect().query`."""
+    """An expression such as `db.connect().query`: a name, followed by attributes and calls as `steps`.
+
+    The name is looked up from `scope`. If it is None, the steps start from the scope itself.
+    """
 
     scope: Scope
     name: str | None
@@ -63,26 +70,29 @@ class External:
 
 
 EXTERNAL = External()
-Binding = Scope | Import | Reference | External | None  # None: it cannot be told
+Binding = Scope | Import | Reference | External | None  # None stands for a value that cannot be told
 
 
 @dataclass
 class Symbols:
+    """One module's scope, size, calls and imports. `lines` leaves out blanks, comments and docstrings."""
+
     scope: Scope
     lines: int = 0
     complexity: int = 1
     calls: list[tuple[Binding, int]] = field(default_factory=list)  # each callee, and the number of arguments
     imports: list[Import] = field(default_factory=list)
-    exported: set[str] | None = None  # `__all__`, if it is one literal
+    exported: set[str] | None = None  # the names in `__all__`, if it is assigned one literal list or tuple
 
 
 def read_symbols(source: bytes) -> Symbols:
-    """Raises what `ast.parse` does."""
+    """Parse a file's content into its symbols. Any exception from `ast.parse` is passed on."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of invalid escapes and the like, which are the author's business
+        warnings.simplefilter("ignore")  # warnings about the scanned code, such as bad escapes, are not ours
         tree = ast.parse(source)
-    reader = _Reader(Symbols(Scope("module")))
-    # No recursion, since generated code can nest deeper than Python's stack.
+    reader = _SymbolReader(Symbols(Scope("module")))
+    # An explicit stack replaces recursion, since generated code can nest deeper than Python's own stack
+    # allows.
     pending: list[tuple[ast.AST, Scope]] = [(tree, reader.symbols.scope)]
     while pending:
         pending += reversed(reader.visit(*pending.pop()))
@@ -93,11 +103,11 @@ def read_symbols(source: bytes) -> Symbols:
     return reader.symbols
 
 
-class _Reader:
+class _SymbolReader:
     def __init__(self, symbols: Symbols) -> None:
         self.symbols = symbols
         self.docstrings: set[int] = set()  # line numbers
-        self.bound: set[ast.AST] = set()  # the targets of assignments whose value is known
+        self.bound: set[ast.AST] = set()  # the targets of assignments that have already been recorded
 
     def visit(self, node: ast.AST, scope: Scope) -> list[tuple[ast.AST, Scope]]:
         """Record the node, and return its children with the scope of each."""
@@ -142,22 +152,24 @@ class _Reader:
     def _import(self, node: ast.Import | ast.ImportFrom, scope: Scope) -> None:
         for alias in node.names:
             if isinstance(node, ast.ImportFrom):
-                found = bound = Import(scope, node.level, node.module or "", alias.name)
+                imported = bound = Import(scope, node.level, node.module or "", alias.name)
             else:
-                found = Import(scope, 0, alias.name)
-                bound = found if alias.asname else found._replace(module=alias.name.partition(".")[0])
-            self.symbols.imports.append(found)
+                imported = Import(scope, 0, alias.name)
+                bound = imported if alias.asname else imported._replace(module=alias.name.partition(".")[0])
+            self.symbols.imports.append(imported)
             scope.bind(alias.asname or alias.name.partition(".")[0], bound)
 
-    def _assign(self, target: ast.expr, written: ast.expr | None, value: Binding, scope: Scope) -> None:
+    def _assign(self, target: ast.expr, expression: ast.expr | None, value: Binding, scope: Scope) -> None:
+        """Bind the target to `value`. `expression` is the right-hand side, where its form matters."""
         self.bound.add(target)
         match target:
-            case _ if _is_none(written):  # a placeholder, on which nothing is called
+            # None is a placeholder that nothing is called on, so it is no binding.
+            case _ if _is_none(expression):
                 if isinstance(target, ast.Name):
                     scope.shared.get(target.id, scope).bindings.setdefault(target.id, [])
             case ast.Name("__all__"):
-                literal = isinstance(written, ast.List | ast.Tuple) and "__all__" not in scope.bindings
-                items = getattr(written, "elts", ())
+                literal = isinstance(expression, ast.List | ast.Tuple) and "__all__" not in scope.bindings
+                items = getattr(expression, "elts", ())
                 names = {str(item.value) for item in items if isinstance(item, ast.Constant)}
                 self.symbols.exported = names if literal and len(names) == len(items) else None
                 scope.bind("__all__", EXTERNAL)
@@ -168,7 +180,7 @@ class _Reader:
 
 
 def _decisions(node: ast.AST) -> int:
-    """What a node adds to McCabe's cyclomatic complexity: 1 for a function, and 1 for each decision."""
+    """Return what a node adds to McCabe's cyclomatic complexity: 1 for each function or decision."""
     if isinstance(node, ast.BoolOp):
         return len(node.values) - 1
     if isinstance(node, ast.comprehension):
@@ -177,25 +189,32 @@ def _decisions(node: ast.AST) -> int:
 
 
 def _function(node: ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda, outer: Scope) -> Scope:
-    scope, written = Scope("function", outer), node.args
-    parameters = [*written.posonlyargs, *written.args]
+    """Bind a function's name in `outer`, and return its own scope with the parameters bound."""
+    scope, signature = Scope("function", outer), node.args
+    parameters = [*signature.posonlyargs, *signature.args]
     if not isinstance(node, ast.Lambda):
-        marks = {getattr(mark, "id", None) or getattr(mark, "attr", None) for mark in node.decorator_list}
+        decorators = {
+            getattr(decorator, "id", None) or getattr(decorator, "attr", None)
+            for decorator in node.decorator_list
+        }
         scope.returns = _instance(node.returns, outer)
-        scope.is_property = not marks.isdisjoint(("property", "cached_property"))
-        if marks.isdisjoint(("setter", "deleter", "overload")):
+        scope.is_property = not decorators.isdisjoint(("property", "cached_property"))
+        if decorators.isdisjoint(("setter", "deleter", "overload")):
             outer.bind(node.name, scope)
-        if outer.kind == "class" and parameters and "staticmethod" not in marks:
+        if outer.kind == "class" and parameters and "staticmethod" not in decorators:
             scope.receiver = parameters.pop(0).arg
-            scope.bind(scope.receiver, Reference(outer, None, () if "classmethod" in marks else (INSTANCE,)))
-    for parameter in (*parameters, *written.kwonlyargs):
+            scope.bind(
+                scope.receiver, Reference(outer, None, () if "classmethod" in decorators else (INSTANCE,))
+            )
+    for parameter in (*parameters, *signature.kwonlyargs):
         scope.bind(parameter.arg, _instance(parameter.annotation, outer))
-    for collection in filter(None, (written.vararg, written.kwarg)):
+    for collection in filter(None, (signature.vararg, signature.kwarg)):
         scope.bind(collection.arg, EXTERNAL)
     return scope
 
 
 def _value(node: ast.expr, scope: Scope) -> Binding:
+    """Return an expression's binding: a Reference, EXTERNAL for a literal, or None for anything else."""
     steps: list[str] = []
     while True:
         match node:
@@ -216,7 +235,7 @@ def _value(node: ast.expr, scope: Scope) -> Binding:
 
 
 def _instance(annotation: ast.expr | None, scope: Scope) -> Binding:
-    """The value that an annotation describes: an instance of `Cart`, `"Cart"`, `Cart | None` and the like."""
+    """Return the instance that an annotation such as `Cart`, `"Cart"` or `Cart | None` describes."""
     match annotation:
         case ast.Constant(str(text)) if all(part.isidentifier() for part in text.split(".")):
             name, *attributes = text.split(".")
@@ -227,8 +246,8 @@ def _instance(annotation: ast.expr | None, scope: Scope) -> Binding:
             return _instance(inner, scope)
         case ast.Subscript(generic):
             return _instance(generic, scope)
-        case ast.Name() | ast.Attribute() if isinstance(found := _value(annotation, scope), Reference):
-            return found._replace(steps=(*found.steps, INSTANCE))
+        case ast.Name() | ast.Attribute() if isinstance(reference := _value(annotation, scope), Reference):
+            return reference._replace(steps=(*reference.steps, INSTANCE))
     return None
 
 

@@ -3,9 +3,10 @@
 The program's interpreter need not have archrel, so this file is copied there and imports only the standard
 library. It uses `sys.setprofile`, which leaves `sys.settrace` to debuggers and to coverage tools.
 
-A process writes two files into the spool folder. NAME.visits holds one VISIT record for each visit. It is
-memory-mapped, so the records outlive a crash or a kill. NAME.notes holds JSON lines that name the modules
-and the runs, and say how each run ended.
+A visit lasts from when control enters one of the traced modules until it enters another. A process writes two
+files into a temporary folder, the spool. NAME.visits holds one VISIT record for each visit, and a record's
+index in that file is its slot. The file is memory-mapped, so the records outlive a crash or a kill.
+NAME.notes holds JSON lines that name the modules and the runs, and say how each run ended.
 """
 
 from __future__ import annotations
@@ -31,16 +32,19 @@ if TYPE_CHECKING:
 
     Hook = Callable[[FrameType, str, Any], None]
 
-SETTINGS_VARIABLE = "ARCHREL_RECORD"
-RUN_VARIABLE = "ARCHREL_RECORD_RUN"  # the run that a child process joins
+SETTINGS_VARIABLE = "ARCHREL_RECORD"  # this environment variable holds the tracer's settings, as JSON
+RUN_VARIABLE = "ARCHREL_RECORD_RUN"  # this one holds the id of the run that a child process joins
 
-# The run, thread and module (each from 1, so an unwritten record is all zeros), then the start and the
-# duration in nanoseconds. A duration of 0 is not known.
+# A record holds the numbers of the run, the thread and the module, and then the start and the duration in
+# nanoseconds. The numbers count from 1, so a record of zeros was never written. A duration of 0 means that it
+# is not known.
 VISIT = struct.Struct("<IIIqq")
 _DURATION = struct.Struct("<q")
 _DURATION_OFFSET = VISIT.size - _DURATION.size
-_SEGMENT = 2**14  # records mapped at a time; their size is a multiple of every system's mapping granularity
-_OUTSIDE = 0
+# The number of records that are mapped at a time. Their size is a multiple of every system's mapping
+# granularity.
+_SEGMENT = 2**14
+_OUTSIDE = 0  # the module number of all code outside the traced packages
 
 active: Tracer | None = None
 
@@ -52,14 +56,14 @@ def is_test_module(parts: Sequence[str]) -> bool:
 
 
 def start() -> None:
-    """Called by the `sitecustomize` that `record` puts first on the path."""
+    """Start tracing this process. The `sitecustomize` that `record` puts first on the path calls this."""
     global active
     if active is not None or SETTINGS_VARIABLE not in os.environ:
         return
     settings = json.loads(os.environ[SETTINGS_VARIABLE])
     active = Tracer(settings["folder"], settings["packages"], settings["max_visits"])
     try:
-        # The interpreter's own sitecustomize, which ours hides.
+        # Our sitecustomize hides the interpreter's own, so run that one too.
         spec = PathFinder.find_spec("sitecustomize", [p for p in sys.path if p != settings["folder"]])
         if spec and spec.loader:
             sys.modules["sitecustomize"] = module = module_from_spec(spec)
@@ -69,15 +73,15 @@ def start() -> None:
 
 
 class Spool:
-    """The two files of one process."""
+    """Writes the two files of one process."""
 
     def __init__(self, folder: str) -> None:
         self.name = f"{os.getpid()}-{os.urandom(4).hex()}"
         self._path = os.path.join(folder, self.name)
         self._lock = threading.Lock()
-        self._mapped = 0  # segments
+        self._mapped = 0  # the number of segments in the file
         self.slots = itertools.count()  # next() is atomic, so threads need no lock to claim a record
-        self.segment: tuple[int, mmap.mmap | None] = (-1, None)
+        self.segment: tuple[int, mmap.mmap | None] = (-1, None)  # the latest segment's number and mapping
         self.note("process", os.getpid())
 
     def note(self, *fields: object) -> None:
@@ -86,7 +90,11 @@ class Spool:
             file.write(f"{json.dumps(fields)}\n".encode())
 
     def map_segment(self, number: int) -> mmap.mmap | None:
-        """None if the disk is full. Zeros are written first, since a full disk kills a writer to a mapping."""
+        """Map a segment of the file of visits, and return the mapping, or None if the disk is full.
+
+        The segment is first filled with zeros by an ordinary write, because a write through a mapping to a
+        full disk would kill the process.
+        """
         size = _SEGMENT * VISIT.size
         with self._lock:
             try:
@@ -102,24 +110,27 @@ class Spool:
 
 
 class Tracer:
+    """Records the visits of one process to the modules of `packages`."""
+
     def __init__(self, folder: str, packages: Sequence[str], max_visits: int) -> None:
         self.folder, self.max_visits = folder, max_visits
         self.packages = [package.split(".") for package in packages]
         self.spool = Spool(folder)
-        self.run = 0  # its number in this process; 0 between runs
+        self.run = 0  # the current run's number in this process, or 0 between runs
         self._run_id = ""
         self._runs, self._threads, self._modules = itertools.count(1), itertools.count(1), itertools.count(1)
-        self._codes: dict[object, int] = {None: _OUTSIDE}  # by `__name__`
+        self._codes: dict[object, int] = {None: _OUTSIDE}  # each module's number, by its `__name__`
         self._names: dict[int, str] = {}
-        self._slot_limit = 0
+        self._slot_limit = 0  # the last slot that the current run may use, or -1 once it is cut short
         self._owner = False  # whether the present run began in this process
-        self._exits: dict[int, int] = {}  # by id(frame): the slot of the visit in which it may have raised
-        self._hook: Hook | None = None  # of the thread that `resume` was called in
+        # By id(frame), the slot of the visit during which the frame was left, perhaps by an exception.
+        self._exits: dict[int, int] = {}
+        self._hook: Hook | None = None  # the hook of the thread that calls `resume`
 
     # Runs
 
     def trace_process(self) -> None:
-        """The whole process is one run, or a part of the run of the process that started it."""
+        """Trace the whole process as one run, or as part of the run of the process that started it."""
         if RUN_VARIABLE in os.environ:
             self._enter(os.environ[RUN_VARIABLE], owner=False)
         else:
@@ -139,6 +150,7 @@ class Tracer:
         self.resume()
 
     def begin(self, test: str | None) -> None:
+        """Begin a run that this process owns. `test` is pytest's id for it, or None for a whole process."""
         os.environ[RUN_VARIABLE] = run_id = os.urandom(6).hex()
         self.spool.note("begin", run_id, test)
         self._enter(run_id, owner=True)
@@ -151,7 +163,10 @@ class Tracer:
         self.run, self._run_id, self._owner = run, run_id, owner
 
     def end(self, outcome: str, error: BaseException | None = None) -> None:
-        """End the run, if it began here: as passed, failed, skipped, interrupted, exited or discarded."""
+        """Stop recording the run. If it began in this process, note its outcome and where `error` arose.
+
+        The outcome is "passed", "failed", "skipped", "interrupted", "exited" or "discarded".
+        """
         self.run = 0
         if self._owner:
             self._owner = False
@@ -161,7 +176,10 @@ class Tracer:
             self.spool.note("end", self._run_id, outcome, module, frame and self._exits.get(id(frame)))
 
     def _origin(self, error: BaseException | None, seen: set[int]) -> FrameType | None:
-        """The deepest frame of the package in a traceback, with its causes and the members of a group."""
+        """Return the deepest frame of a traced module in the error's traceback, or None if there is none.
+
+        The error's cause, and the members of an exception group, are searched first.
+        """
         if error is None or id(error) in seen:
             return None
         seen.add(id(error))
@@ -184,7 +202,7 @@ class Tracer:
             self.end("exited" if error is None else "failed", error)
 
     def _after_fork(self) -> None:
-        """The mapping is shared with the parent, so the child needs files of its own."""
+        """Give a forked child files of its own, since it would otherwise share the parent's mapping."""
         self.spool, self._owner = Spool(self.folder), False
         for code, name in list(self._names.items()):
             self.spool.note("module", code, name)
@@ -194,7 +212,7 @@ class Tracer:
     # Modules
 
     def _code(self, frame: FrameType) -> int:
-        """The number of the frame's module, or _OUTSIDE."""
+        """Return the number of the frame's module, or _OUTSIDE if that is not traced."""
         key = frame.f_globals.get("__name__")
         if not isinstance(key, str):
             return _OUTSIDE
@@ -213,12 +231,13 @@ class Tracer:
             )
             self._names[code] = name
             self.spool.note("module", code, name)
-        # A launcher may itself be __main__, and then run the program under that name.
+        # A launcher may itself be __main__, and then run the program under that name. So a __main__ that is
+        # not traced is remembered by its file, and not by its name alone.
         self._codes[script if main and not code else key] = code
         return code
 
     def _main_name(self, namespace: dict[str, Any]) -> list[str]:
-        """The dotted name of the module that was run with `python -m`, or by its path."""
+        """Return the parts of the real dotted name of `__main__`, which was run with `-m` or by its path."""
         if name := getattr(namespace.get("__spec__"), "name", None):
             return str(name).split(".")
         path = os.path.abspath(namespace.get("__file__") or "")
@@ -251,7 +270,7 @@ class Tracer:
         hook(frame, event, argument)
 
     def _new_hook(self) -> Hook:
-        """The hook of one thread. It runs on every call, so its state is in local variables."""
+        """Return a hook for one thread. It runs on every call, so its state is in a closure, for speed."""
         thread, codes, exits, clock = next(self._threads), self._codes, self._exits, time.perf_counter_ns
         write_visit, write_duration = VISIT.pack_into, _DURATION.pack_into
         running = visited = _OUTSIDE  # the module that holds control, and that of the latest visit
@@ -267,14 +286,14 @@ class Tracer:
                     module = self._code(frame)
                 if module and (module != running or run != self.run) and importing is None:
                     if frame.f_code.co_name == "<module>" and frame.f_globals["__name__"] != "__main__":
-                        importing = frame  # importing is no use of a module, and happens only once
+                        importing = frame  # an import happens only once, and is not counted as a visit
                     else:
                         switch(module)
             elif event == "return" and codes.get(frame.f_globals.get("__name__")):
                 if importing is not None:
                     importing = None if frame is importing else importing
                     return
-                if argument is None:  # as it is when an exception leaves the frame
+                if argument is None:  # an exception that leaves the frame looks like a return of None
                     exits[id(frame)] = slot
                 caller = frame.f_back
                 while caller is not None and not codes.get(caller.f_globals.get("__name__")):
@@ -284,7 +303,7 @@ class Tracer:
                     switch(module)
 
         def switch(module: int) -> None:
-            """Hand control to a module. Coming back from outside to the same one continues its visit."""
+            """Hand control to a module. Coming back to it from untraced code continues its visit."""
             nonlocal running, visited, run, slot, offset, since, elapsed, segment
             now = clock()
             if run != self.run:
@@ -305,7 +324,7 @@ class Tracer:
         return hook
 
     def _segment_for(self, slot: int) -> mmap.mmap | None:
-        """None once the run is cut short, by the limit on its visits or by a full disk."""
+        """Return a slot's mapping, or None once the limit on visits or a full disk cuts the run short."""
         if self._slot_limit < 0:
             return None
         over = slot > self._slot_limit
