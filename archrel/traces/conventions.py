@@ -1,6 +1,7 @@
-"""What a span's kind, status and attributes say, by OpenTelemetry's semantic conventions and their forerunners.
+"""Interprets a span's kind, status and attributes by OpenTelemetry's semantic conventions.
 
-Every reader asks these functions, so that a status or an attribute means the same in every format.
+The older conventions of OpenTracing, Jaeger and Zipkin are understood too. Every reader uses these functions,
+so that a status or an attribute means the same in every format.
 """
 
 from __future__ import annotations
@@ -13,25 +14,27 @@ from typing import Any, NamedTuple
 
 # The flags of a span.
 ERROR, CLIENT, SERVER = 1, 2, 4
-EVENT = 8  # a row of an event log: it has no parent, and does not merge with its neighbours
+EVENT = 8  # a row of an event log: it has no parent, and is a visit of its own even if its module repeats
 PRODUCER, CONSUMER = 16, 32
-ANSWER = 64  # a 4xx or its like in gRPC: the callee ran and declined, so an ERROR beside it is void
-REPLIED = 128  # it has a response's status, so the caller did not give up waiting
+ANSWER = 64  # HTTP 4xx or a gRPC equivalent: the callee ran and declined, so an ERROR flag is ignored
+REPLIED = 128  # it has the status of a response, so the caller did not give up waiting
 FOLLOWS = 256  # its parent does not wait for it (FOLLOWS_FROM)
 LINKED = 512  # a root span with a link to another trace
-RESENT = 1024  # it says that it is a retry
+RESENT = 1024  # its attributes mark it as a retry
 CANCELLED = 2048
 PROBE = 4096  # a health check
 PROXY = 8192  # made by a proxy, and not by the program behind it
 COUNTED = 16384  # its weight is a number of equal runs, and not a sampling weight
-UNSEEN = 32768  # it stands in for a peer that left no span
+UNSEEN = 32768  # it was added to represent a peer, such as a database, that records no spans
 OUTGOING, INCOMING = CLIENT | PRODUCER, SERVER | CONSUMER
 
-CANCELLED_ERROR = "cancelled_error"  # a reader's status for a span that has an error because it was cancelled
+# The status that a reader gives to a span whose error was caused by its cancellation.
+CANCELLED_ERROR = "cancelled_error"
 
 _KINDS = {"server": SERVER, "client": CLIENT, "producer": PRODUCER, "consumer": CONSUMER}
 _KINDS |= {str(number): flag for number, flag in enumerate(_KINDS.values(), 2)}  # as OTLP numbers them
 
+# The status words that mean failure, and those that mean no failure, as `status_word` normalises them.
 _FAILED = re.compile(
     r"err|ko|nok|fault(ed)?|fatal|critical|panic|crash(ed)?|abort(ed)?|broken|killed|unsuccessful|timed?_?out"
     r"|internal|unavailable|unimplemented|deadline_?exceeded|data_?loss|(service_?)unavailable|bad_?gateway"
@@ -47,10 +50,11 @@ _GRPC_NAMES = (
 )
 _GRPC_CODES = {word: code for code, name in enumerate(_GRPC_NAMES) for word in (name, name.replace("_", ""))}
 _GRPC_CODES |= {str(code): code for code in range(len(_GRPC_NAMES))} | {"canceled": 1}
-# The conventions count these six against a server. The others are gRPC's counterpart of a 4xx.
+# The conventions count six gRPC codes as errors of the server. A code not listed here is treated like a 4xx.
 _GRPC_FLAGS = {0: REPLIED, 1: CANCELLED, 4: ERROR} | dict.fromkeys((2, 12, 13, 14, 15), ERROR | REPLIED)
 _HTTP_CODE = re.compile(r"(?:http[_/]?(?:\d\.\d_)?)?([1-9])(\d\d|xx)(?:_.*)?")
 
+# Each tuple lists the attribute names under which one fact may be recorded, the preferred name first.
 _HTTP_STATUS = ("http.response.status_code", "http.status_code")
 _GRPC_STATUS = (
     "rpc.grpc.status_code",
@@ -73,7 +77,7 @@ _PATHS = ("url.path", "http.target", "http.path")
 _AGENTS = ("user_agent.original", "http.user_agent", "user_agent")
 _ITEM_COUNTS = ("SampleRate", "sampleRate", "itemCount")
 URLS = ("url.full", "http.url")
-# Readers may drop every other attribute.
+# All the attributes that this module reads. Readers may drop any other.
 ATTRIBUTES = frozenset(
     (
         *(
@@ -114,6 +118,7 @@ ATTRIBUTES = frozenset(
     )
 )
 
+# The groups are the scheme, the host, the port and the path.
 _URL = re.compile(r"(?:(\w[\w+.-]*)://(?:[^/?#]*@)?)?(\[[^\]]*\]|[^/:?#]*)(?::(\d+))?([^?#]*)")
 _DEFAULT_PORTS = {"http": "80", "https": "443"}
 _RPC_METHOD = re.compile(r"/?(?:[\w.]+\.\w+/\w+|[A-Z]\w*/[A-Z]\w*)|(?:Sent|Attempt)\.[\w.]+")
@@ -126,8 +131,10 @@ _PROBE_NAME = re.compile(
     re.IGNORECASE,
 )
 _PROBE_AGENT = re.compile(r"kube-probe/|ELB-HealthChecker/|GoogleHC/|Consul Health Check|Envoy/HC")
-_THRESHOLD = re.compile(r"\bot(?:, value)?=(?:[^,]*;)?th:([0-9a-f]{1,14})\b")  # the Python SDK prints `value`
-# A UUID, a long hexadecimal number, or digits that stand alone. `v2`, `s3` and `:8080` are no ids.
+# The sampling threshold in a W3C trace state. The Python SDK prints the entry as `ot, value=...`.
+_THRESHOLD = re.compile(r"\bot(?:, value)?=(?:[^,]*;)?th:([0-9a-f]{1,14})\b")
+# An id within a name: a UUID, a long hexadecimal or random string, a number on its own, or a short prefix
+# with three or more digits. `v2`, `s3` and `:8080` are not ids.
 _ID = re.compile(
     r"(?<![^\s/=#(,'\"])(?:[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|(?=[a-f]*\d)[0-9a-f]{8,}|\d+(?:\.\d+)?"
     r"|[a-z]{1,8}[-_]?\d{3,}|(?=(?:[a-z]*\d){3})[0-9a-z]{16,})(?![^\s/&?),.'\"])",
@@ -136,31 +143,34 @@ _ID = re.compile(
 
 
 class Facts(NamedTuple):
-    """What one span says of itself, beside its ids, service and times."""
+    """What the kind, status and attributes of one span say about it."""
 
     flags: int = 0
     peer: str = ""  # the service that it calls, where it names one
     address: str = ""  # the `host` or `host:port` that it calls, or at which it serves
     system: str = ""  # the kind of database or broker that it calls
-    path: str = ""  # what it serves, where its name is only an HTTP method
-    route: int = 0  # a hash of the address and the path that it calls; 0 if it gives none
-    weight: float = 0.0  # the runs that it stands for after sampling; 0 if it does not say
-    unknown_status: str = ""
-    request: int = 0  # a hash of the HTTP method and the very path that it calls
+    path: str = ""  # the path that it serves, if its name is only an HTTP method
+    route: int = 0  # a hash of the address, operation and path that it calls, without ids; 0 if no address
+    weight: float = 0.0  # how many runs it represents after sampling; 0 if that is not recorded
+    unknown_status: str = ""  # a status that was not recognised, for a notice
+    request: int = 0  # a hash of the HTTP method and the exact path that it calls, to recognise retries
 
 
 def kind_flag(kind: object) -> int:
-    """For `SPAN_KIND_CLIENT`, `client` or OTLP's number."""
+    """The flag for a span kind such as `SPAN_KIND_CLIENT`, `client` or OTLP's number; 0 for other kinds."""
     return _KINDS.get(str(kind).strip().lower().removeprefix("span_kind_").removeprefix("spankind."), 0)
 
 
 def is_rpc_method(name: str) -> bool:
-    """Whether a span's name is like `shop.Cart/Add`, and so tells what it calls."""
+    """Whether a span's name is an RPC method such as `shop.Cart/Add`, which identifies the callee."""
     return bool(_RPC_METHOD.fullmatch(name))
 
 
 def status_word(status: object) -> str:
-    """One spelling for `STATUS_CODE_ERROR` and `Error`, for `Timed out` and `TIMED_OUT`, for `14.0` and `14`."""
+    """Normalise a status, so that its different spellings compare equal.
+
+    `STATUS_CODE_ERROR` and `Error` become `error`, `Timed out` becomes `timed_out`, and `14.0` becomes `14`.
+    """
     word = re.sub(r"(?<=\w)[\s:-]+(?=\w)", "_", str(status).strip().lower())
     return word.removeprefix("status_code_").removeprefix("statuscode.").removesuffix(".0")
 
@@ -168,8 +178,9 @@ def status_word(status: object) -> str:
 def status_flags(status: object, error_statuses: Collection[str] = (), *, grpc: bool = False) -> int | None:
     """The flags for a status: a word, an HTTP code with or without its phrase, or a gRPC code or name.
 
-    None is a status that is not known, which the caller must report as `Odd.ODD_STATUS`. Unless `grpc` says
-    that it is gRPC's, a small number is known only if it means failure both there and as an exit status.
+    Returns None for a status that is not recognised, which the caller must report as `Odd.ODD_STATUS`.
+    Without `grpc`, a small positive number could be a gRPC code or an exit status, so it is recognised only
+    if it means failure as both.
     """
     word = status_word(status)
     http, code = _HTTP_CODE.fullmatch(word), _GRPC_CODES.get(word)
@@ -197,7 +208,7 @@ def read_facts(
     attributes: Mapping[str, Any],
     error_statuses: Collection[str],
 ) -> Facts:
-    """The facts of a span. `status` is its own, as a word or OTLP's number, or None."""
+    """Interpret one span. `status` is its status field, as a word or OTLP's number, or None."""
 
     def first(keys: tuple[str, ...]) -> str:
         for key in keys:
@@ -222,8 +233,8 @@ def read_facts(
     if not flags & OUTGOING:
         served = first(("http.route",)) or "/".join(merge_ids(path).split("/")[:4])
         served = served if _BARE_METHOD.fullmatch(operation) else ""
-        own = _address(url, first(_OWN_HOSTS), "", first(_OWN_PORTS)) if flags & SERVER else ""
-        return Facts(flags, address=own, path=served, weight=weight, unknown_status=unknown)
+        own_address = _address(url, first(_OWN_HOSTS), "", first(_OWN_PORTS)) if flags & SERVER else ""
+        return Facts(flags, address=own_address, path=served, weight=weight, unknown_status=unknown)
     address = _address(url, first(_HOSTS), first(_HOST_NUMBERS), first(_PORTS))
     called = f"{address} {merge_ids(operation)} {merge_ids(path)}"
     route = zlib.crc32(called.encode(errors="replace")) if address else 0
@@ -232,21 +243,24 @@ def read_facts(
     return Facts(flags, peer, address, system, "", route, weight, unknown, request)
 
 
-def _error_flags(status: object, attributes: Mapping[str, Any], words: Collection[str]) -> tuple[int, str]:
+def _error_flags(
+    status: object, attributes: Mapping[str, Any], error_statuses: Collection[str]
+) -> tuple[int, str]:
+    """The flags from every field that can report an outcome, and any status that was not recognised."""
     flags, unknown = 0, ""
-    for own in (
+    for span_status in (
         status,
         attributes.get("otel.status_code"),
         attributes.get("status.code"),
         _micrometer(attributes),
     ):
-        if own is not None and own not in (0, 1, "1"):  # OTLP's numbers for unset and OK
-            found = status_flags(own, words)
-            flags, unknown = flags | (found or 0), str(own) if found is None else unknown
+        if span_status is not None and span_status not in (0, 1, "1"):  # OTLP's numbers for unset and OK
+            new_flags = status_flags(span_status, error_statuses)
+            flags, unknown = flags | (new_flags or 0), str(span_status) if new_flags is None else unknown
     for key in (*_HTTP_STATUS, *_GRPC_STATUS):
         if (value := attributes.get(key)) is not None:
-            found = status_flags(value, words, grpc=key in _GRPC_STATUS)
-            flags, unknown = flags | (found or 0), str(value) if found is None else unknown
+            new_flags = status_flags(value, error_statuses, grpc=key in _GRPC_STATUS)
+            flags, unknown = flags | (new_flags or 0), str(value) if new_flags is None else unknown
     if str(attributes.get("error")).lower() not in ("false", "0", "", "none"):
         flags |= ERROR
     if status == CANCELLED_ERROR or "cancel" in str(attributes.get("otel.status_description")).lower():
@@ -254,10 +268,10 @@ def _error_flags(status: object, attributes: Mapping[str, Any], words: Collectio
     if kind := attributes.get("error.type"):
         flags |= ERROR | (CANCELLED if "cancel" in str(kind).lower() else 0)
         if str(kind).isdecimal() and not flags & REPLIED:
-            flags |= status_flags(kind, words) or 0
+            flags |= status_flags(kind, error_statuses) or 0
     # An HTTP 4xx beside a gRPC failure, or the reverse, is a failure.
     if flags & ANSWER and any(
-        (status_flags(attributes[key], words, grpc=key in _GRPC_STATUS) or 0) & ERROR
+        (status_flags(attributes[key], error_statuses, grpc=key in _GRPC_STATUS) or 0) & ERROR
         for key in (*_HTTP_STATUS, *_GRPC_STATUS)
         if key in attributes
     ):
@@ -266,7 +280,10 @@ def _error_flags(status: object, attributes: Mapping[str, Any], words: Collectio
 
 
 def _micrometer(attributes: Mapping[str, Any]) -> object:
-    """Spring's HTTP status. Other programs use these two keys for things of their own."""
+    """The HTTP status of a failed request as Spring's Micrometer records it, or None.
+
+    Other programs use `status` and `outcome` for other things, so only Micrometer's own values count.
+    """
     outcome = attributes.get("outcome")
     if outcome in ("SERVER_ERROR", "CLIENT_ERROR"):
         return attributes.get("status") or ("5xx" if outcome == "SERVER_ERROR" else "4xx")
@@ -274,6 +291,7 @@ def _micrometer(attributes: Mapping[str, Any]) -> object:
 
 
 def _address(url: re.Match[str], host: str, host_number: str, port: str) -> str:
+    """`host:port` from the URL, or else from the attributes. The ports 80 and 443 are left out."""
     if url[2]:
         host, port = url[2], url[3] or ""
     elif (written := _URL.match(host := host or host_number)) and written[3] and host.count(":") == 1:
@@ -283,6 +301,7 @@ def _address(url: re.Match[str], host: str, host_number: str, port: str) -> str:
 
 
 def _number(value: object) -> float:
+    """The value as a positive number below 2^63, or 0 if it is not one."""
     try:
         number = float(str(value))
     except ValueError:
@@ -291,9 +310,10 @@ def _number(value: object) -> float:
 
 
 def _weight(attributes: Mapping[str, Any], item_count: str) -> float:
+    """How many runs a sampled span represents, or 0 if its attributes do not say."""
     if weight := threshold_weight(str(attributes.get("w3c.tracestate") or "")):
         return weight
-    # For Jaeger's other samplers the parameter is a rate or a switch, and no probability.
+    # For Jaeger's other samplers the parameter is a rate or a switch, not a probability.
     if attributes.get("sampler.type") == "probabilistic":
         probability = _number(attributes.get("sampler.param"))
         return 1 / probability if 2.0**-63 < probability <= 1 else 0.0
@@ -301,12 +321,15 @@ def _weight(attributes: Mapping[str, Any], item_count: str) -> float:
 
 
 def threshold_weight(trace_state: str) -> float:
-    """The adjusted count for `ot=th:` in a W3C trace state, or 0. The threshold is the share that is dropped."""
-    found = _THRESHOLD.search(trace_state)
-    return 2**56 / (2**56 - int(found[1].ljust(14, "0"), 16)) if found else 0.0
+    """The sampling weight (adjusted count) that `ot=th:` in a W3C trace state implies, or 0 without one.
+
+    The threshold is the fraction of traces that are dropped, in units of 2^-56.
+    """
+    match = _THRESHOLD.search(trace_state)
+    return 2**56 / (2**56 - int(match[1].ljust(14, "0"), 16)) if match else 0.0
 
 
 @lru_cache(maxsize=4096)
 def merge_ids(name: str) -> str:
-    """`GET /orders/{id}` for `GET /orders/1234?full=1`."""
+    """Replace the ids in a name and drop its query: `GET /orders/1234?full=1` gives `GET /orders/{id}`."""
     return _ID.sub("{id}", re.sub(r"(?<=[\w/])\?\w+=\S*", "", name[:1000]))

@@ -1,4 +1,7 @@
-"""What was odd about the input, counted by kind. Counts from all parts add up, then become notices."""
+"""Counts the irregularities met in the input, and words them as notices for the user.
+
+Each part of the input is counted on its own, and the counts are added before the notices are written.
+"""
 
 from __future__ import annotations
 
@@ -12,23 +15,24 @@ from typing import Any, SupportsInt
 from archrel.arguments import argument
 from archrel.errors import quote
 
-_EXAMPLES = 3
-_MAX_REMARKS = 12
-POD_RULE = r"(.+)-[0-9a-z]{6,10}-[0-9a-z]{5}"
+_EXAMPLES = 3  # the most examples that one notice shows
+_MAX_REMARKS = 12  # the most free-text notices that are shown
+POD_RULE = r"(.+)-[0-9a-z]{6,10}-[0-9a-z]{5}"  # a Kubernetes pod's name; the group is its deployment
 
 
-class Kind(Enum):
-    """Each value is a notice: what is counted, and what was done about it.
+class NoticeKind(Enum):
+    """A kind of irregularity. Its value is the two halves of a notice: what was counted, and what was done.
 
-    The second part is a function where it names an argument, whose spelling is known only when it is shown.
+    The second half is a function if it names an argument, because the spelling of an argument (flag, Python
+    or YAML) is known only when the notice is shown.
     """
 
     def __reduce_ex__(self, protocol: object) -> Any:
-        return getattr, (type(self), self.name)  # by name, since the value may hold a function
+        return getattr, (type(self), self.name)  # pickled by name, as the value may hold a lambda
 
 
-class Odd(Kind):
-    """The kinds that the rules and most readers share. A reader may have a `Kind` of its own."""
+class Odd(NoticeKind):
+    """The irregularities that the assembly and most readers share. A reader may define further kinds."""
 
     UNRELATED = "Files that hold no traces", "skipped"
     FOUND_TEXT = "Text files found in a folder or an archive", "read as one run a line"
@@ -132,19 +136,20 @@ class Odd(Kind):
     COMMENTS = "Lines that open with #", "skipped as comments"
 
 
-# A name counts once, however many parts meet it.
+# These kinds count distinct names, so that a name met in several parts of the input counts once.
 _BY_NAME = (Odd.RESERVED, Odd.PODS, Odd.SPACED, Odd.SPLIT, Odd.NAMESPACES)
 
 
 @dataclass
 class Findings:
+    """What was noticed while reading: counts and examples of irregularities, and free-text remarks."""
+
     counts: Counter[Enum] = field(default_factory=Counter)
     examples: dict[Enum, set[str]] = field(default_factory=dict)
-    remarks: set[str] = field(default_factory=set)  # whole notices
-    rules_used: set[str] = field(default_factory=set)
-    origins: dict[str, tuple[str, int]] = field(
-        default_factory=dict
-    )  # the file and line that first name a module
+    remarks: set[str] = field(default_factory=set)  # notices that are already worded
+    rules_used: set[str] = field(default_factory=set)  # the `rename` patterns that matched a name
+    # The file and line that first name each module.
+    origins: dict[str, tuple[str, int]] = field(default_factory=dict)
 
     def add(self, kind: Enum, count: SupportsInt = 1, examples: Iterable[str] = ()) -> None:
         if number := int(count):
@@ -177,7 +182,7 @@ class Findings:
 
 
 def alike_names(names: Iterable[str]) -> list[str]:
-    """The names that may be one name typed in several ways, each beside its like."""
+    """The names that differ from another only in case, character width or surrounding punctuation."""
     spellings = defaultdict(list)
     for name in names:
         if key := unicodedata.normalize("NFKC", name).casefold().strip(" .*_`'\""):

@@ -1,4 +1,4 @@
-"""The files of the input, found and divided into jobs of bounded size."""
+"""Finds the input files, and divides them into jobs that can be decoded independently."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ from archrel.files.io import StrPath, unreadable
 from archrel.traces.findings import Findings, Odd
 from archrel.traces.sources import JSON_BOUNDARY, STANDARD_INPUT, Source, is_json, opened, packing
 
-JOB_BYTES, MAX_JOBS = 2**23, 256  # larger input gets larger jobs, since every partition draws on every job
+# A job decodes about JOB_BYTES. Jobs grow when that would give more than MAX_JOBS of them, because every
+# partition of the traces later has to read from the output of every job.
+JOB_BYTES, MAX_JOBS = 2**23, 256
 
 Job = list[Source]
 
 
 def find_sources(paths: Sequence[StrPath], findings: Findings) -> list[Source]:
+    """The files that the paths name or that their folders contain, each file once."""
     sources: dict[object, Source] = {}
     faults = Faults()
     for given in [os.fspath(path) for path in paths]:
@@ -46,23 +49,24 @@ def find_sources(paths: Sequence[StrPath], findings: Findings) -> list[Source]:
 
 
 def _walk(folder: str, findings: Findings, faults: Faults) -> Iterator[str]:
+    """The files under a folder in order of name, without hidden ones. Symbolic links are followed."""
     seen = set()
-    for place, folders, files in os.walk(
+    for directory, folders, files in os.walk(
         folder, onerror=lambda error: faults.adopt(unreadable(error.filename, error)), followlinks=True
     ):
-        if os.path.realpath(place) in seen:
+        if os.path.realpath(directory) in seen:
             folders.clear()
             continue
-        seen.add(os.path.realpath(place))
-        # Kubernetes mounts and version control keep their own copies under such names.
-        hidden = [os.path.join(place, name) for name in folders + files if name.startswith(".")]
+        seen.add(os.path.realpath(directory))
+        # Hidden names are skipped, since Kubernetes mounts and version control keep duplicates there.
+        hidden = [os.path.join(directory, name) for name in folders + files if name.startswith(".")]
         findings.add(Odd.UNRELATED, len(hidden), hidden)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        yield from (os.path.join(place, name) for name in sorted(files) if not name.startswith("."))
+        yield from (os.path.join(directory, name) for name in sorted(files) if not name.startswith("."))
 
 
 def plan_jobs(sources: Sequence[Source]) -> list[Job]:
-    """Small files together, and large files of JSON lines in parts."""
+    """Group small files into one job, and split large files of JSON lines over several."""
     jobs: list[Job] = []
     room, job_bytes = 0, max(JOB_BYTES, sum(source.work for source in sources) // MAX_JOBS)
     for source in (part for whole in sources for part in _parts(whole, job_bytes)):
@@ -75,11 +79,12 @@ def plan_jobs(sources: Sequence[Source]) -> list[Job]:
 
 
 def _parts(source: Source, job_bytes: int) -> list[Source]:
+    """Split a large, uncompressed JSON file between its documents. Any other file stays whole."""
     if source.size < 2 * job_bytes or source.path is None:
         return [source]
     cuts = [0]
     with opened(source) as stream:
-        may_be_protobuf = stream.head.startswith(b"\n")  # whose strings can hold JSON
+        may_be_protobuf = stream.head.startswith(b"\n")  # its strings can contain JSON
         if (
             may_be_protobuf
             or marked_encoding(stream.head)
@@ -90,11 +95,11 @@ def _parts(source: Source, job_bytes: int) -> list[Source]:
         while (cut := cuts[-1] + job_bytes) < source.size - job_bytes // 2:
             stream.raw.seek(cut)
             window = b""
-            while not (found := JSON_BOUNDARY.search(window)) and len(window) < job_bytes // 2:
+            while not (boundary := JSON_BOUNDARY.search(window)) and len(window) < job_bytes // 2:
                 window += stream.raw.read(len(window) or 2**12) or b" " * job_bytes
-            if not found:
+            if not boundary:
                 break
-            cuts.append(cut + found.end())
+            cuts.append(cut + boundary.end())
     bounds = zip(cuts, [*cuts[1:], source.size], strict=True)
     return [
         replace(source, part=(start, stop), size=stop - start, is_last_part=stop == source.size)

@@ -1,4 +1,4 @@
-"""`read_runs`: from paths to counted runs."""
+"""`read_runs`, the entry point that reads files of traces, event logs or text into `Runs`."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from archrel.traces.engine.cluster import read_on_cluster
 from archrel.traces.engine.local import read_locally
 from archrel.traces.findings import Findings, Odd, alike_names
 from archrel.traces.jobs import find_sources
-from archrel.traces.readers.content import Harvest
+from archrel.traces.readers.content import SideOutput
 from archrel.traces.runs import Runs, merge, reweighted
 from archrel.traces.settings import Settings, Words, read_settings
 from archrel.traces.sources import Source
 from archrel.traces.trees import CallTrees, merge_trees
 
 if TYPE_CHECKING:
-    from archrel.traces.assembly.walk import Assembled
-    from archrel.traces.engine.stages import Assembly
+    from archrel.traces.assembly.walk import PartitionResult
+    from archrel.traces.engine.stages import Assembler
 
 
 def read_runs(
@@ -104,57 +104,62 @@ def read_runs(
     if calls:
         _check_calls(settings)
     findings = Findings()
-    reading = _Reading(find_sources(given, findings), settings, scheduler)
-    harvest, walked = reading.run(findings, calls)
-    for found in (harvest.findings, *(part.findings for part in walked)):
-        findings.update(found)
-    parts = [part.runs for part in walked if part.runs is not None]
-    texts = _text_runs(harvest, findings, beside_spans=bool(parts) or Odd.UNSELECTED in findings.counts)
+    trace_input = _TraceInput(find_sources(given, findings), settings, scheduler)
+    side_output, assembled = trace_input.run(findings, calls)
+    for part_findings in (side_output.findings, *(part.findings for part in assembled)):
+        findings.update(part_findings)
+    parts = [part.runs for part in assembled if part.runs is not None]
+    texts = _text_runs(side_output, findings, beside_spans=bool(parts) or Odd.UNSELECTED in findings.counts)
     parts += [runs for text in texts if (runs := _selected(text, settings, findings)) is not None]
-    _check(harvest.faults)
+    _check(side_output.faults)
     if not parts:
-        _refuse_empty(given, harvest, findings)
+        _refuse_empty(given, side_output, findings)
     runs = merge(parts)
     _remark(runs, settings, findings)
-    return replace(runs, notices=tuple(findings.notices()), origins=findings.origins, call_trees=reading)
+    return replace(runs, notices=tuple(findings.notices()), origins=findings.origins, call_trees=trace_input)
 
 
 @dataclass
-class _Reading:
-    """Call it for the call trees. They cost time, so unless they were asked for, they are built only then."""
+class _TraceInput:
+    """The input of one `read_runs` call. Calling this object returns its call trees.
+
+    Building the trees takes time, so unless `calls=True` asked for them it is put off until that call. They
+    are then built from the spans kept in memory, or by reading the files again.
+    """
 
     sources: Sequence[Source]
     settings: Settings
     scheduler: str | None
-    kept: Assembly | None = None  # the spans, if they are few enough to keep
+    kept: Assembler | None = None  # holds the spans, if they are few enough to keep in memory
     trees: CallTrees | None = None
-    count: int | None = None
+    count: int | None = None  # the number of runs first read, to notice files that change later
 
-    def run(self, findings: Findings, calls: bool) -> tuple[Harvest, list[Assembled]]:
-        from archrel.traces.engine.stages import Assembly  # which imports SciPy
+    def run(self, findings: Findings, calls: bool) -> tuple[SideOutput, list[PartitionResult]]:
+        """Decode all sources and assemble their spans. With `calls`, build the call trees too."""
+        from archrel.traces.engine.stages import Assembler  # imported late because it loads SciPy
 
         with (
             read_locally(self.sources, self.settings)
             if self.scheduler is None
             else read_on_cluster(self.sources, self.settings, self.scheduler)
-        ) as (harvest, store):
-            if harvest.faults:
-                return harvest, []
-            assembly = Assembly.prepare(store, self.settings, findings)
-            walked = assembly(calls)
+        ) as (side_output, store):
+            if side_output.faults:
+                return side_output, []
+            assembler = Assembler.prepare(store, self.settings, findings)
+            assembled = assembler(calls)
             if calls:
-                self._take_trees(walked)
+                self._take_trees(assembled)
             elif small := store.in_memory():
-                self.kept = replace(assembly, store=small)
-        count = sum(len(part.runs) for part in walked if part.runs is not None)
+                self.kept = replace(assembler, store=small)
+        count = sum(len(part.runs) for part in assembled if part.runs is not None)
         if self.count not in (None, count):
             self.trees = None
             raise InputError(f"the traces have changed since they were read. {_READ_WITH_CALLS}")
         self.count = count
-        return harvest, walked
+        return side_output, assembled
 
-    def _take_trees(self, walked: list[Assembled]) -> None:
-        parts = [part.trees for part in walked if part.trees is not None]
+    def _take_trees(self, assembled: list[PartitionResult]) -> None:
+        parts = [part.trees for part in assembled if part.trees is not None]
         self.trees, self.kept, self.sources = merge_trees(parts) if parts else None, None, ()
 
     def __call__(self) -> CallTrees | None:
@@ -179,7 +184,7 @@ def _check_calls(settings: Settings) -> None:
 
 
 def _selected(runs: Runs, settings: Settings, findings: Findings) -> Runs | None:
-    """A run in text is selected by its first module."""
+    """Apply `only` and `exclude` to runs from text, by their first module. None if no run is left."""
     if not (settings.only or settings.exclude):
         return runs
     kept = np.array([settings.selects(name) for name in runs.modules])[
@@ -189,7 +194,8 @@ def _selected(runs: Runs, settings: Settings, findings: Findings) -> Runs | None
     return reweighted(runs, runs.weights * kept) if kept.any() else None
 
 
-def _refuse_empty(given: Sequence[StrPath], harvest: Harvest, findings: Findings) -> None:
+def _refuse_empty(given: Sequence[StrPath], side_output: SideOutput, findings: Findings) -> None:
+    """Raise an error that says why the input gave no runs."""
     if count := findings.counts[Odd.UNSELECTED]:
         roots = sorted(findings.examples[Odd.UNSELECTED])
         raise InputError(
@@ -200,10 +206,13 @@ def _refuse_empty(given: Sequence[StrPath], harvest: Harvest, findings: Findings
         raise InputError(
             f"all {count:,} runs are health probes. To keep them, add {argument('keep_probes', True)}."
         )
-    _check([Fault(f"there are no traces or runs in {listing(map(os.fspath, given))}."), *harvest.skipped[:5]])
+    _check(
+        [Fault(f"there are no traces or runs in {listing(map(os.fspath, given))}."), *side_output.skipped[:5]]
+    )
 
 
 def _remark(runs: Runs, settings: Settings, findings: Findings) -> None:
+    """Add the notices that can be decided only once all runs are known."""
     for pattern, _ in settings.rename:
         if pattern.pattern not in findings.rules_used:
             findings.remarks.add(
@@ -221,19 +230,25 @@ def _remark(runs: Runs, settings: Settings, findings: Findings) -> None:
     findings.add(Odd.ALIKE, len(alike), alike[:3])
 
 
-def _text_runs(harvest: Harvest, findings: Findings, beside_spans: bool) -> list[Runs]:
-    if beside_spans and harvest.runs:
+def _text_runs(side_output: SideOutput, findings: Findings, beside_spans: bool) -> list[Runs]:
+    """The runs from text files that are to be used.
+
+    Text files that the user named always count. Those found in a folder or an archive count only if the input
+    has no spans, since almost any text can be parsed as runs.
+    """
+    if beside_spans and side_output.runs:
         findings.remarks.add("Text with one run a line was read together with traces.")
-    if beside_spans or harvest.faults:
-        findings.add(Odd.UNRELATED, len(harvest.found_files), harvest.found_files)
-        return harvest.runs
-    _check(harvest.found_faults)
-    findings.update(harvest.found_findings)
-    findings.add(Odd.FOUND_TEXT, len(harvest.found_files), harvest.found_files)
-    return harvest.runs + harvest.found_runs
+    if beside_spans or side_output.faults:
+        findings.add(Odd.UNRELATED, len(side_output.tentative_files), side_output.tentative_files)
+        return side_output.runs
+    _check(side_output.tentative_faults)
+    findings.update(side_output.tentative_findings)
+    findings.add(Odd.FOUND_TEXT, len(side_output.tentative_files), side_output.tentative_files)
+    return side_output.runs + side_output.tentative_runs
 
 
 def _check(faults: list[Fault]) -> None:
+    """Raise the faults, if there are any, as one error."""
     if len(faults) > MAX_FAULTS:
         faults = [
             *faults[:MAX_FAULTS],

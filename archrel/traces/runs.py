@@ -1,4 +1,7 @@
-"""Runs as counted paths over integer codes. Counts from any number of parts merge into the same whole."""
+"""Observed runs, stored as distinct paths of integer module codes with a count for each path.
+
+Runs that were counted in separate parts of the input can be merged, and the result is always the same.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +21,14 @@ from archrel.model.flow import ARROW, END, START
 from archrel.traces.grouping import Hashes, mix, ranges, text_hash
 from archrel.traces.trees import CallTrees
 
-# How a path ends. After a failed hand-over its last name is the module that was not reached.
+# The outcomes of a path. A hand-over is the transfer of control from one module to the next. When it fails,
+# the last module of the path is the one that was not reached.
 SUCCEEDED, FAILED_VISIT, FAILED_HANDOVER = 0, 1, 2
-MAX_MODULES = 100_000
-NANOSECOND = 1e-9
-_MAX_DRAWN = 10**7  # past this many runs, each is held out on its own, which takes no memory
+MAX_MODULES = 100_000  # the most distinct module names; more suggests that the names contain ids
+NANOSECOND = 1e-9  # in seconds
+# Up to this many runs, `hold_out` draws an exact share. Beyond it, each run is held out independently, which
+# needs no memory for each run.
+_MAX_DRAWN = 10**7
 
 Name = TypeVar("Name", bound=Hashable)
 
@@ -51,20 +57,22 @@ class Runs:
     """
 
     modules: tuple[str, ...]
-    codes: Ints  # the modules of all paths, end to end
-    lengths: Ints  # this and the next three run over the paths
+    codes: Ints  # the visits of all paths, concatenated, as indices into `modules`
+    lengths: Ints  # this and the next three have one entry for each path
     weights: Ints
     outcomes: Ints
-    fingerprints: Hashes  # of names and outcome, so equal paths meet whatever their codes
-    # For each entry of `codes`: nanoseconds summed over the path's runs, and how many runs had a time.
+    fingerprints: Hashes  # hashes of names, outcome and sampling weight, which do not depend on the codes
+    # For each entry of `codes`: the visit's time in nanoseconds, summed over the runs of its path, and the
+    # number of runs in that sum.
     time: Floats | None = None
     timed: Floats | None = None
     handled_errors: Mapping[str, int] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
     background_errors: Mapping[str, int] = field(default_factory=dict)
-    origins: Mapping[str, tuple[str, int]] = field(default_factory=dict)  # as in `Findings`
+    # The file and line that first name each module.
+    origins: Mapping[str, tuple[str, int]] = field(default_factory=dict)
     sampling: Floats | None = None  # for each path, how many runs each recorded one stands for
-    call_trees: Callable[[], CallTrees | None] | None = None  # gives None unless there were spans
+    call_trees: Callable[[], CallTrees | None] | None = None  # returns None unless the input had spans
 
     def __len__(self) -> int:
         return int(self.weights.sum())
@@ -75,12 +83,12 @@ class Runs:
 
     @property
     def ends(self) -> Ints:
-        """The place in `codes` of each path's last name."""
+        """The index in `codes` of each path's last module."""
         return np.cumsum(self.lengths) - 1
 
     @property
     def effective(self) -> Floats:
-        """For each path, its part of the effective sample size. Without sampling, its number of runs."""
+        """Each path's share of the effective sample size. Without sampling, that is its number of runs."""
         return effective_counts(self.weights, self.sampling)
 
     def visit_weights(self, weights: Floats | Ints) -> Floats:
@@ -90,7 +98,7 @@ class Runs:
         return each
 
     def visits_and_failures(self, weights: Floats | Ints) -> tuple[Floats, Floats]:
-        """By module, with these weights for the paths."""
+        """The visits and the failed visits of each module, when the paths have these weights."""
         size = len(self.modules)
         failures = sums(self.codes[self.ends], weights * (self.outcomes == FAILED_VISIT), size)
         return sums(self.codes, self.visit_weights(weights), size), failures
@@ -111,7 +119,7 @@ def effective_counts(counts: Ints, sampling: Floats | None) -> Floats:
 
 
 def as_count(count: float) -> Any:
-    """A count as a model holds it: an int if it is whole, and otherwise to nine digits."""
+    """Round a count for a model file: an int if it is whole, and otherwise nine significant digits."""
     short = float(f"{count:.9g}") if count % 1 else float(count)
     return int(short) if short.is_integer() else short
 
@@ -126,30 +134,32 @@ def count_paths(
     counts: Ints | None = None,
     sampling: Floats | None = None,
 ) -> Runs:
-    """Runs from paths, none empty, each made once or `counts` (1 or more) times.
+    """Build `Runs` from paths, of which equal ones are merged.
 
-    `time` is in nanoseconds, NaN where it is not known. `sampling` is each path's sampling weight.
+    `codes` holds the paths concatenated, and none may be empty. Each path occurred once, or `counts` (1 or
+    more) times. `time` is each visit's time in nanoseconds, or NaN where it is not known. `sampling` is each
+    path's sampling weight.
     """
     outcomes = np.zeros(len(lengths), dtype=np.int8) if outcomes is None else outcomes
     steps = np.array([text_hash(name) for name in modules], dtype=np.uint64)[codes]
     steps += ranges(np.zeros_like(lengths), lengths).astype(np.uint64)
-    prints = np.add.reduceat(mix(steps), np.cumsum(lengths) - lengths) + outcomes.astype(np.uint64)
+    fingerprints = np.add.reduceat(mix(steps), np.cumsum(lengths) - lengths) + outcomes.astype(np.uint64)
     if sampling is not None:  # equal paths of unequal weight stay apart
-        prints += mix((sampling - 1).view(np.uint64))
+        fingerprints += mix((sampling - 1).view(np.uint64))
     weights = np.ones(len(lengths), dtype=np.int64) if counts is None else counts
-    each = Runs(tuple(modules), codes, lengths, weights, outcomes, prints, sampling=sampling)
+    unmerged = Runs(tuple(modules), codes, lengths, weights, outcomes, fingerprints, sampling=sampling)
     if time is not None and (known := ~np.isnan(time)).any():
         timed = known.astype(float) if counts is None else known * np.repeat(counts, lengths).astype(float)
-        each = replace(each, time=np.where(known, time, 0.0) * timed, timed=timed)
-    return merge([each])
+        unmerged = replace(unmerged, time=np.where(known, time, 0.0) * timed, timed=timed)
+    return merge([unmerged])
 
 
 def merge(parts: Sequence[Runs]) -> Runs:
-    """The sum of the parts. It does not depend on their order, nor on how the runs were divided."""
+    """Add up the parts. The result does not depend on their order, nor on how the runs were divided."""
     modules = sorted({name for part in parts for name in _used(part)})
     check_module_count(len(modules))
     number = {name: code for code, name in enumerate(modules)}
-    prints, first, path = np.unique(
+    fingerprints, first, path = np.unique(
         np.concatenate([part.fingerprints for part in parts]), return_index=True, return_inverse=True
     )
     lengths = np.concatenate([part.lengths for part in parts])[first]
@@ -165,14 +175,16 @@ def merge(parts: Sequence[Runs]) -> Runs:
         sampling = np.concatenate(stated)[first]
     cuts = np.cumsum([len(part.lengths) for part in parts])[:-1]
     for part, paths in zip(parts, np.split(path, cuts), strict=True):
-        places = ranges(starts[paths], part.lengths)
-        codes[places] = np.array([number.get(name, -1) for name in part.modules], dtype=np.int32)[part.codes]
+        indices = ranges(starts[paths], part.lengths)
+        codes[indices] = np.array([number.get(name, -1) for name in part.modules], dtype=np.int32)[part.codes]
         if time is not None and timed is not None and part.time is not None and part.timed is not None:
-            np.add.at(time, places, part.time)
-            np.add.at(timed, places, part.timed)
+            np.add.at(time, indices, part.time)
+            np.add.at(timed, indices, part.timed)
         handled.update(part.handled_errors)
         background.update(part.background_errors)
-    merged = Runs(tuple(modules), codes, lengths, weights, outcomes, prints, time, timed, sampling=sampling)
+    merged = Runs(
+        tuple(modules), codes, lengths, weights, outcomes, fingerprints, time, timed, sampling=sampling
+    )
     return replace(merged, handled_errors=dict(handled), background_errors=dict(background))
 
 
@@ -189,13 +201,13 @@ def check_module_count(count: int) -> None:
 
 
 def split(runs: Runs, share: float, seed: int) -> tuple[Runs, Runs]:
-    """The runs that are kept, and a random `share` of them that is held out. Times are left behind."""
+    """Split the runs at random into those kept and a `share` that is held out. Neither has times."""
     held = hold_out(runs.weights, share, seed)
     return reweighted(runs, runs.weights - held), reweighted(runs, held)
 
 
 def hold_out(counts: Ints, share: float, seed: int) -> Ints:
-    """How many of each count fall in a random `share` of them all."""
+    """Draw a random `share` of all the runs, and return how many were drawn from each entry of `counts`."""
     total = int(counts.sum())
     if not 0 < round(share * total) < total:
         raise bad_argument(
@@ -209,7 +221,7 @@ def hold_out(counts: Ints, share: float, seed: int) -> Ints:
 
 
 def reweighted(runs: Runs, weights: Ints) -> Runs:
-    """The same paths with other numbers of runs, and without times."""
+    """The same paths with `weights` as their numbers of runs. Times and paths of weight 0 are dropped."""
     kept = weights > 0
     codes = runs.codes[np.repeat(kept, runs.lengths)]
     paths = runs.lengths[kept], weights[kept], runs.outcomes[kept], runs.fingerprints[kept]
@@ -219,7 +231,7 @@ def reweighted(runs: Runs, weights: Ints) -> Runs:
 
 
 def module_name(name: str) -> str:
-    """`name`, changed if a model file could not hold it."""
+    """The name in a form that a model file allows: START, END and `->` are reserved there."""
     return f"{name} (module)" if name in (START, END) else name.replace(ARROW, "\N{RIGHTWARDS ARROW}")
 
 
@@ -229,28 +241,30 @@ def renamed_notice(names: Sequence[str]) -> str:
 
 
 def encode(paths: Sequence[Sequence[str]]) -> tuple[list[str], Ints, Ints]:
-    """The distinct names of these paths, the paths' codes end to end, and their lengths."""
+    """The distinct names in the paths, the concatenated paths as indices of names, and their lengths."""
     flat = list(itertools.chain.from_iterable(paths))
     names, codes = encode_names(flat)
     return names, codes, np.fromiter(map(len, paths), np.int64, len(paths))
 
 
 def encode_names(flat: Iterable[Name]) -> tuple[list[Name], Ints]:
-    """The distinct names in order of first use, and each name's place among them."""
+    """The distinct names in order of first use, and each name's index among them."""
     number: dict[Name, int] = defaultdict(itertools.count().__next__)
     codes = np.fromiter(map(number.__getitem__, flat), np.int32)
     return list(number), codes
 
 
 def as_runs(runs: RunsLike) -> Runs:
-    """What `read_runs` gave, or runs that all succeeded, each as a list of names."""
+    """Return `Runs` unchanged, or build them from lists of names, each of which is a successful run."""
     if isinstance(runs, Runs):
         return runs
     if isinstance(runs, str | bytes | os.PathLike) or not isinstance(runs, Iterable):
         raise InputError(
             f"{quote(runs)} is not a list of runs. For a file or a folder, call read_runs first."
         )
-    paths = [run if type(run) is list and run else _as_path(run, place) for place, run in enumerate(runs, 1)]
+    paths = [
+        run if type(run) is list and run else _as_path(run, number) for number, run in enumerate(runs, 1)
+    ]
     if not paths:
         raise InputError("there are no runs. Give at least one.")
     if set(map(type, itertools.chain.from_iterable(paths))) != {str}:
@@ -264,9 +278,9 @@ def as_runs(runs: RunsLike) -> Runs:
     return replace(counted, notices=(renamed_notice(changed),) if changed else ())
 
 
-def _as_path(run: object, place: int) -> list[Any]:
+def _as_path(run: object, number: int) -> list[Any]:
     if isinstance(run, str | bytes) or not isinstance(run, Iterable):
-        raise InputError(f"run {place} is {quote(run)}. Give each run as a list of names, as in ['a', 'b'].")
+        raise InputError(f"run {number} is {quote(run)}. Give each run as a list of names, as in ['a', 'b'].")
     if not (path := list(run)):
-        raise InputError(f"run {place} is empty. Give it a visit, or leave it out.")
+        raise InputError(f"run {number} is empty. Give it a visit, or leave it out.")
     return path

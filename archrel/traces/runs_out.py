@@ -1,4 +1,4 @@
-"""Runs as the text that `read_runs` reads: one a line."""
+"""Writes runs as text, one on each line, in the format that `read_runs` reads."""
 
 from __future__ import annotations
 
@@ -12,12 +12,16 @@ from archrel.arrays import Ints
 from archrel.model.flow import END, START
 from archrel.traces.runs import FAILED_HANDOVER, FAILED_VISIT, SUCCEEDED
 
-_BARE = re.compile(r"(?![\d.]+(?:[eE]-?\d+)?$)[\w.:/-]+")  # a bare number would be read as a count
+# A name that needs no quotes. A number does need them, or it would be read as a count.
+_BARE = re.compile(r"(?![\d.]+(?:[eE]-?\d+)?$)[\w.:/-]+")
 _ENDINGS = {SUCCEEDED: "\n", FAILED_VISIT: " !failed\n", FAILED_HANDOVER: " !unreached\n"}
 
 
 def dump_runs(modules: Sequence[str], codes: Ints, lengths: Ints, outcomes: Ints) -> str:
-    """`codes` holds the runs' modules end to end; `lengths` and `outcomes` have an entry for each run."""
+    """The text of the runs.
+
+    `codes` holds the module indices of all runs, concatenated. `lengths` and `outcomes` have one entry a run.
+    """
     words = np.array([*map(quoted_name, modules)], dtype=object)[codes].tolist()
     ends = np.cumsum(lengths).tolist()
     return "".join(

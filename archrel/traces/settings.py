@@ -1,4 +1,4 @@
-"""How the user wants the input read, and the module that each span or event belongs to."""
+"""The options of `read_runs`, and the rules that turn a service and an operation into a module name."""
 
 from __future__ import annotations
 
@@ -15,14 +15,15 @@ from archrel.traces.findings import POD_RULE, Findings, Odd
 from archrel.traces.runs import module_name
 
 OUTCOMES = ("root", "calls", "end-to-end")
-GRAINS = ("service", "operation")
+GRAINS = ("service", "operation")  # the values of `by`: what one module stands for
 UNKNOWN_SERVICE = "unknown_service"  # OpenTelemetry's own default
+# What a table's column can hold. These are the keys of the argument `columns`.
 ROLES = (
     *("trace", "span", "parent", "service", "operation", "kind", "activity"),
     *("start", "end", "duration", "status", "error", "success"),
     *("lifecycle", "count", "weight", "peer", "namespace", "caller"),
 )
-_SAME_ROLE = {"case": "trace", "timestamp": "start"}
+_SAME_ROLE = {"case": "trace", "timestamp": "start"}  # synonyms that are usual in event logs
 # Kubernetes draws the last part of a pod's name from consonants and some digits.
 _POD = re.compile(rf"(?=.*-[b-df-hj-np-tv-xz2-9]{{5}}$){POD_RULE}")
 
@@ -32,20 +33,23 @@ Words = str | Iterable[str] | None
 
 @dataclass(frozen=True)
 class Settings:
+    """The validated options of `read_runs`. `read_settings` builds them."""
+
     by_operation: bool = False
     any_error: bool = False
     rename: tuple[tuple[re.Pattern[str], str], ...] = ()
-    columns: tuple[tuple[str, str], ...] = ()  # role and name
-    outcome: str | None = None  # None lets each kind of root span decide
-    error_statuses: frozenset[str] = frozenset()  # as `status_word` spells them
+    columns: tuple[tuple[str, str], ...] = ()  # pairs of a role and the name of its column
+    outcome: str | None = None  # None chooses "root" or "calls" for each kind of root span
+    error_statuses: frozenset[str] = frozenset()  # normalised by `status_word`
     keep_probes: bool = False
     only: tuple[re.Pattern[str], ...] = ()
     exclude: tuple[re.Pattern[str], ...] = ()
-    encoding: str | None = None  # of text that is not UTF-8
-    spelling: Spelling = field(default_factory=spelling.get)  # for the messages of other processes
+    encoding: str | None = None  # the code page of text that is not UTF-8
+    # How messages spell an argument (as a flag, in Python or in YAML). Worker processes need to be told.
+    spelling: Spelling = field(default_factory=spelling.get)
 
     def module(self, service: str, operation: str, findings: Findings) -> str:
-        """The module for a service and an operation, which may be empty."""
+        """The module name for a service and an operation, after renaming. The operation may be empty."""
         name = self.renamed(service, findings) or UNKNOWN_SERVICE
         if len(name) < 300 and _POD.fullmatch(name):
             findings.add(Odd.PODS, 1, [name])
@@ -53,7 +57,7 @@ class Settings:
 
     @staticmethod
     def qualified(service: str, operation: str, findings: Findings) -> str:
-        """`service:operation`, changed if a model file could not hold it. Both are already renamed."""
+        """Join names that are already renamed as `service:operation`, in a form that a model file allows."""
         name = f"{service}:{operation}" if operation else service
         if module_name(name) != name:
             findings.add(Odd.RESERVED, 1, [name])
@@ -65,11 +69,12 @@ class Settings:
         return wanted and not any(pattern.search(root) for pattern in self.exclude)
 
     def renamed(self, written: str, findings: Findings) -> str:
+        """The name after Unicode normalisation and the first `rename` rule that matches all of it."""
         name = unicodedata.normalize("NFC", written).replace("\xa0", " ").strip()
         for pattern, new in self.rename:
-            if found := pattern.fullmatch(name):
+            if match := pattern.fullmatch(name):
                 findings.rules_used.add(pattern.pattern)
-                return found.expand(new).strip()
+                return match.expand(new).strip()
         return name
 
 
@@ -86,7 +91,7 @@ def read_settings(
     exclude: Words = None,
     encoding: str | None = None,
 ) -> Settings:
-    """The arguments of `read_runs`, checked."""
+    """Validate the arguments of `read_runs`."""
     return Settings(
         _choice("by", by, GRAINS) == "operation",
         bool(any_error),

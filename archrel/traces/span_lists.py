@@ -1,4 +1,4 @@
-"""Spans that come one at a time, gathered from many documents so that NumPy sees them in bulk."""
+"""Collects spans from many documents in Python lists, so that they can be converted to arrays in bulk."""
 
 from __future__ import annotations
 
@@ -20,10 +20,11 @@ from archrel.traces.spans import LINK, NO_TIME, SPAN, Rows, Spans, describe, id_
 
 Pairs = tuple[tuple[str, Hashable], ...]
 
-_CALENDAR_TIME = 10**17  # nanoseconds; beside such an end, a start of 0 is Protobuf's "not set"
-_QUERY = re.compile(rb'\?[^"\\]*+(?:\\.[^"\\]*+)*+')
+# An end above this many nanoseconds (1973) is a calendar time. A start of 0 then means Protobuf's "not set".
+_CALENDAR_TIME = 10**17
+_QUERY = re.compile(rb'\?[^"\\]*+(?:\\.[^"\\]*+)*+')  # a URL's query, up to the end of its JSON string
 _PLAIN = frozenset((str, int, float, bool))
-_WITH_QUERY = frozenset((*URLS, "http.target"))
+_WITH_QUERY = frozenset((*URLS, "http.target"))  # the attributes that may end in a query
 
 
 class _Value(msgspec.Struct, rename="camel", gc=False):
@@ -44,7 +45,7 @@ _ANY_ATTRIBUTES = msgspec.json.Decoder(list[dict[str, Any]] | dict[str, Any] | N
 
 @dataclass
 class SpanLists:
-    """Times are in nanoseconds, and 0 or NO_TIME where they are not known."""
+    """Spans as one list for each field. Times are in nanoseconds, and 0 or NO_TIME where not known."""
 
     trace: list[str] = field(default_factory=list)
     id: list[str] = field(default_factory=list)
@@ -54,12 +55,13 @@ class SpanLists:
     operation: list[str | None] = field(default_factory=list)
     kind: list[Hashable] = field(default_factory=list)
     status: list[Hashable] = field(default_factory=list)
-    attributes: list[Pairs | bytes] = field(default_factory=list)  # OTLP's JSON is decoded once if it repeats
-    # These three run over stretches of spans from one service.
-    service: list[tuple[str, str]] = field(default_factory=list)  # with its namespace
+    # OTLP's attributes stay raw JSON here, so that identical ones are decoded only once.
+    attributes: list[Pairs | bytes] = field(default_factory=list)
+    # These three are run-length encoded: an entry covers `stretch` consecutive spans of one service.
+    service: list[tuple[str, str]] = field(default_factory=list)  # name and namespace
     file: list[int] = field(default_factory=list)
     stretch: list[int] = field(default_factory=list)
-    # These three are rare, so each entry opens with its span's place.
+    # Few spans have these three, so each entry begins with the index of its span.
     follows: list[tuple[int]] = field(default_factory=list)
     trace_states: list[tuple[int, str]] = field(default_factory=list)
     links: list[tuple[int, str, str]] = field(default_factory=list)
@@ -85,8 +87,8 @@ class SpanLists:
         follows: bool = False,
         links: Iterable[tuple[str, str]] = (),
     ) -> None:
-        """One span. `attributes` go by OpenTelemetry's names, and `links` are (trace id, span id) pairs."""
-        place = len(self.id)
+        """Append one span. `attributes` use OpenTelemetry's names; `links` are (trace id, span id) pairs."""
+        index = len(self.id)
         self.trace.append(trace)
         self.id.append(span)
         self.parent.append(parent or no_id(span))
@@ -99,20 +101,20 @@ class SpanLists:
         self.service.append((service, namespace))
         self.stretch.append(1)
         if follows:
-            self.follows.append((place,))
+            self.follows.append((index,))
         if trace_state:
-            self.trace_states.append((place, trace_state))
+            self.trace_states.append((index, trace_state))
         if links:
-            self.links += [(place, *link) for link in links]
+            self.links += [(index, *link) for link in links]
 
     def extend(self, other: SpanLists, file: int) -> None:
-        """Take over the spans of `other`, which come from the file with this key."""
+        """Append the spans of `other`, which must not be used afterwards. `file` is their `file_key`."""
         other.file, before = [file] * len(other.stretch), len(self)
         for name, values in vars(other).items():
             if before and name in ("follows", "trace_states", "links"):
-                values = [(before + place, *rest) for place, *rest in values]
-            if waiting := getattr(self, name):
-                waiting.extend(values)
+                values = [(before + index, *rest) for index, *rest in values]
+            if existing := getattr(self, name):
+                existing.extend(values)
             else:
                 setattr(self, name, values)
 
@@ -143,31 +145,31 @@ class SpanLists:
         if self.follows:
             rows["flags"][np.ravel(self.follows)] |= FOLLOWS
         if self.trace_states:
-            places, written = zip(*self.trace_states, strict=True)
+            indices, written = zip(*self.trace_states, strict=True)
             states, state = encode_names(written)
             weights = np.array([threshold_weight(text) for text in states])[state]
-            rows["weight"][np.array(places)[weights > 0]] = weights[weights > 0]
+            rows["weight"][np.array(indices)[weights > 0]] = weights[weights > 0]
         links = self._links(rows)
         return Spans(labels, rows, links if settings.outcome == "end-to-end" else links[:0].copy())
 
     def _links(self, rows: Rows) -> Rows:
-        """The links that lead from a root span to another trace."""
+        """Return the links that lead from a root span to another trace, and flag those spans as LINKED."""
         links = np.zeros(len(self.links), LINK)
         if self.links:
             written, traces, spans = zip(*self.links, strict=True)
-            places = np.array(written)
-            links["trace"], links["id"] = rows["trace"][places], rows["id"][places]
+            indices = np.array(written)
+            links["trace"], links["id"] = rows["trace"][indices], rows["id"][indices]
             links["to_trace"], links["to_id"] = trace_keys(traces)[0], id_keys(spans)
             kept = (
-                (rows["parent"][places] == 0) & (links["to_trace"] != links["trace"]) & (links["to_id"] != 0)
+                (rows["parent"][indices] == 0) & (links["to_trace"] != links["trace"]) & (links["to_id"] != 0)
             )
-            rows["flags"][places[kept]] |= LINKED
+            rows["flags"][indices[kept]] |= LINKED
             links = links[kept]
         return links
 
 
 def relevant(attributes: Iterable[tuple[str, Any]]) -> Pairs:
-    """The attributes that the conventions read, less what differs between like requests."""
+    """The attributes that `conventions` reads. Queries are cut from URLs, so similar requests are equal."""
     return tuple(
         [
             pair
@@ -180,7 +182,7 @@ def relevant(attributes: Iterable[tuple[str, Any]]) -> Pairs:
 
 
 def otlp_pairs(attributes: list[dict[str, Any]] | Mapping[str, Any] | None) -> Iterable[tuple[str, Any]]:
-    """OTLP's list of keys with typed values, or the plain mapping that some exporters write, as pairs."""
+    """(key, value) pairs from OTLP's list of typed values, or from the mapping that some exporters write."""
     if not isinstance(attributes, list):
         return (attributes or {}).items()
     return [
@@ -191,12 +193,14 @@ def otlp_pairs(attributes: list[dict[str, Any]] | Mapping[str, Any] | None) -> I
 
 
 def _pairs(given: Pairs | bytes) -> Pairs:
-    # In JSON a question mark can only be within a string. Without queries most requests look alike.
+    # Queries are removed first so that most requests hit the cache. This is safe on raw JSON, where a
+    # question mark can occur only inside a string.
     return _decoded(_QUERY.sub(b"", given)) if isinstance(given, bytes) else given
 
 
 @lru_cache(maxsize=2**10)
 def _decoded(given: bytes) -> Pairs:
+    """The relevant attributes in the raw JSON of an OTLP span's `attributes`."""
     try:
         if given and b'_value"' not in given:  # the fast path, for camel case
             with contextlib.suppress(msgspec.ValidationError):
@@ -209,7 +213,7 @@ def _decoded(given: bytes) -> Pairs:
                 )
         return relevant(otlp_pairs(_ANY_ATTRIBUTES.decode(given or b"null")))
     except (msgspec.MsgspecError, UnicodeError):
-        return (("otel.status_code", "(attributes that cannot be read)"),)  # so it gets a notice
+        return (("otel.status_code", "(attributes that cannot be read)"),)  # an unknown status gets a notice
 
 
 @lru_cache(maxsize=2**13)

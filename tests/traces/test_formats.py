@@ -124,7 +124,7 @@ def test_standard_input(read, monkeypatch, form):
 @pytest.mark.parametrize(("status", "failed"), [(200, 0), (404, 0), (500, 1), ("503", 1), (50, 0)])
 def test_http_status_of_500_and_up_fails_a_root(read, key, status, failed):
     sound = flatten(random_roots(1, seed=6, errors=0))
-    root = next(place for place, span in enumerate(sound) if not span.parent)
+    root = next(index for index, span in enumerate(sound) if not span.parent)
     documents = [
         otlp_document(sound),
         otlp_document(sound),

@@ -49,7 +49,7 @@ def test_workers_and_temporary_files(folder, small_jobs, monkeypatch, tmp_path, 
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     monkeypatch.setattr(local, "_workers", lambda: 2)
-    read_here, helped = local._Decoding._read_here, []
+    read_here, helped = local._JobRunner._read_here, []
 
     def once_helped(decoding, number, advance):
         deadline = time.monotonic() + 60
@@ -60,7 +60,7 @@ def test_workers_and_temporary_files(folder, small_jobs, monkeypatch, tmp_path, 
             process.kill()
         read_here(decoding, number, advance)
 
-    monkeypatch.setattr(local._Decoding, "_read_here", once_helped)
+    monkeypatch.setattr(local._JobRunner, "_read_here", once_helped)
     assert same(read_runs(folder), expected)
     assert helped[0]
     assert not list(scratch.iterdir())

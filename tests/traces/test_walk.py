@@ -70,7 +70,7 @@ def test_a_failed_client_of_a_sound_server_blames_the_interface(read):
 def test_a_very_deep_and_a_very_wide_trace(write):
     size = 5000
     deep = [span("ab"[level % 2], level, 2 * size - level, level + 1, level) for level in range(size)]
-    wide = [replace(span("c", place, place + 1, place + 1, min(place, 1)), trace=8) for place in range(size)]
+    wide = [replace(span("c", index, index + 1, index + 1, min(index, 1)), trace=8) for index in range(size)]
     wide[0].service = "a"
     runs = read_runs(write(zipkin(deep + wide), "spans.json"))
     assert runs.lengths.tolist() == [2 * size - 1] * 2

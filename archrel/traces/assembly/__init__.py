@@ -1,1 +1,4 @@
-"""From spans to call trees, each with its outcome and the blame for a failure."""
+"""Builds runs and call trees from spans, and decides which runs failed and which span is to blame.
+
+`walk.assemble` is the entry point.
+"""

@@ -1,4 +1,7 @@
-"""Span trees to call trees. The spans within a service fold into the one by which control entered it."""
+"""Turns span trees into call trees.
+
+Each entry span, at which control entered a service, becomes a node. The service's other spans fold into it.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +21,13 @@ from archrel.traces.settings import Settings
 from archrel.traces.trees import CallTrees
 
 _NAMED_LIKE_A_SIDECAR = re.compile(r"envoy|sidecar|(?:istio|linkerd)-proxy", re.IGNORECASE)
-_MAX_NESTED_CLIENTS = 4  # a library's, the protocol's, an attempt's and a proxy's
-# A call was cancelled because another ended if it ends this soon after: 5 ms, or a fifth of its length.
-# One that says it was cancelled gets 25 ms, which a busy event loop can take, and few timeouts are as short as.
+# The most client spans that can wrap one call: one each from a library, the protocol, an attempt and a proxy.
+_MAX_NESTED_CLIENTS = 4
+# A call counts as cancelled by the end of a parallel call if it ends within 5 ms of it, or within a fifth of
+# its own duration. A call that is marked as cancelled is allowed 25 ms: a busy event loop can take that long,
+# and few timeouts are that short.
 _CANCEL_DELAY, _MARKED_DELAY, _CANCEL_SHARE = 5 * 10**6, 25 * 10**6, 5
-_BASE = 0x9E3779B97F4A7C15  # of the polynomial hash; being odd, it has an inverse modulo 2^64
+_BASE = 0x9E3779B97F4A7C15  # the base of the polynomial hash; it is odd, so it has an inverse modulo 2^64
 
 
 def call_trees(
@@ -33,7 +38,7 @@ def call_trees(
     sampling: Floats | None,
     settings: Settings,
 ) -> CallTrees | None:
-    """None for an event log. Each topmost span is a run."""
+    """The call trees of the forest, in which each top span is a run. Returns None for an event log."""
     is_event = forest.has(marks.EVENT)
     if is_event.all():
         return None
@@ -62,19 +67,19 @@ def call_trees(
     )
     operation, degree = code[forest.label[span]], np.bincount(caller, minlength=len(span))
     hashes = np.array([text_hash("\0".join(pair)) for pair in operations], dtype=np.uint64)
-    own = mix(hashes[operation] + (degree << 8 | flags).astype(np.uint64))
-    reached = np.zeros(len(span), dtype=np.uint64)
-    reached[callee] = edges.place << 36 | edges.then << 8 | edges.flags
+    node_hash = mix(hashes[operation] + (degree << 8 | flags).astype(np.uint64))
+    edge_code = np.zeros(len(span), dtype=np.uint64)
+    edge_code[callee] = edges.position << 36 | edges.then << 8 | edges.flags
     keys, first, distinct = np.unique(
-        _subtree_hashes(own, mix(own + reached), size), return_index=True, return_inverse=True
+        _subtree_hashes(node_hash, mix(node_hash + edge_code), size), return_index=True, return_inverse=True
     )
     first_edge = np.zeros(len(span), dtype=np.int64)
-    first_edge[caller[edges.place == 0]] = np.flatnonzero(edges.place == 0)
+    first_edge[caller[edges.position == 0]] = np.flatnonzero(edges.position == 0)
     kept = ranges(first_edge[first], degree[first])
 
     (tops,) = np.nonzero(forest.is_top & ~is_event)
     trace, dated = forest.trace[tops], np.flatnonzero((degree > 0) & forest.interval[2][span])
-    found = CallTrees(
+    unmerged = CallTrees(
         operations,
         _own_time(forest, node, owner, own_times, operation, len(operations)),
         keys,
@@ -92,92 +97,113 @@ def call_trees(
         distinct[dated].astype(np.int32),
         forest.interval[0][span[dated]],
     )
-    return trees.merge_trees([found])
+    return trees.merge_trees([unmerged])
 
 
 class _Edges:
-    """The attempts of all calls, by caller and start."""
+    """One edge for each attempt of a call, sorted by caller and start time.
+
+    `entry` and `caller` are the entry spans at its two ends, and `position` is its rank among the caller's
+    edges. `flags` and `then` are explained in `CallTrees`. The argument `owner` gives each span's nearest
+    ancestor that is an entry span.
+    """
 
     def __init__(self, forest: Forest, owner: Ints, failed: Bools, settings: Settings) -> None:
         (entry,) = np.nonzero(forest.is_entry & ~forest.is_top)
         detached = forest.is_detached[entry]
         if forest.is_detached.any():
             detached |= forest.nearest(forest.is_entry | forest.is_detached)[entry] != owner[entry]
-        client, seen = _client_spans(forest, entry)
+        client, client_flags = _client_spans(forest, entry)
         starts, ends, known = forest.interval
         order = np.lexsort((starts[client], owner[entry]))
-        entry, client, seen, detached = entry[order], client[order], seen[order], detached[order]
+        entry, client, client_flags, detached = (
+            entry[order],
+            client[order],
+            client_flags[order],
+            detached[order],
+        )
         self.entry, self.caller = entry, owner[entry]
         start, end, caller = starts[client], ends[client], self.caller
         (eldest,) = np.nonzero(changes(caller))
         first = eldest[np.cumsum(changes(caller)) - 1]
-        self.place = np.arange(len(entry)) - first
+        self.position = np.arange(len(entry)) - first
 
-        cancelled = (seen | forest.flags[entry]) & marks.CANCELLED > 0
-        unanswered = seen & (marks.ERROR | marks.REPLIED) == marks.ERROR
+        cancelled = (client_flags | forest.flags[entry]) & marks.CANCELLED > 0
+        unanswered = client_flags & (marks.ERROR | marks.REPLIED) == marks.ERROR
         gave_up = unanswered & (cancelled | (ends[entry] > end))
         delay = np.maximum(np.where(cancelled, _MARKED_DELAY, _CANCEL_DELAY), (end - start) // _CANCEL_SHARE)
         cut_short = cancelled | gave_up | (unanswered & ~failed[entry])
         self.abandoned = _abandoned(caller, start, end, cut_short, delay)
-        self.timed_out = gave_up & ~self.abandoned  # which is the callee's failure, since it was too slow
-        lost = (failed[entry] | (seen & marks.ERROR > 0)) & ~self.abandoned
+        # A timeout counts as a failure of the callee, which was too slow.
+        self.timed_out = gave_up & ~self.abandoned
+        attempt_failed = (failed[entry] | (client_flags & marks.ERROR > 0)) & ~self.abandoned
 
-        free = end - overlap_slack(start, end)
-        overlaps = (start < np.roll(running_maximum(free, caller), 1)) & (self.place > 0)
+        earliest_end = end - overlap_slack(start, end)
+        overlaps = (start < np.roll(running_maximum(earliest_end, caller), 1)) & (self.position > 0)
         self.then = np.zeros(len(entry), dtype=np.int64)
-        if lost.any():
-            self.then[lost] = np.maximum(
-                _first_after(caller, start, free, lost) - first[lost], self.place[lost] + 1
+        if attempt_failed.any():
+            self.then[attempt_failed] = np.maximum(
+                _first_after(caller, start, earliest_end, attempt_failed) - first[attempt_failed],
+                self.position[attempt_failed] + 1,
             )
         # Only a span on the caller's own clock can show that the caller did not wait.
         detached |= (client != entry) & known[client] & known[caller] & (end - ends[caller] > CLOCK_TOLERANCE)
         self.flags = (
-            lost * trees.FAILED
+            attempt_failed * trees.FAILED
             | overlaps * trees.OVERLAPS
             | self.abandoned * trees.ABANDONED
             | detached * (trees.REQUIRED if settings.outcome == "end-to-end" else trees.DETACHED)
-            | ((seen | forest.flags[entry]) & marks.RESENT > 0) * trees.RESENT
+            | ((client_flags | forest.flags[entry]) & marks.RESENT > 0) * trees.RESENT
         )
 
 
 def _client_spans(forest: Forest, entry: Ints) -> tuple[Ints, Ints]:
-    """The outermost client span that is about each call alone, or else its entry; and all such spans' flags."""
-    client, seen = entry.copy(), np.zeros(len(entry), dtype=np.uint16)
-    (going,) = np.nonzero(~forest.is_detached[entry])
+    """For each entry span, the outermost client span that wraps this call and no other.
+
+    Where there is none, the entry span itself is used. Also returns the combined flags of those client spans.
+    """
+    client, flags = entry.copy(), np.zeros(len(entry), dtype=np.uint16)
+    (climbing,) = np.nonzero(~forest.is_detached[entry])
     is_client = forest.has(marks.OUTGOING) & ~forest.is_entry
     beneath = np.zeros(forest.size, dtype=np.int64)
     for _ in range(_MAX_NESTED_CLIENTS):
-        above = forest.parent[client[going]]
+        above = forest.parent[client[climbing]]
         beneath += np.bincount(above, minlength=forest.size)
         alone = is_client[above] & (beneath[above] == 1)
-        going = going[alone]
-        client[going] = above[alone]
-        seen[going] |= forest.flags[above[alone]]
-    return client, seen
+        climbing = climbing[alone]
+        client[climbing] = above[alone]
+        flags[climbing] |= forest.flags[above[alone]]
+    return client, flags
 
 
 def _abandoned(caller: Ints, start: Ints, end: Ints, cut_short: Bools, delay: Ints) -> Bools:
-    """The calls cut short just after a parallel one ended: the losers of a race, or of another's failure."""
-    found = np.zeros(len(caller), dtype=bool)
+    """A mask of the calls that were cut short within `delay` after a parallel call ended.
+
+    Such a call lost a race, or was cancelled because the other one failed.
+    """
+    abandoned = np.zeros(len(caller), dtype=bool)
     if cut_short.any():
         order = np.lexsort((cut_short, end, caller))
         before = order[np.maximum.accumulate(np.where(cut_short[order], 0, np.arange(len(order))))]
         parallel = (caller[before] == caller[order]) & ~cut_short[before] & (end[before] > start[order])
-        found[order] = cut_short[order] & parallel & (end[order] - end[before] <= delay[order])
-    return found
+        abandoned[order] = cut_short[order] & parallel & (end[order] - end[before] <= delay[order])
+    return abandoned
 
 
 def _first_after(caller: Ints, start: Ints, end: Ints, asked: Bools) -> Ints:
-    """For each asked edge, the place at which its end falls among the starts, by merging the two."""
+    """For each edge in the mask `asked`, the index of its caller's first edge to start at or after its end.
+
+    If there is none, the index is one past the caller's last edge.
+    """
     count = int(asked.sum())
     order = np.lexsort((np.append(end[asked], start), np.append(caller[asked], caller)))
-    places = np.empty(count, dtype=np.int64)
-    places[order[order < count]] = np.cumsum(order >= count)[order < count]
-    return places
+    indices = np.empty(count, dtype=np.int64)
+    indices[order[order < count]] = np.cumsum(order >= count)[order < count]
+    return indices
 
 
 def _relays(forest: Forest) -> Bools:
-    """The spans of a sidecar in front of, or behind, a program that has spans of its own."""
+    """A mask of the spans of sidecar proxies, which only pass a call on to or from a program."""
     named = np.array([bool(_NAMED_LIKE_A_SIDECAR.search(label.service)) for label in forest.labels])
     proxy = forest.has(marks.PROXY)
     relay = named[forest.label] | (proxy & forest.has(marks.CLIENT) & ~proxy[forest.parent])
@@ -187,19 +213,23 @@ def _relays(forest: Forest) -> Bools:
     return result
 
 
-def _subtree_hashes(own: Hashes, as_callee: Hashes, size: Ints) -> Hashes:
-    """A subtree is a range of the preorder, so prefix sums of a polynomial hash give all at once."""
-    count = len(own)
+def _subtree_hashes(as_root: Hashes, as_callee: Hashes, size: Ints) -> Hashes:
+    """A hash of each node's subtree.
+
+    `as_root` hashes a node alone, and `as_callee` hashes it with the edge that leads to it. A subtree is a
+    contiguous range of the preorder, so the prefix sums of a polynomial hash give all subtrees at once.
+    """
+    count = len(as_root)
     powers = np.cumprod(np.full(count, _BASE, dtype=np.uint64))
     inverses = np.cumprod(np.full(count, pow(_BASE, -1, 2**64), dtype=np.uint64))
     prefix = np.cumsum(as_callee * powers)
-    return mix(own + (prefix[np.arange(count) + size - 1] - prefix) * inverses)
+    return mix(as_root + (prefix[np.arange(count) + size - 1] - prefix) * inverses)
 
 
 def _own_time(
     forest: Forest, node: Ints, owner: Ints, own_times: Floats, operation: Ints, count: int
 ) -> Floats:
-    """For each operation, the sum of its calls' own times, and the number of calls for which that is known."""
+    """For each operation, the total own time of its calls, and the number of calls whose time is known."""
     within = node[np.where(forest.is_entry, np.arange(forest.size), owner)]
     total = np.bincount(within, own_times[0::2], len(operation))
     total += np.bincount(node[owner[~forest.is_top]], own_times[1::2][~forest.is_top], len(operation))

@@ -1,4 +1,7 @@
-"""Which span is whose parent, despite repeats, reused ids and missing spans. No step loops over spans."""
+"""Finds the parent of each span, despite duplicates, reused ids and missing spans.
+
+All steps are array operations, with no Python loop over spans.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +14,24 @@ from archrel.traces.conventions import ANSWER, CANCELLED, CLIENT, ERROR, EVENT, 
 from archrel.traces.findings import Findings, Odd
 from archrel.traces.grouping import Hashes, changes, mix, stable_order
 from archrel.traces.runs import encode_names
-from archrel.traces.spans import NO_TIME, ROOT_WORDS, SPAN, Label, Rows, plain
+from archrel.traces.spans import NO_TIME, ROOT_WORDS, SPAN, Label, Rows, as_bytes
 
-NONE, MISSING = -1, -2  # in place of a parent: a root has none, and an orphan's is missing
-_OUTCOME = ERROR | ANSWER | REPLIED | CANCELLED
+# Special values of a parent index: a root has NONE, and a span whose parent is not in the input has MISSING.
+NONE, MISSING = -1, -2
+_OUTCOME = ERROR | ANSWER | REPLIED | CANCELLED  # the flags that say how a span ended
 
 
 def arrange(rows: Rows, labels: Sequence[Label], findings: Findings) -> tuple[Rows, Ints, Ints]:
-    """The spans by trace and time, without repeats; the number of each one's trace; and its parent."""
+    """Sort the spans by trace and time, remove duplicates, and find their parents.
+
+    Returns the rows, the number of each row's trace, and the index of each row's parent.
+    """
     rows, trace = _in_order(rows)
     if (changes(rows["trace_high"]) & ~changes(trace)).any() and _tell_traces_apart(rows, findings):
         rows, trace = _in_order(rows)
     service = encode_names([label.service for label in labels])[1]
-    file, opens = rows["file"], changes(trace)
-    findings.add(Odd.SEVERAL_FILES, changes(trace[changes(file) & ~opens]).sum())
+    file, begins_trace = rows["file"], changes(trace)
+    findings.add(Odd.SEVERAL_FILES, changes(trace[changes(file) & ~begins_trace]).sum())
     is_event = rows["flags"] & EVENT > 0
     salt = trace.astype(np.uint64)  # ids need only be unique within a trace
     keys = mix(rows["id"]) + salt
@@ -37,29 +44,32 @@ def arrange(rows: Rows, labels: Sequence[Label], findings: Findings) -> tuple[Ro
         kept = ~_repeats(rows, labels, service, keys, np.flatnonzero(reused))
         findings.add(Odd.REPEATED, np.count_nonzero(~kept))
         by_key = (np.cumsum(kept) - 1)[by_key[kept[by_key]]]
-        rows = plain(rows)[kept].view(SPAN)
+        rows = as_bytes(rows)[kept].view(SPAN)
         trace, salt, keys = trace[kept], salt[kept], keys[kept]
         reused, is_event = reused[kept], is_event[kept]
 
-    named = np.ascontiguousarray(rows["parent"])
-    wanted = mix(named) + salt
-    asking = np.argsort(wanted)  # a search for sorted keys stays in the cache
+    parent_id = np.ascontiguousarray(rows["parent"])
+    parent_key = mix(parent_id) + salt
+    by_parent_key = np.argsort(parent_key)  # searching in sorted order makes better use of the CPU cache
     parent = np.empty(len(rows), dtype=np.int64)
-    parent[asking] = by_key[np.minimum(np.searchsorted(keys[by_key], wanted[asking]), len(rows) - 1)]
-    found = (keys[parent] == wanted) & ~is_event[parent]
-    parent[~found] = np.where(np.isin(named[~found], ROOT_WORDS), NONE, MISSING)
-    parent[(named == 0) | (named == rows["id"])] = NONE
+    parent[by_parent_key] = by_key[
+        np.minimum(np.searchsorted(keys[by_key], parent_key[by_parent_key]), len(rows) - 1)
+    ]
+    has_parent = (keys[parent] == parent_key) & ~is_event[parent]
+    parent[~has_parent] = np.where(np.isin(parent_id[~has_parent], ROOT_WORDS), NONE, MISSING)
+    parent[(parent_id == 0) | (parent_id == rows["id"])] = NONE
     if (reused := reused & ~is_event).any():
-        _share_out(rows, service[rows["label"]], keys, np.flatnonzero(reused), parent, findings)
+        _resolve_shared_ids(rows, service[rows["label"]], keys, np.flatnonzero(reused), parent, findings)
     return rows, trace, parent
 
 
 def _tell_traces_apart(rows: Rows, findings: Findings) -> bool:
-    """An id cut to its low half is the same trace as the whole id. Two whole ids with one low half are not,
-    and get keys of their own. Returns whether any did.
+    """Give new keys to different traces whose ids share their low half. Returns whether there were any.
+
+    An id that was truncated to its low half is not a different trace: it belongs with the full id.
     """
-    opens = changes(rows["trace"]) | changes(rows["trace_high"])
-    low, high = rows["trace"][opens], rows["trace_high"][opens]
+    is_new = changes(rows["trace"]) | changes(rows["trace_high"])
+    low, high = rows["trace"][is_new], rows["trace_high"][is_new]
     order = np.lexsort((high, low))
     low, high = low[order], high[order]
     second = changes(high) & ~changes(low)
@@ -70,11 +80,12 @@ def _tell_traces_apart(rows: Rows, findings: Findings) -> bool:
 
 
 def _in_order(rows: Rows) -> tuple[Rows, Ints]:
-    """By trace, start and end. Spans that tie keep the order in which they were written."""
+    """Sort the rows by trace, start and end, and number their traces. Ties keep their input order."""
     ids, start = np.ascontiguousarray(rows["trace"]), np.ascontiguousarray(rows["start"])
-    opens = changes(ids)  # the spans of a trace mostly come together, so there is less to sort
-    distinct, stretch = np.unique(ids[opens], return_inverse=True)
-    trace = stretch[np.cumsum(opens) - 1]
+    # The spans of a trace are mostly adjacent, so only the first id of each stretch needs sorting.
+    is_new = changes(ids)
+    distinct, stretch = np.unique(ids[is_new], return_inverse=True)
+    trace = stretch[np.cumsum(is_new) - 1]
     order = np.argsort(start)
     order = order[stable_order(trace[order], len(distinct))]
     trace = trace[order]
@@ -82,35 +93,44 @@ def _in_order(rows: Rows) -> tuple[Rows, Ints]:
         among = np.flatnonzero(tied | np.roll(tied, -1))
         written = order[among]
         order[among] = written[np.lexsort((written, rows["end"][written], np.cumsum(~tied[among])))]
-    return np.take(plain(rows), order).view(SPAN), trace
+    return np.take(as_bytes(rows), order).view(SPAN), trace
 
 
 def _claim_late_data(rows: Rows, service: Ints, keys: Hashes, among: Ints) -> None:
-    """Zipkin may send tags after their span, with just its id. Give them its module and side, as repeats."""
+    """Attach the tags that Zipkin may send after their span, in a record with only the span's id.
+
+    Such a record gets the label and the kind (client or server) of its span, so `_repeats` then merges the
+    two.
+    """
     timed = rows["start"][among] != NO_TIME
     bare = (rows["flags"][among] & (CLIENT | SERVER) == 0) & (rows["parent"][among] == 0)
     late, owners = among[bare & ~timed], among[timed]
     if not (len(late) and len(owners)):
         return
-    # The span of the same module comes last, to win where a client and a server share the id.
-    named = service[rows["label"]].astype(np.uint64)
-    for label in (keys, mix(keys) + named):
-        owners = owners[np.argsort(label[owners], kind="stable")]
-        owner = owners[np.minimum(np.searchsorted(label[owners], label[late]), len(owners) - 1)]
-        found = label[owner] == label[late]
-        rows["label"][late[found]] = rows["label"][owner[found]]
-        side = rows["flags"][owner[found]] & (CLIENT | SERVER)
-        rows["flags"][late[found]] = rows["flags"][late[found]] & _OUTCOME | side
+    # Match by id, and then by id and service. The second match wins where a client and a server share an id.
+    service_code = service[rows["label"]].astype(np.uint64)
+    for key in (keys, mix(keys) + service_code):
+        owners = owners[np.argsort(key[owners], kind="stable")]
+        owner = owners[np.minimum(np.searchsorted(key[owners], key[late]), len(owners) - 1)]
+        matches = key[owner] == key[late]
+        rows["label"][late[matches]] = rows["label"][owner[matches]]
+        side = rows["flags"][owner[matches]] & (CLIENT | SERVER)
+        rows["flags"][late[matches]] = rows["flags"][late[matches]] & _OUTCOME | side
 
 
 def _repeats(rows: Rows, labels: Sequence[Label], service: Ints, keys: Hashes, among: Ints) -> Bools:
-    """The spans that only repeat or complete another, which takes over their error and end."""
+    """A mask of the spans that only duplicate or complete another. `among` lists those that share an id.
+
+    The span that is kept takes over their outcome flags, their end if it is later, and their parent if it has
+    none.
+    """
     label, flags, start, end, file = (
         rows[name][among] for name in ("label", "flags", "start", "end", "file")
     )
     side, untimed, is_event = flags & (CLIENT | SERVER), start == NO_TIME, flags & EVENT > 0
-    # Some exports give all calls of one kind one id, and round to milliseconds. What else differs tells them
-    # apart; but a part of a span may lack any of it, so 0 matches all, and is sorted last.
+    # Some exports give all calls of one kind the same id and round times to milliseconds, so different spans
+    # can have the same id and start. The operation, end and parent tell them apart. A partial record of a
+    # span may lack any of these, so 0 matches every value, and is sorted last.
     operation = encode_names(["", *(entry.operation for entry in labels)])[1][1:][label]
     rounded = (end != NO_TIME) & (start % 10**6 == 0) & ~is_event
     details = [np.where(untimed, 0, column) for column in (operation, np.where(rounded, end, 0))]
@@ -125,7 +145,8 @@ def _repeats(rows: Rows, labels: Sequence[Label], service: Ints, keys: Hashes, a
     for column in details:
         another |= changes(column[order]) & (column[order] != 0)
     first = np.flatnonzero(another)[np.cumsum(another) - 1]
-    # One file may well hold the same activity twice at the same time.
+    # An event is a duplicate only in another file, since one log may record an activity twice at the same
+    # time.
     again = ~another & ((flags[order] & EVENT == 0) | ((file != file[first]) & ~untimed))
     copy, original = among[again], among[first[again]]
     np.bitwise_or.at(rows["flags"], original, rows["flags"][copy] & _OUTCOME)
@@ -137,13 +158,19 @@ def _repeats(rows: Rows, labels: Sequence[Label], service: Ints, keys: Hashes, a
     return repeats
 
 
-def _share_out(rows: Rows, module: Ints, keys: Hashes, among: Ints, parent: Ints, findings: Findings) -> None:
-    """Where spans have one id, put a server under its client, and each child under the right one."""
+def _resolve_shared_ids(
+    rows: Rows, module: Ints, keys: Hashes, among: Ints, parent: Ints, findings: Findings
+) -> None:
+    """Correct `parent` where several spans (`among`) have the same id.
+
+    A server span goes under the client span whose id it shares, and each child goes under the span it began
+    in.
+    """
     size = len(rows)
     among = among[np.argsort(keys[among], kind="stable")]
     group = np.cumsum(changes(keys[among])) - 1
     flags, count = rows["flags"][among], int(group[-1]) + 1
-    # Zipkin's kind is optional: the other half of a shared span is its client, even if it does not say so.
+    # The kind is optional in Zipkin, so the other half of a shared server span is taken to be its client.
     server = np.full(count, NONE)
     server[group[flags & SERVER > 0]] = among[flags & SERVER > 0]
     half = server[group]
@@ -160,13 +187,14 @@ def _share_out(rows: Rows, module: Ints, keys: Hashes, among: Ints, parent: Ints
     findings.add(Odd.SHARED_ID, np.count_nonzero(has_server))
     findings.add(Odd.REUSED_ID, np.count_nonzero(eligible) - count)
 
-    group_of = np.full(size + 2, NONE)  # the last two places answer for NONE and MISSING
+    group_of = np.full(size + 2, NONE)  # the two extra entries are read for NONE (-1) and MISSING (-2)
     group_of[among] = group
     (children,) = np.nonzero(group_of[parent] != NONE)
     sought, choices, choice_group = group_of[parent[children]], among[eligible], group[eligible]
-    # Spans are in order of time, so this is the last one that began before the child, or else the first.
-    place = np.searchsorted(choice_group * size + choices, sought * size + children) - 1
-    chosen = choices[np.maximum(place, np.searchsorted(choice_group, sought))]
+    # Spans are sorted by time, so this picks the last candidate that began before the child, or else the
+    # first.
+    position = np.searchsorted(choice_group * size + choices, sought * size + children) - 1
+    chosen = choices[np.maximum(position, np.searchsorted(choice_group, sought))]
     on_client = (
         has_server[sought]
         & (module[children] == module[client[sought]])
@@ -177,7 +205,7 @@ def _share_out(rows: Rows, module: Ints, keys: Hashes, among: Ints, parent: Ints
 
 
 def adopt(trace: Ints, parent: Ints, is_event: Bools, findings: Findings) -> Ints:
-    """The parents with each orphan under its trace's first root, or on top where there is no root."""
+    """New parent indices that put each orphan under its trace's first root, or on top if there is no root."""
     (roots,) = np.nonzero(parent == NONE)
     first = roots[changes(trace[roots])]
     root = np.full(int(trace[-1]) + 1, NONE)
@@ -191,7 +219,7 @@ def adopt(trace: Ints, parent: Ints, is_event: Bools, findings: Findings) -> Int
 
 
 def break_cycles(parent: Ints, findings: Findings) -> Ints:
-    """The parents with the earliest span of each cycle made an orphan."""
+    """New parent indices in which the earliest span of each cycle is an orphan."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 

@@ -1,4 +1,8 @@
-"""Whole traces to runs: which are kept, the depth-first walk, and where a failed run stops."""
+"""Turns the spans of whole traces into runs.
+
+It selects the traces to keep, walks each depth first to list its visits, and ends a failed run at the visit
+that is to blame.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from archrel.traces.assembly import blame, peers
 from archrel.traces.assembly.folding import call_trees
 from archrel.traces.assembly.forest import Forest
 from archrel.traces.assembly.links import NONE, adopt, arrange, break_cycles
-from archrel.traces.assembly.survey import Context, Services, Survey
+from archrel.traces.assembly.survey import MergedSurvey, Services, Survey
 from archrel.traces.conventions import CLIENT, COUNTED, EVENT, LINKED, PROBE
 from archrel.traces.findings import Findings, Odd
 from archrel.traces.grouping import changes
@@ -33,46 +37,56 @@ from archrel.traces.trees import CallTrees
 
 
 @dataclass
-class Assembled:
-    """What one partition of the traces gave."""
+class PartitionResult:
+    """The result of assembling one partition of the traces."""
 
     survey: Survey = field(default_factory=Survey)
-    needs_context: bool = False  # if so it gave only the survey, and must be assembled again
+    needs_second_pass: bool = False  # if true, only `survey` is set
     runs: Runs | None = None
     trees: CallTrees | None = None
     findings: Findings = field(default_factory=Findings)
 
 
 def assemble(
-    parts: Sequence[Spans], settings: Settings, services: Services, context: Context | None, calls: bool
-) -> Assembled:
-    """The runs of these spans, which must be all the spans of their traces. With `calls`, their trees too."""
-    done = Assembled()
+    parts: Sequence[Spans],
+    settings: Settings,
+    services: Services,
+    merged_survey: MergedSurvey | None,
+    calls: bool,
+) -> PartitionResult:
+    """Build the runs of these spans, and with `calls` their call trees. Each trace must be complete.
+
+    `merged_survey` is None in the first pass. The partition is then surveyed, and if its runs depend on the
+    rest of the input, only the survey is returned.
+    """
+    result = PartitionResult()
     if not any(len(part.rows) for part in parts):
-        return done
+        return result
     with spelled(settings.spelling):
-        findings = done.findings
+        findings = result.findings
         forest = _forest(join(parts), settings, services, findings)
         blame.void_answers(forest, findings)
         forest = _selected(forest, settings, findings)
         if not forest.size:
-            return done
+            return result
         clients = peers.unanswered(forest)
-        if context is None:
-            done.survey, context = Survey.of(forest), Context.of([])
+        if merged_survey is None:
+            result.survey, merged_survey = Survey.of(forest), MergedSurvey.of([])
             if peers.names_a_peer(forest, clients) or len(blame.possible_wrappers(forest, settings)):
-                return Assembled(done.survey, needs_context=True)
+                return PartitionResult(result.survey, needs_second_pass=True)
         if len(clients):
-            forest = peers.add_peers(forest, clients, services, context, settings, findings)
-        verdict, own_times = blame.judge(forest, context, settings, findings), forest.own_times(findings)
+            forest = peers.add_peers(forest, clients, services, merged_survey, settings, findings)
+        verdict = blame.judge(forest, merged_survey, settings, findings)
+        own_times = forest.own_times(findings)
         counts, sampling = _weights(forest, findings)
-        done.runs = _runs(forest, verdict, own_times, counts, sampling, settings, findings)
+        result.runs = _runs(forest, verdict, own_times, counts, sampling, settings, findings)
         if calls:
-            done.trees = call_trees(forest, verdict.failed, own_times, counts, sampling, settings)
-    return done
+            result.trees = call_trees(forest, verdict.failed, own_times, counts, sampling, settings)
+    return result
 
 
 def _forest(spans: Spans, settings: Settings, services: Services, findings: Findings) -> Forest:
+    """Give each service its module name, link the spans to their parents, and break any cycles."""
     name = cache(lambda service, namespace: services.name(service, namespace, settings, findings))
     labels = [Label(name(*label[:2]), *label[1:]) for label in spans.labels]
     rows, trace, parent = arrange(spans.rows, labels, findings)
@@ -86,6 +100,7 @@ def _forest(spans: Spans, settings: Settings, services: Services, findings: Find
 
 
 def _selected(forest: Forest, settings: Settings, findings: Findings) -> Forest:
+    """Drop health probes, the traces that `only` and `exclude` reject, and those with a count of 0."""
     label, flags = forest.label[forest.roots], forest.flags[forest.roots]
     names = {
         code: ":".join(filter(None, (root.service, " ".join(filter(None, (root.operation, root.path))))))
@@ -105,7 +120,10 @@ def _selected(forest: Forest, settings: Settings, findings: Findings) -> Forest:
 
 
 def _weights(forest: Forest, findings: Findings) -> tuple[Ints | None, Floats | None]:
-    """For each trace, how often it was made, and its sampling weight: the root's, or else the largest stated."""
+    """How many runs each trace counts as, and its sampling weight. Either is None if it does not apply.
+
+    A trace takes the weight of its root, or else the largest weight among its spans.
+    """
     stated = forest.rows["weight"]
     if not stated.any():
         return None, None
@@ -126,6 +144,7 @@ def _runs(
     settings: Settings,
     findings: Findings,
 ) -> Runs:
+    """Walk the forest, and count its paths and each module's handled and background errors."""
     modules, code = encode_names(
         [
             settings.qualified(label.service, label.operation, findings)
@@ -139,7 +158,7 @@ def _runs(
 
     def by_module(spans: Ints) -> dict[str, int]:
         totals = np.bincount(module[spans], None if counts is None else counts[forest.trace[spans]])
-        return {modules[place]: int(totals[place]) for place in np.flatnonzero(totals).tolist()}
+        return {modules[index]: int(totals[index]) for index in np.flatnonzero(totals).tolist()}
 
     stop, outcomes = _stops(forest, module, verdict.blamed)
     codes, lengths, time = _visits(forest, module, stop, outcomes, own_times)
@@ -151,17 +170,17 @@ def _runs(
 
 
 def _stops(forest: Forest, module: Ints, blamed: Ints) -> tuple[Ints, Ints]:
-    """For each trace, its last step in the tour and its outcome."""
+    """For each trace, the position in the tour at which its run ends, and its outcome."""
     trace, parent = forest.trace, forest.parent
     stop = 2 * np.cumsum(np.bincount(trace)) - 1
     outcomes = np.full(len(stop), SUCCEEDED, dtype=np.int8)
     if not len(blamed):
         return stop, outcomes
     entered, left = forest.steps
-    # The visit that fails is the span's last, which the step before leaving it opens.
+    # The blamed span fails in its last visit, which begins one step before the tour leaves the span.
     stop[trace[blamed]], outcomes[trace[blamed]] = left[blamed] - 1, FAILED_VISIT
     # A client span that failed although its server span did not is a failure of the interface.
-    calling = np.zeros(forest.size + 1, dtype=bool)  # the last place answers for NONE
+    calling = np.zeros(forest.size + 1, dtype=bool)  # the extra entry is read for the parent NONE (-1)
     calling[blamed] = forest.flags[blamed] & CLIENT > 0
     (servers,) = np.nonzero(calling[parent])
     servers = servers[(module[servers] != module[parent[servers]]) & (forest.flags[servers] & CLIENT == 0)]
@@ -171,19 +190,22 @@ def _stops(forest: Forest, module: Ints, blamed: Ints) -> tuple[Ints, Ints]:
 
 
 def _visits(
-    forest: Forest, own: Ints, stop: Ints, outcomes: Ints, own_times: Floats
+    forest: Forest, span_module: Ints, stop: Ints, outcomes: Ints, own_times: Floats
 ) -> tuple[Ints, Ints, Floats]:
-    """The paths end to end, their lengths, and each visit's time."""
+    """The concatenated paths, their lengths, and each visit's time.
+
+    Consecutive steps in one module merge into one visit, except that each event of a log is its own visit.
+    """
     tour, trace = forest.tour, np.repeat(forest.trace, 2)
-    visited = np.stack([own, np.where(forest.is_top, NONE, own[forest.parent])], axis=1)
+    visited = np.stack([span_module, np.where(forest.is_top, NONE, span_module[forest.parent])], axis=1)
     module, time = visited.ravel()[tour], own_times[tour]
     time[stop[outcomes == FAILED_HANDOVER]] = np.nan
     kept = module != NONE
     if outcomes.any():
         kept &= np.arange(len(tour)) <= stop[trace]
     module, trace = module[kept], trace[kept]
-    opens = changes(module) | changes(trace)
+    begins_visit = changes(module) | changes(trace)
     if (is_event := forest.has(EVENT)).any():
-        opens |= is_event[tour[kept] >> 1]
-    (first,) = np.nonzero(opens)
+        begins_visit |= is_event[tour[kept] >> 1]
+    (first,) = np.nonzero(begins_visit)
     return module[first], np.bincount(trace[first]), np.add.reduceat(time[kept], first)

@@ -1,1 +1,1 @@
-"""The reading of traces spread over cores or a Dask cluster."""
+"""Runs the decoding and assembly of traces in parallel, on the local cores or on a Dask cluster."""

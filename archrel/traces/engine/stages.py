@@ -1,4 +1,4 @@
-"""The stages after decoding, the same on one machine and on a cluster."""
+"""The stages between decoding and the finished runs, which are the same on one machine and on a cluster."""
 
 from __future__ import annotations
 
@@ -9,59 +9,69 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from archrel.traces.assembly.survey import Context, Services
-from archrel.traces.assembly.walk import Assembled, assemble
+from archrel.traces.assembly.survey import MergedSurvey, Services
+from archrel.traces.assembly.walk import PartitionResult, assemble
 from archrel.traces.engine import relink
-from archrel.traces.engine.shuffle import Block
+from archrel.traces.engine.shuffle import SpanBlock
 from archrel.traces.findings import Findings, Odd
 from archrel.traces.settings import Settings
 from archrel.traces.spans import Rows, Spans
 
-Answer = TypeVar("Answer")
+Output = TypeVar("Output")
 
 
 class Store(Protocol):
-    """All decoded spans, wherever they are. Tasks must be pure, and fit to send to another process."""
+    """Holds all decoded spans, locally or on a cluster, and runs tasks on them.
 
-    def each_block(self, task: Callable[[Block], Answer]) -> list[Answer]: ...
+    Tasks must be pure and picklable. `each_partition` gives its task the spans of whole traces, and `indices`
+    restricts it to some of the partitions.
+    """
 
-    def replace_blocks(self, task: Callable[[Block], Block]) -> None: ...
+    def each_block(self, task: Callable[[SpanBlock], Output]) -> list[Output]: ...
+
+    def replace_blocks(self, task: Callable[[SpanBlock], SpanBlock]) -> None: ...
 
     def each_partition(
-        self, task: Callable[[list[Spans]], Answer], places: Sequence[int] | None = None
-    ) -> list[Answer]: ...
+        self, task: Callable[[list[Spans]], Output], indices: Sequence[int] | None = None
+    ) -> list[Output]: ...
 
 
 @dataclass(frozen=True)
-class Assembly:
-    """Call it to assemble the stored spans. It can be called again, for the call trees."""
+class Assembler:
+    """Calling it assembles the stored spans into runs. It can be called again to build the call trees."""
 
     store: Store
     settings: Settings
     services: Services
 
     @classmethod
-    def prepare(cls, store: Store, settings: Settings, findings: Findings) -> Assembly:
+    def prepare(cls, store: Store, settings: Settings, findings: Findings) -> Assembler:
+        """List the services of the whole input, and join the traces that span links connect."""
         contents = store.each_block(_contents)
         services = Services.of({pair for pairs, _ in contents for pair in pairs}, settings, findings)
         if any(len(links) for _, links in contents):
             links = np.concatenate([links for _, links in contents])
-            found = store.each_block(partial(relink.present, np.unique(links["to_trace"])))
-            moves = relink.plan(links, {trace: high for part in found for trace, high in part.items()})
+            present = store.each_block(partial(relink.present, np.unique(links["to_trace"])))
+            moves = relink.plan(links, {trace: high for part in present for trace, high in part.items()})
             findings.add(Odd.JOINED, len(np.unique(moves["trace"])))
             store.replace_blocks(partial(relink.move, moves))
         return cls(store, settings, services)
 
-    def __call__(self, calls: bool) -> list[Assembled]:
-        """Partitions that turn out to depend on the others are assembled again, once all are surveyed."""
+    def __call__(self, calls: bool) -> list[PartitionResult]:
+        """Assemble every partition. With `calls`, build the call trees too.
+
+        The first pass also surveys each partition. One that needs facts from the whole input is assembled in
+        a second pass, with the merged surveys.
+        """
         task = partial(assemble, settings=self.settings, services=self.services, calls=calls)
-        parts = self.store.each_partition(partial(task, context=None))
-        if again := [place for place, part in enumerate(parts) if part.needs_context]:
-            context = Context.of([part.survey for part in parts])
-            redone = self.store.each_partition(partial(task, context=context), again)
-            parts = [part for part in parts if not part.needs_context] + redone
+        parts = self.store.each_partition(partial(task, merged_survey=None))
+        if again := [index for index, part in enumerate(parts) if part.needs_second_pass]:
+            merged_survey = MergedSurvey.of([part.survey for part in parts])
+            redone = self.store.each_partition(partial(task, merged_survey=merged_survey), again)
+            parts = [part for part in parts if not part.needs_second_pass] + redone
         return parts
 
 
-def _contents(block: Block) -> tuple[set[tuple[str, str]], Rows]:
+def _contents(block: SpanBlock) -> tuple[set[tuple[str, str]], Rows]:
+    """The (service, namespace) pairs in a block, and its span links."""
     return {(label.service, label.namespace) for label in block.labels}, block.links

@@ -1,1 +1,1 @@
-"""One reader for each format of traces, event logs and runs."""
+"""The readers for each format of traces, event logs and runs. `content` picks the reader for a file."""

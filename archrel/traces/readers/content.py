@@ -1,4 +1,4 @@
-"""One job: tell what each of its files is by its content, and read it."""
+"""Runs one decoding job: recognises the format of each file from its content, and calls its reader."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from archrel.traces.jobs import Job
 from archrel.traces.readers import foreign
 from archrel.traces.readers.json_files import read_json
 from archrel.traces.readers.table_layout import find_layout, known_names
-from archrel.traces.readers.text_counts import has_counted_header, stated_place
+from archrel.traces.readers.text_counts import has_counted_header, stated_position
 from archrel.traces.readers.text_runs import read_text_runs
 from archrel.traces.runs import Runs
 from archrel.traces.settings import Settings
@@ -26,8 +26,9 @@ from archrel.traces.sources import NotTracesError, Stream, file_key, is_json, op
 from archrel.traces.span_lists import SpanLists
 from archrel.traces.spans import Spans
 
-BATCH_SPANS = 2**12
+BATCH_SPANS = 2**12  # spans are collected in lists until there are this many, and then made an array
 _PACKED = re.compile(r"(\.(gz|xz|bz2|zst))+$", re.IGNORECASE)
+# A text file in a folder or an archive is tried as runs only if it has one of these suffixes.
 _RUNS_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".runs", ".dat", ".seq")
 _PROSE = re.compile(
     r"^(readme|licen[sc]e|notice|copying|changelog|makefile)\b|\.(md|rst|ya?ml|html?|py|sh|toml)$", re.I
@@ -43,43 +44,46 @@ _FORMATS = "Give OTLP, Jaeger or Zipkin traces, a table in CSV or Parquet, XES, 
 
 
 @dataclass
-class Harvest:
-    """What jobs gave beside their spans."""
+class SideOutput:
+    """Everything that decoding produces other than spans: findings, faults, and the runs from text files."""
 
     findings: Findings = field(default_factory=Findings)
     faults: list[Fault] = field(default_factory=list)
     skipped: list[Fault] = field(default_factory=list)  # why files were taken to be unrelated
-    runs: list[Runs] = field(default_factory=list)
-    # Any text can pass for runs. Text that was only found in a folder counts if nothing else is there.
-    found_runs: list[Runs] = field(default_factory=list)
-    found_files: list[str] = field(default_factory=list)
-    found_findings: Findings = field(default_factory=Findings)
-    found_faults: list[Fault] = field(default_factory=list)
+    runs: list[Runs] = field(default_factory=list)  # from the text files that the user named
+    # Almost any text can be parsed as runs. So the results of text files that were only found in a folder or
+    # an archive are kept apart, and are used only if the input has no spans.
+    tentative_runs: list[Runs] = field(default_factory=list)
+    tentative_files: list[str] = field(default_factory=list)
+    tentative_findings: Findings = field(default_factory=Findings)
+    tentative_faults: list[Fault] = field(default_factory=list)
 
-    def update(self, other: Harvest) -> None:
+    def update(self, other: SideOutput) -> None:
         for name, value in vars(self).items():
             (value.update if isinstance(value, Findings) else value.extend)(getattr(other, name))
 
 
-def read_job(job: Job, settings: Settings, harvest: Harvest) -> Iterator[Spans]:
-    """The job's spans in the order written. All else, faults too, goes into `harvest`."""
-    reading = _JobReading(settings, harvest)
+def read_job(job: Job, settings: Settings, side_output: SideOutput) -> Iterator[Spans]:
+    """Yield the job's spans in input order. Everything else, including faults, goes into `side_output`."""
+    reader = _JobReader(settings, side_output)
     for source in job:
-        if len(harvest.faults) >= MAX_FAULTS:
+        if len(side_output.faults) >= MAX_FAULTS:
             break
         try:
             with opened(source) as stream:
                 for inner in unpack(stream):
-                    yield from reading.file(inner)
-                harvest.findings.add(Odd.CUT_OFF, stream.is_cut_off, [stream.name])
+                    yield from reader.file(inner)
+                side_output.findings.add(Odd.CUT_OFF, stream.is_cut_off, [stream.name])
         except InputError as error:
-            harvest.faults += error.faults
-    yield from reading.flush()
+            side_output.faults += error.faults
+    yield from reader.flush()
 
 
-class _JobReading:
-    def __init__(self, settings: Settings, harvest: Harvest) -> None:
-        self.settings, self.harvest, self.findings = settings, harvest, harvest.findings
+class _JobReader:
+    """Reads the files of one job. Spans from small files are collected into batches across files."""
+
+    def __init__(self, settings: Settings, side_output: SideOutput) -> None:
+        self.settings, self.side_output, self.findings = settings, side_output, side_output.findings
         self.waiting = SpanLists()
 
     def flush(self) -> Iterator[Spans]:
@@ -88,28 +92,33 @@ class _JobReading:
             self.waiting = SpanLists()
 
     def file(self, stream: Stream) -> Iterator[Spans]:
+        """Read one file. If it holds no traces, that is an error only if the user named it."""
         try:
             yield from self._by_content(stream)
         except NotTracesError as error:
             if stream.named:
                 raise
             self.findings.add(Odd.UNRELATED, 1, [stream.name])
-            self.harvest.skipped += error.faults[: len(self.harvest.skipped) < MAX_FAULTS]
+            self.side_output.skipped += error.faults[: len(self.side_output.skipped) < MAX_FAULTS]
 
     def _by_content(self, stream: Stream) -> Iterator[Spans]:
         if not stream.part and (is_workbook(stream.head) or stream.head.startswith(b"PAR1")):
             yield from self._table(stream, None)
             return
         if not stream.part and _is_protobuf(stream.head):
-            from archrel.traces.readers.protobuf import read_protobuf  # which imports the Protobuf library
+            from archrel.traces.readers.protobuf import read_protobuf  # a slow import
 
             yield from self._gathered(read_protobuf(stream, self.findings), stream)
             return
         stream = _as_utf8(stream, self.settings.encoding, self.findings)
         foreign.refuse_by_name(stream)
-        is_counted_text = has_counted_header(stream.head) or stated_place(self.settings) in ("first", "last")
+        is_counted_text = has_counted_header(stream.head) or stated_position(self.settings) in (
+            "first",
+            "last",
+        )
         if not stream.part and _XES.match(stream.head):
-            from archrel.traces.readers.xes import read_xes  # which imports Polars
+            # These readers are imported late because they load Polars.
+            from archrel.traces.readers.xes import read_xes
 
             yield from self.flush()
             yield from read_xes(stream, self.settings, self.findings)
@@ -122,13 +131,13 @@ class _JobReading:
             self._text(stream)
 
     def _gathered(self, batches: Iterator[SpanLists], stream: Stream) -> Iterator[Spans]:
-        for found in batches:
-            self.waiting.extend(found, file_key(stream.name))
+        for batch in batches:
+            self.waiting.extend(batch, file_key(stream.name))
             if len(self.waiting) >= BATCH_SPANS:
                 yield from self.flush()
 
     def _table(self, stream: Stream, dialect: Dialect | None) -> Iterator[Spans]:
-        from archrel.traces.readers import table_files  # which imports Polars
+        from archrel.traces.readers import table_files  # imported late because it loads Polars
 
         yield from self.flush()
         if dialect:
@@ -140,7 +149,8 @@ class _JobReading:
         yield from tables
 
     def _text(self, stream: Stream) -> None:
-        harvest, path = self.harvest, PurePath(_PACKED.sub("", stream.name))
+        """Read the stream as one run a line, unless it looks like prose, a model file or a log."""
+        side_output, path = self.side_output, PurePath(_PACKED.sub("", stream.name))
         prose = _PROSE.search(path.name) or stream.head.lstrip().startswith((b"<", b"{", b"[", b"%PDF"))
         if (
             prose
@@ -153,31 +163,37 @@ class _JobReading:
             remedy = "For an event log, add a header line such as 'case,activity,timestamp'."
             raise NotTracesError(f"its lines hold times, so they are not runs. {remedy}", stream.name)
         if stream.named:
-            harvest.runs += read_text_runs(stream, self.settings, self.findings)
+            side_output.runs += read_text_runs(stream, self.settings, self.findings)
             return
         try:
-            harvest.found_runs += read_text_runs(stream, self.settings, harvest.found_findings)
+            side_output.tentative_runs += read_text_runs(
+                stream, self.settings, side_output.tentative_findings
+            )
         except NotTracesError:
             raise
         except InputError as error:
-            harvest.found_faults += error.faults
-        harvest.found_files.append(stream.name)
+            side_output.tentative_faults += error.faults
+        side_output.tentative_files.append(stream.name)
 
 
 def _is_protobuf(head: bytes) -> bool:
-    """An OTLP request opens with the byte of a line feed, and holds control bytes that no text does."""
+    """Whether the bytes look like OTLP in Protobuf: a line feed first, then control bytes that text lacks."""
     is_text = marked_encoding(head) and head[1:2] == b"\0"
     return head.startswith(b"\n") and not is_text and len(_CONTROL.findall(head[:4096])) > 2
 
 
 def _as_utf8(stream: Stream, named: str | None, findings: Findings) -> Stream:
-    """The stream in UTF-8 with no byte-order mark. With no sign of its encoding it stays as it is."""
+    """Convert the stream to UTF-8 without a byte-order mark, and refuse empty and binary files.
+
+    `named` is the encoding that the user gave. If nothing indicates an encoding, the bytes are left as they
+    are.
+    """
     marked = None if stream.part else marked_encoding(stream.head)
     if marked == "utf-8-sig":
         stream.read(len(codecs.BOM_UTF8))
         stream.head = stream.head.removeprefix(codecs.BOM_UTF8)
     elif marked and _CONTROL.search(stream.head[:4096].decode(marked, "replace").encode()):
-        pass  # its zero bytes are those of a binary file
+        pass  # it is a binary file whose zero bytes only resemble UTF-16 or UTF-32
     elif encoding := marked or named or _declared(stream.head):
         chunks = iter(partial(stream.read, 2**20), b"")
         stream = stream.converted(recoded(chunks, encoding, stream.name, findings.remarks.add))
@@ -189,23 +205,31 @@ def _as_utf8(stream: Stream, named: str | None, findings: Findings) -> Stream:
 
 
 def _declared(head: bytes) -> str | None:
-    """The code page that an XES file declares. Had it been UTF-16, its first bytes would have shown that."""
-    found = _DECLARED.match(head)
-    if not found or found[1].lower().startswith(b"utf") or not _XES.match(head):
+    """The code page in an XES file's XML declaration, or None.
+
+    A declared UTF encoding is ignored, since real UTF-16 would have been recognised from the first bytes.
+    """
+    match = _DECLARED.match(head)
+    if not match or match[1].lower().startswith(b"utf") or not _XES.match(head):
         return None
     try:
-        return check_encoding(found[1].decode())
+        return check_encoding(match[1].decode())
     except InputError:
         return None
 
 
 def _table_dialect(stream: Stream, settings: Settings) -> Dialect | None:
-    """How to read the stream as a table; None if it is runs. A table must not be mistaken for runs."""
+    """The dialect in which to read the stream as a table, or None if it holds one run a line.
+
+    A table that was read as runs would silently give a wrong model. So a file that is shaped like a table
+    gets a dialect even if its columns are unknown, and the table reader then reports what is missing.
+    """
     lines = [line for line in stream.head.decode(errors="replace").splitlines() if line.strip()]
     known, dialect = known_names(settings), sniff(stream.head, known_names(settings))
     if dialect:
         names = [name for name in dialect.header if known(header_key(name))]
-        # In a file of runs `service` and `session` may be modules, but then they come again.
+        # In a file of runs, `service` and `session` may be modules. Unlike column names, they then occur
+        # again in later lines.
         below = stream.head.decode(errors="replace").splitlines()[dialect.header_lines :]
         later = [
             line for line in below if line.strip("\ufeff\r") != lines[0] and not all(n in line for n in names)
@@ -223,7 +247,11 @@ def _table_dialect(stream: Stream, settings: Settings) -> Dialect | None:
 
 
 def _unknown_table(lines: list[str]) -> Dialect | None:
-    """Rows of one width, under a line whose names never come again."""
+    """A dialect if the lines look like a table with unknown column names, and otherwise None.
+
+    They do if all rows have the same width and no cell of the first row occurs again, unless they look like
+    runs with a count.
+    """
     for delimiter in ",;\t|":
         try:
             header, *rows = csv.reader(lines[:200], delimiter=delimiter, skipinitialspace=True)

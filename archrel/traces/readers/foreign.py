@@ -1,4 +1,7 @@
-"""Vendors' JSON: which vendor's it is, its spans, and the formats that are refused by name."""
+"""Recognises and reads the JSON of vendors (AWS X-Ray, Elastic APM and Datadog).
+
+It also recognises some formats that archrel does not read, so that the error can say how to convert them.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +20,11 @@ from archrel.traces.readers.foreign_span import ForeignSpan
 from archrel.traces.sources import JSON_BOUNDARY, MAX_WHOLE_BYTES, NotTracesError, Stream
 from archrel.traces.span_lists import SpanLists
 
+# The bytes that are read at a time, and the spans that are yielded at a time.
 _BLOCK_BYTES, _BATCH_SPANS = 2**20, 2**10
 Converter = Callable[[Iterable[Any], Findings], Iterator[ForeignSpan]]
 
-# A vendor's words can also be tags in the formats that are read directly.
+# Keys of OTLP, Zipkin and Jaeger. These are checked first, since a vendor's keys can occur in them as tags.
 _NATIVE = re.compile(rb'"(?:resource_?[sS]pans|scope_?[sS]pans|localEndpoint|operationName|batches)"\s*:')
 _COMMENT = re.compile(rb"^[ \t]*(?:```|//|#).*", re.MULTILINE)
 _VENDORS: list[tuple[str, re.Pattern[bytes], Converter]] = [
@@ -32,6 +36,7 @@ KIEKER_TO_TABLE = (
     """awk -F';' -v OFS=';' 'BEGIN {print "trace_id;span_id;parent_id;service;start_ns;end_ns"} """
     """NF == 10 {print $5, $10 + 1, $10 + 0, $3, $6, $7}' *.dat"""
 )
+# A pattern that identifies each unsupported format, and the error message for it.
 _REFUSED = {
     re.compile(rb"\A\$\d+;-?\d{9,};"): (
         "this is a Kieker monitoring log, which is not read. Turn its OperationExecutionRecords into a span "
@@ -54,6 +59,7 @@ _REFUSED = {
 
 
 def refuse_by_name(stream: Stream) -> None:
+    """Raise an error that names the format, if the stream is in a known format that is not read."""
     if stream.head.startswith(b"$0=kieker."):
         raise NotTracesError(
             "this is the index of a Kieker monitoring log. Give its .dat files.", stream.name
@@ -65,7 +71,7 @@ def refuse_by_name(stream: Stream) -> None:
 
 
 def read_foreign(stream: Stream, findings: Findings) -> Iterator[SpanLists] | None:
-    """The spans of a vendor's JSON. None if the stream is not that."""
+    """The spans of the stream if it is a known vendor's JSON, and otherwise None."""
     if not _NATIVE.search(stream.head):
         for vendor, mark, convert in _VENDORS:
             if mark.search(stream.head):
@@ -78,13 +84,13 @@ def _spans(stream: Stream, vendor: str, convert: Converter, findings: Findings) 
     try:
         spans = convert(documents, findings)
         while True:
-            found = SpanLists()
+            batch = SpanLists()
             for span in itertools.islice(spans, _BATCH_SPANS):
-                span.add_to(found)
-            if not found:
+                span.add_to(batch)
+            if not batch:
                 break
-            count += len(found)
-            yield found
+            count += len(batch)
+            yield batch
     except InputError:
         raise
     except (msgspec.MsgspecError, ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
@@ -97,6 +103,7 @@ def _spans(stream: Stream, vendor: str, convert: Converter, findings: Findings) 
 
 
 def _decode(document: bytearray) -> Any:
+    """Decode a JSON document. If that fails, try again without its comment lines."""
     try:
         return msgspec.json.decode(document)
     except msgspec.DecodeError:
@@ -104,7 +111,7 @@ def _decode(document: bytearray) -> Any:
 
 
 class _Documents:
-    """The JSON documents of a stream. `line` is where the latest one begins."""
+    """Iterates over the JSON documents of a stream. `line` is the line on which the current one begins."""
 
     def __init__(self, stream: Stream) -> None:
         self.stream, self.line = stream, 1
@@ -114,7 +121,7 @@ class _Documents:
         while chunk := self.stream.read(_BLOCK_BYTES):
             searched, start = max(len(pending) - 200, 0), 0
             pending += chunk
-            for cut in [found.end() for found in JSON_BOUNDARY.finditer(pending, searched)]:
+            for cut in [boundary.end() for boundary in JSON_BOUNDARY.finditer(pending, searched)]:
                 yield _decode(pending[start:cut])
                 self.line, start = self.line + pending.count(b"\n", start, cut), cut
             del pending[:start]

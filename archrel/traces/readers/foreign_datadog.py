@@ -1,4 +1,4 @@
-"""Datadog traces as tracers send them to the Agent (`/v0.3/traces`): lists of spans with integer ids."""
+"""Reads Datadog traces as tracers send them to the Agent (`/v0.3/traces`): spans with integer ids."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ import msgspec
 from archrel.traces.findings import Findings, Odd
 from archrel.traces.readers.foreign_span import ForeignSpan, objects
 
+# Recognises this format in the first bytes of a file.
 MARK = re.compile(rb'(?s)\A(?=.*?"span_id"\s*:\s*"?-?\d+\b)(?=.*?"start"\s*:\s*"?\d{18})(?=.*?"service"\s*:)')
 _KIND_OF_TYPE = {"web": "server"} | dict.fromkeys(
     ("http", "db", "sql", "cache", "redis", "mongodb"), "client"
 )
-_RATES = ("_dd.agent_psr", "_dd.rule_psr", "_sample_rate")
+_RATES = ("_dd.agent_psr", "_dd.rule_psr", "_sample_rate")  # the metrics that hold a sampling rate
 
 
 class _Span(msgspec.Struct):
@@ -60,5 +61,5 @@ def spans(documents: Iterable[Any], findings: Findings) -> Iterator[ForeignSpan]
 
 
 def _hex(number: int) -> str:
-    """Tracers without unsigned integers write large ids as negative ones."""
+    """An id as 16 hex digits. Tracers without unsigned integers write large ids as negative numbers."""
     return f"{number % 2**64:016x}"

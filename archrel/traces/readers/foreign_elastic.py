@@ -1,4 +1,4 @@
-"""Elastic APM's transactions and spans as Elasticsearch stores them: a search's answer, or a document a line."""
+"""Reads Elastic APM's transactions and spans, from an Elasticsearch response or with one document a line."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ from typing import Any
 from archrel.traces.findings import Findings, Odd
 from archrel.traces.readers.foreign_span import ForeignSpan, objects
 
+# Recognises this format in the first bytes of a file.
 MARK = re.compile(rb'"duration"\s*:\s*\{\s*"us"\s*:|"(?:span|transaction)\.duration\.us"\s*:')
 
 
 def spans(documents: Iterable[Any], findings: Findings) -> Iterator[ForeignSpan]:
     for entry in (e for document in documents for e in objects(document, "hits", "_source", "fields")):
         fields = dict(_flattened(entry, ""))
-        # A span names its transaction too, and errors and metrics name both.
+        # The duration field shows what a document is. Its ids do not, since a span also has its transaction's
+        # id, and errors and metrics have both.
         level = next((name for name in ("span", "transaction") if f"{name}.duration.us" in fields), None)
         if level is None or fields.get("processor.event", level) != level:
             findings.add(Odd.OTHER_LINES)
@@ -55,7 +57,7 @@ def spans(documents: Iterable[Any], findings: Findings) -> Iterator[ForeignSpan]
 
 
 def _flattened(entry: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    """Fields by their dotted names. Under `fields`, a search gives each value in a list."""
+    """Yield nested fields under dotted names, unwrapping the one-value lists of a search's `fields`."""
     for key, value in entry.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{key}.")
@@ -64,6 +66,7 @@ def _flattened(entry: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
 
 
 def _start(fields: dict[str, Any]) -> int:
+    """The start in nanoseconds since 1970, or 0 if the document has none."""
     if "timestamp.us" in fields:
         return int(fields["timestamp.us"]) * 1000
     if "@timestamp" not in fields:

@@ -1,4 +1,4 @@
-"""What a vendor's span is turned into: OpenTelemetry's terms."""
+"""A span in OpenTelemetry's terms, into which the readers of vendors' JSON convert their records."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ class ForeignSpan:
     start: int  # nanoseconds since 1970; this and `end` are 0 where not known
     end: int
     failed: bool
-    attributes: Mapping[str, Any]  # by their names in the semantic conventions
-    links: Sequence[tuple[str, str]] = ()  # trace and span
+    attributes: Mapping[str, Any]  # keyed by their names in the semantic conventions
+    links: Sequence[tuple[str, str]] = ()  # (trace id, span id) pairs
 
-    def add_to(self, found: SpanLists) -> None:
+    def add_to(self, lists: SpanLists) -> None:
         if not (self.trace and self.id and 0 <= self.start <= MAX_TIME and 0 <= self.end <= MAX_TIME):
             raise ValueError("a span has no valid id or time")
-        found.add(
+        lists.add(
             self.trace,
             self.id,
             self.parent,
@@ -43,7 +43,7 @@ class ForeignSpan:
 
 
 def objects(value: Any, *wrappers: str) -> Iterator[dict[str, Any]]:
-    """The objects in a document, out of lists and from under these keys."""
+    """Yield the JSON objects in a value, descending into lists and into the keys named in `wrappers`."""
     if isinstance(value, list):
         for item in value:
             yield from objects(item, *wrappers)

@@ -1,4 +1,4 @@
-"""AWS X-Ray's segment documents, bare or in the answer of BatchGetTraces."""
+"""Reads AWS X-Ray segment documents, on their own or inside a response of BatchGetTraces."""
 
 from __future__ import annotations
 
@@ -12,8 +12,11 @@ import msgspec
 from archrel.traces.findings import Findings, Odd
 from archrel.traces.readers.foreign_span import ForeignSpan, objects
 
+# Recognises this format in the first bytes of a file.
 MARK = re.compile(rb'(?s)\A(?=.*?"trace_id\\?"\s*:\s*\\?"1-[0-9a-f]{8}-[0-9a-f]{24})(?=.*?"start_time\\?")')
-_REMEMBERED = 200_000  # the latest ids, by which a subsegment that was sent on its own finds its service
+# How many recent segment ids are remembered with their service. A subsegment that is sent separately does not
+# name its service, and takes that of its parent.
+_REMEMBERED = 200_000
 
 
 class _Request(msgspec.Struct):
@@ -48,7 +51,7 @@ class _Segment(msgspec.Struct):
 
 def spans(documents: Iterable[Any], findings: Findings) -> Iterator[ForeignSpan]:
     services: OrderedDict[str, str] = OrderedDict()
-    waiting: dict[str, list[_Segment]] = defaultdict(list)
+    waiting: dict[str, list[_Segment]] = defaultdict(list)  # subsegments by the id of a parent not yet seen
 
     def tree(top: _Segment, service: str) -> Iterator[ForeignSpan]:
         pending = [(top, top.parent_id or "")]
@@ -81,7 +84,8 @@ def spans(documents: Iterable[Any], findings: Findings) -> Iterator[ForeignSpan]
 
 def _span(segment: _Segment, trace: str, parent: str, service: str, is_server: bool) -> ForeignSpan:
     status, request = segment.http.response.status, segment.http.request
-    # `error` is meant for a 4xx, which is an answer. Without one it marks an exception, as in Lambda.
+    # X-Ray's `error` normally marks a 4xx, which is not a failure. Without a 4xx it marks an exception, as in
+    # Lambda.
     answered = segment.throttle or (status is not None and 400 <= status < 500)
     attributes = {
         "http.response.status_code": status,

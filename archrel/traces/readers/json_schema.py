@@ -1,4 +1,4 @@
-"""The fields of OTLP, Jaeger and Zipkin JSON that matter here. The decoder skips all others."""
+"""The fields of OTLP, Jaeger and Zipkin JSON that archrel reads. The decoder skips all others."""
 
 from __future__ import annotations
 
@@ -9,20 +9,24 @@ from msgspec import Meta, Raw, Struct, field
 
 from archrel.traces.spans import MAX_TIME
 
+# The bounds keep times and durations within MAX_TIME once they are in nanoseconds.
 Nanoseconds = Annotated[int, Meta(ge=0, le=MAX_TIME)] | Annotated[float, Meta(ge=0, lt=MAX_TIME)]
 Microseconds = Annotated[float, Meta(ge=-(MAX_TIME // 4000), le=MAX_TIME // 1001)]
-Length = Annotated[float, Meta(ge=-(MAX_TIME // 4000), le=MAX_TIME // 4000)]
+Duration = Annotated[float, Meta(ge=-(MAX_TIME // 4000), le=MAX_TIME // 4000)]
 Id = Annotated[str, Meta(min_length=1)]
-ABSENT = Raw()
+ABSENT = Raw()  # the default of a raw field, by which a missing one is recognised
 Attributes = list[dict[str, Any]] | dict[str, Any] | None
 
 
 class Camel(Struct, rename="camel", gc=False):
-    """Trees hold no cycles, so the garbage collector is spared these millions of objects."""
+    """The base for objects with camelCase keys.
+
+    Decoded JSON has no reference cycles, so the garbage collector need not track these millions of objects.
+    """
 
 
 class Snake(Struct, gc=False):
-    """The same for keys as Protobuf and Python spell them."""
+    """The base for objects with snake_case keys, as Protobuf and Python spell them."""
 
 
 class Resource(Camel):
@@ -47,7 +51,7 @@ class OtlpSpan(Camel):
     kind: int | str | None = None
     start_time_unix_nano: Nanoseconds | None = None
     end_time_unix_nano: Nanoseconds | None = None
-    attributes: Raw = ABSENT  # most of the bytes, and often the same from span to span
+    attributes: Raw = ABSENT  # left raw, since it is large and often the same from span to span
     status: Status | None = None
     events: Raw = ABSENT
     trace_state: str | None = None
@@ -125,7 +129,7 @@ class JaegerSpan(Camel):
     operation_name: str | None = None
     references: list[Reference] | None = None
     start_time: Microseconds | None = None
-    duration: Length | None = None
+    duration: Duration | None = None
     tags: list[Tag] | None = None
     tag: dict[str, Any] | None = None
 
@@ -145,7 +149,7 @@ class ConsoleStatus(Snake):
 
 
 class ConsoleSpan(Snake):
-    """As the Python SDK's console exporter prints it."""
+    """A span as the console exporter of OpenTelemetry's Python SDK prints it."""
 
     context: ConsoleContext
     name: str | None = None
@@ -160,24 +164,24 @@ class ConsoleSpan(Snake):
 
 
 class Document(Camel):
-    """Any of the formats' outer objects, or one span. The fields that it has tell which.
+    """The top-level object of any of the formats, or a single span. The fields present show which it is.
 
-    Those that other JSON has too, with other types, stay raw until the format is known.
+    A field whose name other JSON uses with another type is left raw until the format is known.
     """
 
     resource_spans: list[ResourceSpans] | None = None
     snake_resource_spans: list[ResourceSpans] | None = field(name="resource_spans", default=None)
     batches: list[ResourceSpans] | None = None
-    # One entry of those lists on its own, as Java's logging exporter writes.
+    # A single entry of those lists, as Java's logging exporter writes it.
     resource: Raw = Raw()
     scope_spans: list[ScopeSpans] | None = None
     instrumentation_library_spans: list[ScopeSpans] | None = None
     snake_scope_spans: list[SnakeScopeSpans] | None = field(name="scope_spans", default=None)
 
     data: list[Document] | Document | str | None = None
-    result: Document | str | None = None  # as Jaeger's API v3 wraps OTLP
-    trace: Document | str | None = None  # as Tempo's API v2 does
-    hits: list[Document] | Document | int | None = None  # as Elasticsearch answers
+    result: Document | str | None = None  # Jaeger's API v3 wraps OTLP in this
+    trace: Document | str | None = None  # Tempo's API v2 wraps OTLP in this
+    hits: list[Document] | Document | int | None = None  # the results of an Elasticsearch query
     source: Document | None = field(name="_source", default=None)
 
     jaeger_id: str | None = field(name="traceID", default=None)
@@ -208,7 +212,7 @@ class Document(Camel):
     name: str | None = None
     kind: str | None = None
     timestamp: Microseconds | None = None
-    duration: Length | None = None
+    duration: Duration | None = None
     shared: bool | None = None
     local_endpoint: Endpoint | None = None
     remote_endpoint: Endpoint | None = None
@@ -216,6 +220,6 @@ class Document(Camel):
     binary_annotations: Raw = Raw()
 
 
-Top = Document | list[Document | list[Document]]
-# Not strict, since OTLP writes its 64-bit integers as strings.
-DOCUMENTS: msgspec.json.Decoder[Top] = msgspec.json.Decoder(Top, strict=False)
+TopLevel = Document | list[Document | list[Document]]
+# The decoder is not strict, because OTLP writes its 64-bit integers as strings.
+DOCUMENTS: msgspec.json.Decoder[TopLevel] = msgspec.json.Decoder(TopLevel, strict=False)

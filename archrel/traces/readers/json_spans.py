@@ -1,4 +1,4 @@
-"""Decoded OTLP, Jaeger, Zipkin and console documents as spans in columns."""
+"""Extracts the spans from decoded OTLP, Jaeger, Zipkin and console-exporter documents."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import msgspec
 from archrel.errors import InputError, quote
 from archrel.traces.conventions import CANCELLED_ERROR
 from archrel.traces.readers import json_schema as schema
-from archrel.traces.readers.json_schema import Document, JaegerSpan, Process, ResourceSpans, Top
+from archrel.traces.readers.json_schema import Document, JaegerSpan, Process, ResourceSpans, TopLevel
 from archrel.traces.span_lists import SpanLists, otlp_pairs
 from archrel.traces.spans import MAX_TIME, NO_TIME, no_id
 
@@ -24,17 +24,17 @@ _CANCEL_EVENT = re.compile(rb'"exception\.type"[^}]{0,200}Cancel')
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def collect(documents: Sequence[Top]) -> tuple[SpanLists, int]:
+def collect(documents: Sequence[TopLevel]) -> tuple[SpanLists, int]:
     """The spans of these documents, and the number of documents or entries that are something else."""
-    found, others = SpanLists(), 0
+    lists, others = SpanLists(), 0
     resources: list[ResourceSpans] = []
-    pending: list[Top | list[Document]] = list(reversed(documents))
+    pending: list[TopLevel | list[Document]] = list(reversed(documents))
     while pending:
         entry = pending.pop()
         if isinstance(entry, list):
             pending += reversed(entry)
         elif entry.trace_id and (entry.local_endpoint or (entry.id and _is_described(entry))):
-            _add_zipkin(found, entry)
+            _add_zipkin(lists, entry)
         elif (batches := _otlp_batches(entry)) is not None:
             resources += batches
         elif entry.spans is not None:
@@ -42,13 +42,13 @@ def collect(documents: Sequence[Top]) -> tuple[SpanLists, int]:
             for span in entry.spans:
                 service = services.get(span.process_id or "") if span.process is None else None
                 _add_jaeger(
-                    found, span, span.trace_id or entry.jaeger_id, service or _jaeger_service(span.process)
+                    lists, span, span.trace_id or entry.jaeger_id, service or _jaeger_service(span.process)
                 )
         elif entry.jaeger_span_id and entry.operation_name:
             span = _stored_jaeger_span(entry)
-            _add_jaeger(found, span, entry.jaeger_id, _jaeger_service(span.process))
+            _add_jaeger(lists, span, entry.jaeger_id, _jaeger_service(span.process))
         elif entry.console_start and b'"span_id"' in bytes(entry.context):
-            _add_console(found, entry)
+            _add_console(lists, entry)
         elif inner := [
             part
             for part in (entry.data, entry.result, entry.trace, entry.hits, entry.source)
@@ -58,12 +58,12 @@ def collect(documents: Sequence[Top]) -> tuple[SpanLists, int]:
         else:
             others += 1
     if resources:
-        found.extend(_otlp(resources), 0)
-    return found, others
+        lists.extend(_otlp(resources), 0)
+    return lists, others
 
 
 def _convert(shape: type[Shape], **fields: Any) -> Shape:
-    """A struct from fields of a `Document`, some of them still raw."""
+    """Build a struct of type `shape` from fields of a `Document`, decoding those that are still raw."""
     decoded = {
         key: msgspec.json.decode(value) if isinstance(value, msgspec.Raw) else value
         for key, value in fields.items()
@@ -73,6 +73,7 @@ def _convert(shape: type[Shape], **fields: Any) -> Shape:
 
 
 def _otlp_batches(entry: Document) -> list[ResourceSpans] | None:
+    """The document's OTLP spans grouped by resource, or None if it is not OTLP."""
     if scopes := entry.scope_spans or entry.instrumentation_library_spans or entry.snake_scope_spans:
         resource = msgspec.json.decode(entry.resource or b"null", type=schema.Resource | None)
         return [ResourceSpans(resource, scopes)]  # type: ignore[arg-type]
@@ -81,13 +82,14 @@ def _otlp_batches(entry: Document) -> list[ResourceSpans] | None:
 
 
 def _service(attributes: Iterable[tuple[str, Any]]) -> tuple[str, str]:
+    """The service's name and namespace, from the attributes of a resource."""
     named = dict(attributes)
     return str(named.get("service.name") or ""), str(named.get("service.namespace") or "")
 
 
 def _otlp(resources: Iterable[ResourceSpans]) -> SpanLists:
-    """A column at a time, which is about twice as fast as `SpanLists.add`."""
-    found = SpanLists()
+    """Collect OTLP spans one field at a time, which is about twice as fast as `SpanLists.add`."""
+    lists = SpanLists()
     spans: list[schema.OtlpSpan | schema.SnakeSpan] = []
     for group in resources:
         before = len(spans)
@@ -95,34 +97,37 @@ def _otlp(resources: Iterable[ResourceSpans]) -> SpanLists:
         for scope in camel or group.snake_scope_spans or group.snake_library_spans or ():
             spans += scope.spans or ()
         if len(spans) > before:
-            found.service.append(_service(otlp_pairs(group.resource.attributes if group.resource else None)))
-            found.stretch.append(len(spans) - before)
+            lists.service.append(_service(otlp_pairs(group.resource.attributes if group.resource else None)))
+            lists.stretch.append(len(spans) - before)
     no_parent = no_id(spans[0].span_id if spans else "")
-    found.trace = [span.trace_id for span in spans]
-    found.id = [span.span_id for span in spans]
-    found.parent = [span.parent_span_id or no_parent for span in spans]
-    found.start = [span.start_time_unix_nano or 0 for span in spans]
-    found.end = [span.end_time_unix_nano or 0 for span in spans]
-    found.operation = [span.name for span in spans]
-    found.kind = [span.kind for span in spans]
-    found.status = [(status := span.status) and status.code and _status(span, status) for span in spans]
+    lists.trace = [span.trace_id for span in spans]
+    lists.id = [span.span_id for span in spans]
+    lists.parent = [span.parent_span_id or no_parent for span in spans]
+    lists.start = [span.start_time_unix_nano or 0 for span in spans]
+    lists.end = [span.end_time_unix_nano or 0 for span in spans]
+    lists.operation = [span.name for span in spans]
+    lists.kind = [span.kind for span in spans]
+    lists.status = [(status := span.status) and status.code and _status(span, status) for span in spans]
     absent = schema.ABSENT
     described = [span for span in spans if span.attributes is not absent or span.trace_state or span.links]
-    found.attributes = [bytes(span.attributes) or () for span in spans] if described else [()] * len(spans)
+    lists.attributes = [bytes(span.attributes) or () for span in spans] if described else [()] * len(spans)
     if [span for span in described if span.trace_state or span.links]:
-        found.trace_states = [
-            (place, span.trace_state) for place, span in enumerate(spans) if span.trace_state
+        lists.trace_states = [
+            (index, span.trace_state) for index, span in enumerate(spans) if span.trace_state
         ]
-        found.links = [
-            (place, link.trace_id, link.span_id)
-            for place, span in enumerate(spans)
+        lists.links = [
+            (index, link.trace_id, link.span_id)
+            for index, span in enumerate(spans)
             for link in span.links or ()
         ]
-    return found
+    return lists
 
 
 def _status(span: schema.OtlpSpan | schema.SnakeSpan, status: schema.Status) -> int | str | None:
-    """Older instrumentation says only in the message, or in an exception event, that a call was cancelled."""
+    """The span's status code, or CANCELLED_ERROR if its error was a cancellation.
+
+    Older instrumentation reports a cancellation only in the status message or in an exception event.
+    """
     if status.code in _OTLP_ERRORS and (
         "cancel" in str(status.message).lower() or _CANCEL_EVENT.search(bytes(span.events))
     ):
@@ -131,6 +136,7 @@ def _status(span: schema.OtlpSpan | schema.SnakeSpan, status: schema.Status) -> 
 
 
 def _stored_jaeger_span(entry: Document) -> JaegerSpan:
+    """Convert a document that is a single Jaeger span, as Elasticsearch stores it."""
     span = _convert(
         JaegerSpan,
         spanID=entry.jaeger_span_id,
@@ -161,43 +167,47 @@ def _jaeger_service(process: Process | None) -> tuple[str, str]:
     return (process.service_name or "", _service(_jaeger_tags(process))[1]) if process else ("", "")
 
 
-def _add_jaeger(found: SpanLists, span: JaegerSpan, trace_id: str | None, service: tuple[str, str]) -> None:
-    """The parent is the first CHILD_OF reference within the trace, or else the first other one."""
+def _add_jaeger(lists: SpanLists, span: JaegerSpan, trace_id: str | None, service: tuple[str, str]) -> None:
+    """Add a Jaeger span.
+
+    Its parent is its first CHILD_OF reference within the trace, or else its `parentSpanID`, or else its first
+    FOLLOWS_FROM reference. References to other traces become links.
+    """
     if not trace_id:
         raise InputError(f"the span {quote(span.span_id)} has no 'traceID'. Export the trace again.")
-    parent, before, links = "", "", []
+    parent, predecessor, links = "", "", []
     for reference in span.references or ():
         other = reference.trace_id or trace_id
         if other != trace_id and other[-16:].lstrip("0").lower() != trace_id[-16:].lstrip("0").lower():
             links.append((other, reference.span_id or ""))
         elif reference.ref_type == "FOLLOWS_FROM":
-            before = before or reference.span_id or ""
+            predecessor = predecessor or reference.span_id or ""
         else:
             parent = parent or reference.span_id or ""
     if not parent and span.parent_span_id and span.parent_span_id.strip("0"):
         parent = span.parent_span_id
-    found.add(
+    lists.add(
         trace_id,
         span.span_id,
-        parent or before,
+        parent or predecessor,
         service[0],
         span.operation_name,
         *_times(span.start_time, span.duration),
         namespace=service[1],
         attributes=_jaeger_tags(span),
-        follows=bool(before) and parent in ("", before),
+        follows=bool(predecessor) and parent in ("", predecessor),
         links=links,
     )
 
 
 def _is_described(span: Document) -> bool:
-    """Whether it has more of a span than the ids, which log records carry too."""
+    """Whether the document has any field of a Zipkin span besides the ids, which log records carry too."""
     return bool(
         span.name or span.kind or span.parent_id or span.tags or span.duration or span.binary_annotations
     )
 
 
-def _add_zipkin(found: SpanLists, span: Document) -> None:
+def _add_zipkin(lists: SpanLists, span: Document) -> None:
     if span.binary_annotations:
         raise InputError("these are Zipkin v1 spans. Export them from /api/v2/traces.")
     if not (span.id and span.trace_id):
@@ -214,13 +224,13 @@ def _add_zipkin(found: SpanLists, span: Document) -> None:
     if tags.get("error") == "":  # the value is the error's message, so an empty one is an error too
         tags["error"] = True
     if remote and span.kind in ("CLIENT", "PRODUCER", None) and not span.shared:
-        far = {
+        peer_tags = {
             "peer.service": remote.service_name,
             "peer.ipv4": remote.ipv4 or remote.ipv6,
             "peer.port": remote.port,
         }
-        tags = far | tags
-    found.add(
+        tags = peer_tags | tags
+    lists.add(
         span.trace_id,
         span.id,
         span.parent_id,
@@ -233,7 +243,7 @@ def _add_zipkin(found: SpanLists, span: Document) -> None:
     )
 
 
-def _add_console(found: SpanLists, entry: Document) -> None:
+def _add_console(lists: SpanLists, entry: Document) -> None:
     span = _convert(
         schema.ConsoleSpan,
         context=entry.context,
@@ -246,9 +256,9 @@ def _add_console(found: SpanLists, entry: Document) -> None:
         resource=entry.resource,
     )
     resource = span.resource or {}
-    inner = resource.get("attributes")  # older SDKs print the attributes bare
+    inner = resource.get("attributes")  # older SDKs print the attributes without this key
     service, namespace = _service((inner if isinstance(inner, dict) else resource).items())
-    found.add(
+    lists.add(
         span.context.trace_id,
         span.context.span_id,
         span.parent_id,
@@ -266,6 +276,7 @@ def _add_console(found: SpanLists, entry: Document) -> None:
 
 
 def _iso_time(text: str | None) -> int:
+    """An ISO 8601 time in nanoseconds since 1970. A time without a zone is taken as UTC."""
     if not text:
         return NO_TIME
     try:
@@ -277,6 +288,7 @@ def _iso_time(text: str | None) -> int:
 
 
 def _times(start: float | None, duration: float | None) -> tuple[int, int]:
+    """The start and end in nanoseconds, from a start and a duration in microseconds."""
     if start is None:
         return NO_TIME, NO_TIME
     # Microseconds since 1970 are exact in a float, but nanoseconds are not.

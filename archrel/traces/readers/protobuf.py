@@ -1,4 +1,4 @@
-"""OTLP in Protobuf, decoded one resource at a time, so that a file of any size streams."""
+"""Reads OTLP in Protobuf. It decodes one resource at a time, so a file need not fit in memory."""
 
 from __future__ import annotations
 
@@ -21,19 +21,21 @@ _NAMING = ("service.name", "service.namespace")
 
 
 def read_protobuf(stream: Stream, findings: Findings) -> Iterator[SpanLists]:
-    found = others = 0
+    batches = others = 0
     try:
         for data in _resources(stream):
             if (spans := _spans(data)) is None:
                 others += 1
             else:
-                found += 1
+                batches += 1
                 yield spans
     except DecodeError as error:
-        if found:
-            message = f"the Protobuf is damaged after {found:,} batches of spans ({error}). Export it again."
+        if batches:
+            message = (
+                f"the Protobuf is damaged after {batches:,} batches of spans ({error}). Export it again."
+            )
             raise InputError(message, stream.name) from None
-    if not found:
+    if not batches:
         message = (
             "this holds no OTLP spans in Protobuf: it is damaged, or of another kind. Export traces as OTLP."
         )
@@ -42,9 +44,10 @@ def read_protobuf(stream: Stream, findings: Findings) -> Iterator[SpanLists]:
 
 
 def _resources(stream: Stream) -> Iterator[bytes]:
+    """Yield the bytes of each `ResourceSpans` message in an export request."""
     while tag := stream.read(1):
         size = 0
-        for shift in range(0, 35, 7):  # a varint
+        for shift in range(0, 35, 7):  # the length is a varint
             byte = stream.read(1) or b"\xff"
             size |= (byte[0] & 127) << shift
             if byte[0] < 128:
@@ -55,7 +58,7 @@ def _resources(stream: Stream) -> Iterator[bytes]:
 
 
 def _spans(data: bytes) -> SpanLists | None:
-    """None for logs and metrics, whose outer messages have the same shape as those of traces."""
+    """The spans of one resource, or None for logs and metrics, whose outer messages look the same."""
     try:
         group = ResourceSpans.FromString(data)
     except DecodeError:
@@ -69,10 +72,10 @@ def _spans(data: bytes) -> SpanLists | None:
         return None
     if valid < len(spans) or any(max(s.start_time_unix_nano, s.end_time_unix_nano) > MAX_TIME for s in spans):
         raise DecodeError("a span has no valid id or time")
-    found, resource = SpanLists(), dict(_attributes(group.resource.attributes, _NAMING))
+    lists, resource = SpanLists(), dict(_attributes(group.resource.attributes, _NAMING))
     service, namespace = (str(resource.get(key, "")) for key in _NAMING)
     for span in spans:
-        found.add(
+        lists.add(
             span.trace_id.hex(),
             span.span_id.hex(),
             span.parent_span_id.hex(),
@@ -87,7 +90,7 @@ def _spans(data: bytes) -> SpanLists | None:
             trace_state=span.trace_state,
             links=[(link.trace_id.hex(), link.span_id.hex()) for link in span.links],
         )
-    return found
+    return lists
 
 
 def _attributes(pairs: Iterable[Any], keys: Container[str]) -> list[tuple[str, Any]]:

@@ -1,4 +1,4 @@
-"""Span tables and event logs in CSV, workbooks and Parquet, a block of rows at a time."""
+"""Reads span tables and event logs from CSV, workbooks and Parquet, a block of rows at a time."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from archrel.errors import InputError
 from archrel.files.cells import text_of
 from archrel.files.tables import MAX_BYTES, Dialect, Table, parse_table
 from archrel.traces.findings import Findings, Odd
-from archrel.traces.readers.table_block import Block
+from archrel.traces.readers.table_block import RowBlock
 from archrel.traces.readers.table_layout import Layout, find_layout, known_names
 from archrel.traces.readers.table_spans import read_blocks
 from archrel.traces.readers.text_runs import line_blocks
@@ -22,9 +22,9 @@ from archrel.traces.settings import Settings
 from archrel.traces.sources import Stream
 from archrel.traces.spans import Spans
 
-BLOCK_BYTES = 2**23
-BLOCK_ROWS = 2**18
-SMALL_BYTES = 2**20  # up to here the forgiving reader is quick enough
+BLOCK_BYTES = 2**23  # the size of a block of CSV
+BLOCK_ROWS = 2**18  # the size of a block of Parquet
+SMALL_BYTES = 2**20  # CSV up to this size skips Polars for `parse_table`, which is slower but more tolerant
 
 
 def read_delimited(
@@ -49,19 +49,19 @@ def read_parquet(stream: Stream, settings: Settings, findings: Findings) -> Iter
         size = frame.select(pl.len()).collect().item()
     layout = find_layout(header, settings, stream.name, None)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[RowBlock]:
         for first in range(0, size, BLOCK_ROWS):
             rows = frame.select(pl.nth(layout.used)).slice(first, BLOCK_ROWS).collect()
             if not rows.height:
                 raise InputError("it holds fewer rows than it says. Export it again.", stream.name)
             columns = dict(zip(layout.used, rows.get_columns(), strict=True))
-            yield Block(stream.name, columns, first + 1 + np.arange(rows.height))
+            yield RowBlock(stream.name, columns, first + 1 + np.arange(rows.height))
 
     return _spans(blocks(), stream.name, layout, settings, findings)
 
 
 def _spans(
-    blocks: Iterable[Block], file: str, layout: Layout, settings: Settings, findings: Findings
+    blocks: Iterable[RowBlock], file: str, layout: Layout, settings: Settings, findings: Findings
 ) -> Iterator[Spans]:
     with _polars(file):
         yield from read_blocks(file, [(layout, blocks)], settings, findings)
@@ -69,7 +69,8 @@ def _spans(
 
 def _delimited_blocks(
     stream: Stream, dialect: Dialect, layout: Layout, settings: Settings, findings: Findings
-) -> Iterator[Block]:
+) -> Iterator[RowBlock]:
+    """Yield the blocks of a CSV file. Polars parses large regular blocks, and `parse_table` all others."""
     chunks = line_blocks(stream, BLOCK_BYTES, quoted=True)
     first = next(chunks)
     *titles, body = first.split(b"\n", dialect.header_lines)
@@ -92,8 +93,10 @@ def _delimited_blocks(
             filled = frame.select(
                 pl.any_horizontal(pl.all().str.strip_chars().fill_null("") != "")
             ).to_series()
-            columns = {place: frame.to_series(place).filter(filled) for place in layout.used}
-            yield Block(stream.name, columns, row + 1 + np.flatnonzero(filled.to_numpy()), dialect.delimiter)
+            columns = {index: frame.to_series(index).filter(filled) for index in layout.used}
+            yield RowBlock(
+                stream.name, columns, row + 1 + np.flatnonzero(filled.to_numpy()), dialect.delimiter
+            )
             row += frame.height
             continue
         shift = row - dialect.header_row
@@ -110,7 +113,7 @@ def _delimited_blocks(
 
 
 def _without_cut_row(chunk: bytes, dialect: Dialect, layout: Layout, file: str, findings: Findings) -> bytes:
-    """A last row is cut off if it has no line ending, and lacks a column that is used."""
+    """Drop the last row if it is truncated: it has no line ending, and lacks a column that is used."""
     before, ending, last = chunk.rpartition(b"\n")
     short = last.count(dialect.delimiter.encode()) < layout.used[-1]
     if ending and short and last.strip(b"` \r\x1a") and b"\r" not in last and b'"' not in last:
@@ -120,8 +123,8 @@ def _without_cut_row(chunk: bytes, dialect: Dialect, layout: Layout, file: str, 
 
 
 def _bulk_frame(chunk: bytes, dialect: Dialect) -> pl.DataFrame | None:
-    """None if the rows are at all unusual, which leaves them to the reader that can say why."""
-    schema = {str(place): pl.String for place in range(len(dialect.header))}
+    """Parse the rows with Polars. Returns None if they are unusual, as `parse_table` gives better errors."""
+    schema = {str(index): pl.String for index in range(len(dialect.header))}
     if b"\0" in chunk or b"\x1a" in chunk or b"```" in chunk or chunk[:1].isspace():
         return None
     try:
@@ -137,16 +140,18 @@ def _parse(data: bytes, file: str, settings: Settings, findings: Findings) -> Ta
     return table
 
 
-def _block_of(table: Table, layout: Layout, shift: int) -> Block:
+def _block_of(table: Table, layout: Layout, shift: int) -> RowBlock:
+    """The table's rows as a block, with `shift` added to their row numbers."""
     columns = {
-        place: pl.Series([text_of(row[place]) for row in table.rows], dtype=pl.String)
-        for place in layout.used
+        index: pl.Series([text_of(row[index]) for row in table.rows], dtype=pl.String)
+        for index in layout.used
     }
-    return Block(table.file, columns, np.array(table.row_numbers, dtype=np.int64) + shift, table.delimiter)
+    return RowBlock(table.file, columns, np.array(table.row_numbers, dtype=np.int64) + shift, table.delimiter)
 
 
 @contextmanager
 def _polars(file: str) -> Iterator[None]:
+    """Turn an error of Polars into an `InputError` about the file."""
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:

@@ -1,4 +1,4 @@
-"""A vendor's rows in the terms of any span table: one row a span, with a parent and a kind."""
+"""Rewrites the rows of vendors' span tables into a common form: one row a span, with parent and kind."""
 
 from __future__ import annotations
 
@@ -6,28 +6,30 @@ from collections.abc import Callable
 
 import polars as pl
 
-from archrel.traces.findings import Findings, Kind
+from archrel.traces.findings import Findings, NoticeKind
 from archrel.traces.readers import table_vendors as vendors
 from archrel.traces.readers.table_block import is_empty
-from archrel.traces.readers.table_layout import ATTRIBUTE, STATUS, naming
+from archrel.traces.readers.table_layout import ATTRIBUTE, STATUS, column_argument
 
-_NO_CALLER = ["", "USER", "UNKNOWN", "UNAVAILABLE", "(?)"]
+_NO_CALLER = ["", "USER", "UNKNOWN", "UNAVAILABLE", "(?)"]  # what Alibaba writes for an unknown service
 
 
-class TableOdd(Kind):
+class TableOdd(NoticeKind):
     NOT_SPANS = "Rows that are no spans, such as logs, exceptions and span events", "skipped"
     TWICE = "Calls that both the caller and the callee recorded", "the callee's row was kept"
     CALLERS = "Callers that have no row of their own", "added above their calls, with no times"
 
 
 def as_spans(frame: pl.DataFrame, vendor: vendors.Vendor | None, findings: Findings) -> pl.DataFrame:
+    """Apply the vendor's rewrite, normalise the column `parent`, and add callers that have no row."""
     if vendor and vendor.name in _REWRITES:
         frame = _REWRITES[vendor.name](frame, findings)
     if "parent" not in frame:
         findings.remarks.add(
             "A table of spans has no column that is known to hold their parents. So each span follows the one "
             "before it, and any error fails its run: do not rely on this model. Export that column too, or name "
-            f"it with {naming('parent')}. To read the rows as events, add {naming('parent', 'none')}."
+            f"it with {column_argument('parent')}. To read the rows as events, add "
+            f"{column_argument('parent', 'none')}."
         )
         frame = frame.with_columns(parent=pl.lit(""))
     parent = pl.col("parent")
@@ -42,17 +44,19 @@ def as_spans(frame: pl.DataFrame, vendor: vendors.Vendor | None, findings: Findi
 
 
 def _filled(frame: pl.DataFrame, role: str) -> pl.Expr:
-    """The role's text, null where there is none."""
+    """The text of the role's column, or null where the cell is empty or there is no such column."""
     return pl.when(~is_empty(role)).then(pl.col(role)) if role in frame else pl.lit(None, pl.String)
 
 
-def _keep(frame: pl.DataFrame, wanted: pl.Expr, findings: Findings, others: Kind) -> pl.DataFrame:
+def _keep(frame: pl.DataFrame, wanted: pl.Expr, findings: Findings, others: NoticeKind) -> pl.DataFrame:
+    """Drop the rows for which `wanted` is false, and count them under the notice `others`."""
     kept = frame.filter(wanted.fill_null(True))
     findings.add(others, len(frame) - len(kept))
     return kept
 
 
 def _application_insights(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
+    """Drop logs and metrics, and derive each row's kind, status and peer."""
     item = _filled(frame, "item").str.to_lowercase()
     dependency, code = _filled(frame, "dependency").str.to_lowercase(), _filled(frame, "code")
     is_log = item.str.contains(r"^(app)?(trace|exception|(custom)?event|(custom)?metric)s?$") | is_empty(
@@ -70,7 +74,8 @@ def _application_insights(frame: pl.DataFrame, findings: Findings) -> pl.DataFra
         .when(is_call)
         .then(pl.lit("client"))
     )
-    # A result code may also be that of SQL or gRPC, so only HTTP's is read where `success` gives the verdict.
+    # A result code may also come from SQL or gRPC. So if `success` gives the outcome, only HTTP codes are
+    # read.
     status = pl.when(code.str.contains(r"^[1-5]\d\d(\.0)?$")).then(code) if "success" in frame else code
     columns = {
         "kind": pl.coalesce(_filled(frame, "kind"), kind),
@@ -83,7 +88,7 @@ def _application_insights(frame: pl.DataFrame, findings: Findings) -> pl.DataFra
 
 
 def _elastic(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    """A transaction has its id, name and duration in columns of its own."""
+    """Merge the separate columns in which a transaction has its id, name and duration with those of spans."""
     frame = _keep(frame, _filled(frame, "item").is_in(["span", "transaction"]), findings, TableOdd.NOT_SPANS)
     is_transaction = is_empty("span") | (pl.col("span") == pl.col("transaction"))
     kind = (
@@ -105,7 +110,7 @@ def _elastic(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
 
 
 def _honeycomb(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    """Span events and links are rows too, whose parent is the span that they belong to."""
+    """Honeycomb writes span events and links as child rows. Move the links to their spans, and drop both."""
     if {"link trace", "link span", "parent"} <= set(frame.columns):
         links = frame.filter(~is_empty("link span")).group_by("trace", span="parent")
         joined = links.agg(pl.col("link trace", "link span").str.join(","))
@@ -117,7 +122,10 @@ def _honeycomb(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
 
 
 def _alibaba(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    """A row is a call to `dm`, and the parent of call 0.1.2 is 0.1. A negative `rt` is the callee's record."""
+    """Each row is a call to the service `dm`, and the parent of call 0.1.2 is 0.1.
+
+    Both sides may record a call. The callee's row, which has a negative `rt` (response time), is then kept.
+    """
     if "duration" in frame:
         by_callee = pl.col("duration").str.starts_with("-")
         wanted = by_callee | ~by_callee.any().over("trace", "span", "service")
@@ -129,7 +137,7 @@ def _alibaba(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
 
 
 def _with_callers(frame: pl.DataFrame, findings: Findings) -> pl.DataFrame:
-    """Add the parents that are known only as the caller in their children's rows."""
+    """Add a row for each parent span that is known only from the `caller` column of its children."""
     named = frame.filter((pl.col("parent") != "") & ~pl.col("caller").is_in(_NO_CALLER))
     lost = named.join(frame, left_on=["trace", "parent"], right_on=["trace", "span"], how="anti")
     callers = lost.unique(["trace", "parent"], keep="first", maintain_order=True).select(

@@ -1,6 +1,8 @@
-"""The span tables that vendors export, each known by columns that only it has together.
+"""The span tables that vendors export. Each is recognised by a combination of columns that only it has.
 
-Names are as `header_key` gives them. A role's usual names come after the vendor's, unless it lists none.
+Column names are normalised by `header_key`, and a string lists alternatives separated by spaces. For each
+role (what a column holds), the vendor's names are tried before the usual ones. An empty string means that the
+vendor's table has no column for the role.
 """
 
 from __future__ import annotations
@@ -12,10 +14,10 @@ from dataclasses import dataclass, field
 @dataclass(frozen=True)
 class Vendor:
     name: str
-    signature: tuple[str, ...]  # one name from each entry must be there
-    names: Mapping[str, str] = field(default_factory=dict)  # by role, also roles that only it has
-    units: Mapping[str, str] = field(default_factory=dict)
-    exact: tuple[str, ...] = ()  # headers that must be written just so, where the names alone are too common
+    signature: tuple[str, ...]  # the header must have one name from each entry
+    names: Mapping[str, str] = field(default_factory=dict)  # column names by role, including its own roles
+    units: Mapping[str, str] = field(default_factory=dict)  # the unit of each time role
+    exact: tuple[str, ...] = ()  # names that must match exactly, where the signature alone is too common
 
 
 APPLICATION_INSIGHTS = Vendor(

@@ -1,4 +1,4 @@
-"""Text with one run a line."""
+"""Reads text files that have one run on each line, as a list of module names."""
 
 from __future__ import annotations
 
@@ -14,23 +14,26 @@ from archrel.errors import Faults, InputError, quote
 from archrel.files.encodings import decode
 from archrel.model.flow import ARROW, END, START
 from archrel.traces.findings import Findings, Odd
-from archrel.traces.readers.text_counts import Counts
+from archrel.traces.readers.text_counts import CountReader
 from archrel.traces.runs import FAILED_HANDOVER, FAILED_VISIT, SUCCEEDED, Runs, count_paths, encode
 from archrel.traces.settings import Settings
 from archrel.traces.sources import NotTracesError, Stream
 
-BLOCK_BYTES = 2**22
-MAX_LINE_BYTES = 2**28
+BLOCK_BYTES = 2**22  # the bytes that are read at a time
+MAX_LINE_BYTES = 2**28  # the longest line that is accepted
 OUTCOMES = {"!failed": FAILED_VISIT, "!unreached": FAILED_HANDOVER}
 _ARROW_SIGN = "\N{RIGHTWARDS ARROW}"
+# Text with none of these can simply be split at whitespace.
 _SPECIAL = (ARROW, _ARROW_SIGN, ",", ";", '"', "#", "```", "\t")
 _TOKEN = re.compile(rf'"(?:[^"\\]|\\.)*+"|(?:(?!->)[^\s,;"{_ARROW_SIGN}])++|"')
 _OUTCOME_WORD = re.compile(r" (!failed|!unreached)$")
-_LITERAL = "\0"  # marks a name that was quoted, and so is no keyword; decoded text holds none
+# A prefix for a quoted name, so that it is not taken for a keyword such as !failed. Decoded text never
+# contains this character.
+_LITERAL = "\0"
 
 
 def line_blocks(stream: Stream, size: int, *, quoted: bool = False) -> Iterator[bytes]:
-    """Whole lines, a block at a time. With `quoted`, a block does not end inside quotes."""
+    """Yield blocks of whole lines, of about `size` bytes. With `quoted`, no block ends inside quotes."""
     pending, quotes = bytearray(), 0
     while chunk := stream.read(size):
         cut = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
@@ -53,7 +56,7 @@ def line_blocks(stream: Stream, size: int, *, quoted: bool = False) -> Iterator[
 
 def read_text_runs(stream: Stream, settings: Settings, findings: Findings) -> Iterator[Runs]:
     faults, line, count, failed = Faults(stream.name), 1, 0, 0
-    counting = Counts(stream.name, stream.head, settings, findings)
+    count_reader = CountReader(stream.name, stream.head, settings, findings)
     for block in line_blocks(stream, BLOCK_BYTES):
         notices: list[str] = []
         try:
@@ -62,7 +65,7 @@ def read_text_runs(stream: Stream, settings: Settings, findings: Findings) -> It
             raise InputError([replace(f, line=(f.line or 1) + line - 1) for f in error.faults]) from None
         findings.remarks.update(notices)
         lines = text.split("\n")
-        counts = counting.take(lines, line, faults)
+        counts = count_reader.take(lines, line, faults)
         if any(mark in text for mark in _SPECIAL):
             paths = _split_lines(lines, line, faults, findings)
         else:
@@ -72,7 +75,7 @@ def read_text_runs(stream: Stream, settings: Settings, findings: Findings) -> It
         (written,) = np.nonzero(np.fromiter(map(bool, paths), bool, len(paths)))
         repeats = np.ones(len(written), dtype=np.int64) if counts is None else np.array(counts)[written]
         if len(kept := written[repeats > 0]):
-            names, codes, lengths = encode([paths[place] for place in kept.tolist()])
+            names, codes, lengths = encode([paths[index] for index in kept.tolist()])
             modules = [settings.module(name.removeprefix(_LITERAL), "", findings) for name in names]
             # Codes are given in order of appearance, so their running maximum shows where each is first used.
             first_uses = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(names)))
@@ -90,9 +93,13 @@ def read_text_runs(stream: Stream, settings: Settings, findings: Findings) -> It
 
 
 def _split_lines(lines: list[str], first: int, faults: Faults, findings: Findings) -> list[list[str]]:
-    """Spaces split names too, unless the names between arrows or commas show that they hold spaces."""
+    """Split each line into names. `first` is the line number of the first line.
+
+    Between commas or arrows a name may contain spaces. Such names are split at the spaces after all if each
+    has a word that also occurs as a name of its own, or if one of their lines mixes commas with arrows.
+    """
     paths: list[list[str]] = []
-    spaced: set[str] = set()
+    spaced: set[str] = set()  # the names that contain a space
     loose: list[list[str]] = []  # the paths that have such a name
     mixed = False
     for number, written in enumerate(lines, first):
@@ -131,6 +138,7 @@ def _split_lines(lines: list[str], first: int, faults: Faults, findings: Finding
 
 
 def _unquoted(token: str, line: int, faults: Faults) -> str:
+    """The name that a token spells. A quoted name other than START or END gets the prefix _LITERAL."""
     if not token.startswith('"'):
         return token
     try:
@@ -144,7 +152,10 @@ def _unquoted(token: str, line: int, faults: Faults) -> str:
 
 
 def _take_marks(paths: list[list[str]], first: int, faults: Faults, findings: Findings) -> list[int]:
-    """Remove the words that are no modules, and return the outcome of each run that has a visit."""
+    """Remove START, END, !failed and !unreached from the paths, and return each non-empty run's outcome.
+
+    START and END are removed only if the runs use them consistently. Otherwise they are module names.
+    """
     outcomes = []
     written = [path for path in paths if path and path != [START, END]]
     opened = all(path[0] == START for path in written)

@@ -1,4 +1,7 @@
-"""XES (IEEE 1849) as blocks of an event log's rows. The XML is streamed, and no entity is resolved."""
+"""Reads an XES (IEEE 1849) event log as a table with a row for each event.
+
+The XML is streamed, and entities are never resolved.
+"""
 
 from __future__ import annotations
 
@@ -14,29 +17,32 @@ from defusedxml.ElementTree import DefusedXMLParser
 from archrel.errors import InputError
 from archrel.files.xml_tree import MAX_DEPTH
 from archrel.traces.findings import Findings
-from archrel.traces.readers.table_block import Block
+from archrel.traces.readers.table_block import RowBlock
 from archrel.traces.readers.table_layout import Layout, find_layout
 from archrel.traces.readers.table_spans import read_blocks
 from archrel.traces.settings import Settings
 from archrel.traces.sources import NotTracesError, Stream
 from archrel.traces.spans import Spans
 
-BLOCK_EVENTS = 2**16
+BLOCK_EVENTS = 2**16  # a block of rows is passed on once it has this many events
 _CASE = "case:concept:name"
 
 
-class _Log:
-    """Gathers the events of whole traces. A trace's attributes go to each, as `case:KEY`."""
+class _LogParser:
+    """Parses XES incrementally, and collects its events. The XML parser calls `start` and `end`.
+
+    The attributes of a trace are copied to each of its events, as `case:KEY`.
+    """
 
     def __init__(self, file: str) -> None:
         self.file = file
         self.parser = DefusedXMLParser(target=self, encoding="utf-8")
         self.expat = self.parser.parser
-        self.open: list[str] = []
-        self.keys = dict.fromkeys([_CASE])  # of all events so far
-        self.names: set[str] = set()
-        self.trace: dict[str, str] = {}
-        self.events: list[tuple[int, dict[str, str]]] = []  # each with its line
+        self.open: list[str] = []  # the tags of the elements that are open
+        self.keys = dict.fromkeys([_CASE])  # the attribute keys of all events so far, in order
+        self.names: set[str] = set()  # the names of the cases so far
+        self.trace: dict[str, str] = {}  # the attributes of the current trace
+        self.events: list[tuple[int, dict[str, str]]] = []  # each event's line and attributes
         self.complete = 0  # how many of the events belong to traces that have ended
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
@@ -59,7 +65,7 @@ class _Log:
     def end(self, tag: str) -> None:
         if self.open.pop() == "trace" and len(self.open) == 1:
             name = self.trace.get(_CASE, "").strip()
-            if not name or name in self.names:  # it is a case of its own all the same
+            if not name or name in self.names:  # an unnamed or repeated trace is still its own case
                 name = f"{self.file} #{len(self.names)}"
             self.names.add(name)
             for _, event in self.events[self.complete :]:
@@ -68,6 +74,7 @@ class _Log:
             self.trace, self.complete = {}, len(self.events)
 
     def feed(self, chunk: bytes) -> None:
+        """Parse the next chunk. An empty chunk ends the file."""
         try:
             self.parser.feed(chunk) if chunk else self.parser.close()
         except DefusedXmlException:
@@ -84,9 +91,9 @@ def read_xes(stream: Stream, settings: Settings, findings: Findings) -> Iterator
     return read_blocks(stream.name, _parts(stream, settings), settings, findings)
 
 
-def _parts(stream: Stream, settings: Settings) -> Iterator[tuple[Layout, list[Block]]]:
-    """An attribute may first appear anywhere, so each block has a layout of its own."""
-    log, more = _Log(stream.name), True
+def _parts(stream: Stream, settings: Settings) -> Iterator[tuple[Layout, list[RowBlock]]]:
+    """Yield blocks of whole traces. Each has its own layout, since a new attribute may appear anywhere."""
+    log, more = _LogParser(stream.name), True
     stream.read(len(stream.head) - len(stream.head.lstrip()))  # nothing may precede the declaration
     while more:
         log.feed(chunk := stream.read(2**18))
@@ -97,8 +104,9 @@ def _parts(stream: Stream, settings: Settings) -> Iterator[tuple[Layout, list[Bl
             header = list(log.keys)
             layout = find_layout(header, settings, stream.name, None, is_xes=True)
             columns = {
-                p: pl.Series([event.get(header[p]) for event in events], dtype=pl.String) for p in layout.used
+                index: pl.Series([event.get(header[index]) for event in events], dtype=pl.String)
+                for index in layout.used
             }
-            yield layout, [Block(stream.name, columns, np.array(lines))]
+            yield layout, [RowBlock(stream.name, columns, np.array(lines))]
     if not log.names:
         raise NotTracesError("this XML holds no XES trace. Export the log again.", stream.name)

@@ -54,11 +54,11 @@ def test_a_start_and_its_completion_are_one_visit(read, any_block_size, order, c
     steps = [("a", "start", 0), ("a", "complete", 5), ("b", "start", 8), ("b", "complete", 10)]
     steps += [("a", "start", 10), ("a", "complete", 17)]
     events = sorted(
-        (1_700_000_000 + 3 * case + at, place, case)
+        (1_700_000_000 + 3 * case + at, index, case)
         for case in range(8)
-        for place, (*_, at) in enumerate(steps)
+        for index, (*_, at) in enumerate(steps)
     )
-    rows = [f"{case},{steps[place][0]},{steps[place][1].upper()},{at}" for at, place, case in events]
+    rows = [f"{case},{steps[index][0]},{steps[index][1].upper()},{at}" for at, index, case in events]
     if order == "shuffled":
         random.Random(1).shuffle(rows)
     runs = read(log(f"case,activity,{column},timestamp", *rows[:: -1 if order == "newest first" else 1]))
