@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from archrel.errors import printable
 from archrel.files.io import StrPath, write_text
-from archrel.report.alignment import aligned
 from archrel.report.numbers import cell, where_all_is
 
 
@@ -99,7 +98,7 @@ class Table:
     def __str__(self) -> str:
         rows = [[column.header for column in self.columns], *self.cells(self.most)]
         lines = [printable(self.title)] if self.title else []
-        lines += aligned([[printable(text) for text in row] for row in rows], self.text_columns())
+        lines += _aligned([[printable(text) for text in row] for row in rows], self.text_columns())
         if len(self) > self.most:
             lines.append(f"  ({self.most} of {len(self):,} rows; {where_all_is()} has them all)")
         return "\n".join(lines)
@@ -191,6 +190,26 @@ class Later:
 
 Diagram = Drawing | CallDrawing | HeatMap  # these are as large as their content needs
 Block = Headline | Text | Table | Chart | Bars | Diagram | Later
+
+
+def display_width(text: str) -> int:
+    """The number of columns that the text takes in a terminal."""
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
+def _aligned(rows: Sequence[Sequence[str]], flush_left: Sequence[bool]) -> Iterator[str]:
+    """One indented line for each row, with the cells padded so that the columns line up."""
+    widths = [max(map(display_width, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        line = ""
+        for text, width, left in zip(row, widths, flush_left, strict=True):
+            gap = " " * (width - display_width(text))
+            line += f"  {text}{gap}" if left else f"  {gap}{text}"
+        yield line.rstrip()
 
 
 def _undefined(value: Any) -> bool:

@@ -11,8 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from archrel.errors import printable
-from archrel.report.alignment import display_width
-from archrel.report.blocks import Drawing
+from archrel.report.blocks import Drawing, display_width
 
 FONT = 9.0  # points, as are all lengths here
 BOX_HEIGHT = 28.0

@@ -13,7 +13,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import archrel
-from archrel.report.blocks import Drawing
+from archrel.report.blocks import Column, Drawing, Table
 from archrel.report.layout import BOX_HEIGHT, arrange
 from archrel.report.numbers import duration
 from archrel.report.page import page
@@ -103,6 +103,13 @@ def test_tables_go_to_csv_and_frames(result, tmp_path):
     assert float(rows[0]["failure_share"]) == result.discrete.modules[NAMES[-1]].failure_share
     assert table.to_frame()["module"].to_list() == NAMES[::-1]
     assert str(table) in str(result)
+
+
+@pytest.mark.parametrize("name", ["ab", "模", "e\u0301a", "\N{GRINNING FACE}", "ที่นี่"])
+def test_columns_line_up_whatever_the_script(name):
+    """By Unicode's widths each name takes two columns: a wide character takes two, and a combining mark none."""
+    table = Table("", "", [Column("", "Name", [name]), Column("", "N", [1])])
+    assert str(table).splitlines() == ["  Name  N", f"  {name}    1"]
 
 
 @pytest.mark.parametrize("size", [1, 10, 100])
