@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
 from archrel.report.blocks import HeatMap
-from archrel.report.drawing import INK, heat_colours
-from archrel.report.layout import FONT, shorten, text_width
+from archrel.report.drawing import INK, Canvas, heat_colours
+from archrel.report.labels import FONT, shorten, text_width
 
 _CELL_HEIGHT, _LEAST_CELL, _MOST_CELL = 15.0, 36.0, 100.0  # points, as are all lengths here
 _PAGE_WIDTH = 760.0
@@ -19,31 +19,27 @@ _SLANT = 40  # degrees, of headings that are wider than their columns
 
 
 @dataclass(frozen=True)
-class HeatLayout:
+class _Cells:
     rows: list[str]
     columns: list[str]
     left: float
     top: float
     cell: float  # its width
     slanted: bool
-    width: float
-    height: float
 
 
-def arrange_heat(grid: HeatMap) -> HeatLayout:
+def heat_canvas(grid: HeatMap) -> Canvas:
     rows, columns = [shorten(name, 48) for name in grid.rows], [shorten(name, 36) for name in grid.columns]
     left, heading = max(map(text_width, rows)) + 10, max(map(text_width, columns)) + 6
     slanted = heading > min(_MOST_CELL, (_PAGE_WIDTH - left) / len(columns))
     cell = _LEAST_CELL if slanted else max(heading, _LEAST_CELL)
     top = 16 + slanted * heading * math.sin(math.radians(_SLANT))
     width = left + cell * len(columns) + slanted * heading * math.cos(math.radians(_SLANT))
-    return HeatLayout(rows, columns, left, top, cell, slanted, width, top + _CELL_HEIGHT * len(rows) + 2)
+    layout = _Cells(rows, columns, left, top, cell, slanted)
+    return Canvas(width, top + _CELL_HEIGHT * len(rows) + 2, lambda axes: _draw(axes, grid, layout))
 
 
-def draw_heat(axes: Axes, grid: HeatMap, layout: HeatLayout) -> None:
-    """One unit of the axes is meant to be one point."""
-    axes.set(xlim=(0, layout.width), ylim=(layout.height, 0), aspect="equal")
-    axes.set_axis_off()
+def _draw(axes: Axes, grid: HeatMap, layout: _Cells) -> None:
     for column, name in enumerate(layout.columns):
         axes.text(
             layout.left + (column + 0.5) * layout.cell,

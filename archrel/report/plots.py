@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,11 +14,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from archrel.errors import InputError, printable
 from archrel.report.blocks import Bars, CallDrawing, Chart, Diagram, HeatMap
-from archrel.report.call_drawing import LEGEND_HEIGHT, draw_calls
-from archrel.report.call_layout import arrange_calls
-from archrel.report.drawing import draw_architecture
-from archrel.report.heat_map import arrange_heat, draw_heat
-from archrel.report.layout import arrange, shorten
+from archrel.report.drawing import Canvas, call_canvas, flow_canvas
+from archrel.report.heat_map import heat_canvas
+from archrel.report.labels import shorten
 from archrel.report.numbers import number
 from archrel.results import Result, lay_out
 
@@ -70,10 +68,10 @@ def plot(result: Result) -> Figure:
 
 def compose(figure: Figure, pictures: Sequence[Picture], *, titled: bool = True) -> Figure:
     """Size the figure for the pictures, and draw them one below the other."""
-    layouts = {picture: _canvas(picture) for picture in pictures if isinstance(picture, Diagram)}
-    widths = [layout.width / 72 + 0.1 for layout in layouts.values()]
+    canvases = {picture: _canvas(picture) for picture in pictures if isinstance(picture, Diagram)}
+    widths = [canvas.width / 72 + 0.1 for canvas in canvases.values()]
     heights = [
-        layouts[p].height / 72 + 0.1 + 0.3 * titled if isinstance(p, Diagram) else _height(p)
+        canvases[p].height / 72 + 0.1 + 0.3 * titled if isinstance(p, Diagram) else _height(p)
         for p in pictures
     ]
     figure.set_size_inches(max(widths + [_WIDTH] * (len(widths) < len(pictures))), sum(heights))
@@ -83,7 +81,9 @@ def compose(figure: Figure, pictures: Sequence[Picture], *, titled: bool = True)
         if titled:
             axes.set_title(printable(picture.title), loc="left", size=11, parse_math=False)
         if isinstance(picture, Diagram):
-            layouts[picture].draw(axes)
+            axes.set(xlim=(0, canvases[picture].width), ylim=(canvases[picture].height, 0), aspect="equal")
+            axes.set_axis_off()
+            canvases[picture].draw(axes)
             continue
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(which="both", labelsize=9)
@@ -96,23 +96,10 @@ def compose(figure: Figure, pictures: Sequence[Picture], *, titled: bool = True)
     return figure
 
 
-class _Canvas(NamedTuple):
-    width: float  # points
-    height: float
-    draw: Callable[[Axes], None]
-
-
-def _canvas(diagram: Diagram) -> _Canvas:
+def _canvas(diagram: Diagram) -> Canvas:
     if isinstance(diagram, HeatMap):
-        cells = arrange_heat(diagram)
-        return _Canvas(cells.width, cells.height, lambda axes: draw_heat(axes, diagram, cells))
-    if isinstance(diagram, CallDrawing):
-        layers = arrange_calls(diagram)
-        return _Canvas(
-            layers.width, layers.height + LEGEND_HEIGHT, lambda axes: draw_calls(axes, diagram, layers)
-        )
-    layout = arrange(diagram)
-    return _Canvas(layout.width, layout.height, lambda axes: draw_architecture(axes, diagram, layout))
+        return heat_canvas(diagram)
+    return call_canvas(diagram) if isinstance(diagram, CallDrawing) else flow_canvas(diagram)
 
 
 def _height(picture: Chart | Bars) -> float:

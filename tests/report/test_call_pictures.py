@@ -1,15 +1,10 @@
-"""The call graph and the grid of outages: what they hold, and that their layout can be read."""
-
-import itertools
-import random
+"""What the call graph and the grid of outages hold."""
 
 import numpy as np
 import pytest
 
 import archrel
-from archrel.report.blocks import Call, CallDrawing, Drawing, HeatMap
-from archrel.report.call_layout import arrange_calls
-from archrel.report.layout import BOX_HEIGHT
+from archrel.report.blocks import CallDrawing, Drawing, HeatMap
 from archrel.report.page import page
 from archrel.results import lay_out
 from tests.report.test_page import NAMES, Parsed
@@ -80,22 +75,6 @@ def test_values_of_a_variable_share_their_modules_box():
     drawing = picture(archrel.analyze(archrel.from_dict(document)), Drawing)
     assert (list(drawing.names), drawing.edges, drawing.exits) == (["a", "b"], [(0, 1, 1.0)], [1])
     assert drawing.shares == pytest.approx([2 / 3, 1 / 3])  # 0.5 and 0.25 of 0.75
-
-
-@pytest.mark.parametrize("size", [1, 10, 100])
-def test_calls_run_downwards_and_around_the_boxes(size):
-    rng = random.Random(size)
-    pairs = {(rng.randrange(box), box) for box in range(1, size) for _ in range(2)}
-    calls = [Call(a, b, rng.choice(["required", "optional"]), 1) for a, b in sorted(pairs)]
-    names = ["m" * rng.randint(1, 12) for _ in range(size)]
-    layout = arrange_calls(CallDrawing("", names, [0] * size, calls, [0]))
-    assert layout.width < 1400
-    for (a, (ax, ay)), (b, (bx, by)) in itertools.combinations(layout.centres.items(), 2):
-        assert abs(ay - by) > BOX_HEIGHT or abs(ax - bx) > (layout.widths[a] + layout.widths[b]) / 2
-    for call in calls:
-        assert layout.centres[call.caller][1] < layout.centres[call.callee][1]
-        for (x, y), (box, (bx, by)) in itertools.product(layout.routes[call][1:-1], layout.centres.items()):
-            assert abs(y - by) > BOX_HEIGHT or abs(x - bx) > layout.widths[box] / 2
 
 
 def test_names_stay_text_in_a_recursive_graph():

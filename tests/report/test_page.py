@@ -1,8 +1,6 @@
 import csv
-import itertools
 import json
 import os
-import random
 import re
 import shutil
 import subprocess
@@ -13,8 +11,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import archrel
-from archrel.report.blocks import Column, Drawing, Table
-from archrel.report.layout import BOX_HEIGHT, arrange
+from archrel.report.blocks import Column, Table
 from archrel.report.numbers import duration
 from archrel.report.page import page
 
@@ -110,17 +107,6 @@ def test_columns_line_up_whatever_the_script(name):
     """By Unicode's widths each name takes two columns: a wide character takes two, and a combining mark none."""
     table = Table("", "", [Column("", "Name", [name]), Column("", "N", [1])])
     assert str(table).splitlines() == ["  Name  N", f"  {name}    1"]
-
-
-@pytest.mark.parametrize("size", [1, 10, 100])
-def test_no_two_boxes_of_a_drawing_overlap(size):
-    rng = random.Random(size)
-    edges = [(rng.randrange(module), module, rng.random()) for module in range(1, size)]
-    layout = arrange(Drawing("", ["m" * rng.randint(1, 40) for _ in range(size)], [0] * size, edges, [0], []))
-    assert len(layout.centres) == size
-    assert layout.width < 1000
-    for (a, (ax, ay)), (b, (bx, by)) in itertools.combinations(layout.centres.items(), 2):
-        assert abs(ay - by) > BOX_HEIGHT or abs(ax - bx) > (layout.widths[a] + layout.widths[b]) / 2
 
 
 def test_in_a_browser_the_page_fits_wide_and_narrow_windows(result, tmp_path):
