@@ -1,4 +1,4 @@
-"""`export`: a model as text for another tool."""
+"""The function `export`, which writes a model as text for another tool."""
 
 from __future__ import annotations
 
@@ -96,6 +96,7 @@ def export(
 
 
 def _format(to: str | None, output: StrPath | None) -> str:
+    """The format that `to` names, or else the one that the suffix of `output` implies."""
     if to is not None:
         if to.lower() not in SUFFIXES:
             raise bad_argument("to", f"{quote(to)} is not known. {suggest(to, SUFFIXES)}")

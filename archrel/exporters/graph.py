@@ -16,10 +16,10 @@ from archrel.errors import printable
 
 Data = Mapping[str, str | float | bool]
 
-MERMAID_EDGES, MERMAID_LENGTH = 500, 50_000  # what Mermaid draws unless it is configured for more
+MERMAID_EDGES, MERMAID_LENGTH = 500, 50_000  # Mermaid's default limits on edges and on characters
 _MERMAID_SHAPES = {"terminal": '(["{}"])', "resource": '[("{}")]'}
 _MERMAID_ARROWS = {"solid": "-->", "bold": "==>", "dashed": "-.->", "dotted": "-.-"}
-_DOT_PIECE = 2000  # characters; Graphviz reads quoted strings of up to 16,384 bytes
+_DOT_PIECE = 2000  # the limit on the characters in a quoted string; Graphviz reads up to 16,384 bytes
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Vertex:
     label: str
     note: str = ""  # a second line in drawings
     kind: Literal["plain", "terminal", "down", "resource"] = "plain"
-    data: Data = field(default_factory=dict)  # for GraphML
+    data: Data = field(default_factory=dict)  # attributes, which only GraphML keeps
 
 
 @dataclass(frozen=True)
 class Edge:
-    source: int  # a place in the graph's vertices
+    source: int  # an index into the graph's vertices
     target: int
     label: str = ""
     data: Data = field(default_factory=dict)
@@ -53,8 +53,8 @@ def dot(graph: Graph) -> str:
     lines = ["digraph {", "  rankdir=LR;", "  node [shape=box];"]
     if graph.name:
         lines.append(f"  label={_dot_text(graph.name)};")
-    for place, vertex in enumerate(graph.vertices):
-        lines.append(f"  n{place} [label={_dot_text(vertex.label, vertex.note)}{looks[vertex.kind]}];")
+    for index, vertex in enumerate(graph.vertices):
+        lines.append(f"  n{index} [label={_dot_text(vertex.label, vertex.note)}{looks[vertex.kind]}];")
     for edge in graph.edges:
         style = "" if edge.line == "solid" else f", style={edge.line}"
         label = f" [label={_dot_text(edge.label)}{style}]" if edge.label or style else ""
@@ -63,6 +63,7 @@ def dot(graph: Graph) -> str:
 
 
 def _dot_text(*lines: str) -> str:
+    """The lines as one quoted DOT string. A long one is split into pieces that `+` joins."""
     text = "\n".join(printable(line) for line in lines if line)
     # Graphviz expands both \N and &amp; inside a quoted label.
     table = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\n"})
@@ -74,10 +75,10 @@ def mermaid(graph: Graph) -> str:
     lines = ["flowchart LR"]
     if graph.name:
         lines.append(f"  %% {_mermaid_text(graph.name)}")
-    for place, vertex in enumerate(graph.vertices):
+    for index, vertex in enumerate(graph.vertices):
         text = "<br>".join(_mermaid_text(line) for line in (vertex.label, vertex.note) if line) or " "
         shape = _MERMAID_SHAPES.get(vertex.kind, '["{}"]').format(text)
-        lines.append(f"  n{place}{shape}{':::down' if vertex.kind == 'down' else ''}")
+        lines.append(f"  n{index}{shape}{':::down' if vertex.kind == 'down' else ''}")
     for edge in graph.edges:
         label = f'|"{_mermaid_text(edge.label)}"|' if edge.label else ""
         lines.append(f"  n{edge.source} {_MERMAID_ARROWS[edge.line]}{label} n{edge.target}")
@@ -86,21 +87,23 @@ def mermaid(graph: Graph) -> str:
     return "\n".join([*lines, ""])
 
 
-# A label is read as Markdown and then as HTML, and "direction LR" is a statement even inside quotes.
+# The characters to escape. Mermaid reads a label as Markdown and then as HTML, and it takes "direction LR"
+# for a statement even inside quotes.
 _MERMAID_SYNTAX = re.compile(
     r"[^\w .,/-]|(?<![^\W_])_|_(?![^\W_])|^[ -]|(?<=\d)\.(?!\d)|(?<=www)\.|(?<=direction) "
 )
-# Even when escaped, these are a line break, an icon, mathematics and Mermaid's own marks for escapes.
+# Even when escaped, these pairs mean a line break, an icon, mathematics or Mermaid's own marks for escapes.
+# An invisible character after the first of the pair breaks it up.
 _MERMAID_PAIRS = re.compile(r"\\(?=n)|:(?=fa-)|\$(?=\$)|\ufb02(?=\xb0)|\xb6(?=\xdf)")
 
 
 def _mermaid_text(text: str) -> str:
-    parted = _MERMAID_PAIRS.sub("\\g<0>\N{WORD JOINER}", printable(text))  # which is invisible
-    return _MERMAID_SYNTAX.sub(lambda found: f"#{ord(found[0])};", parted)
+    parted = _MERMAID_PAIRS.sub("\\g<0>\N{WORD JOINER}", printable(text))
+    return _MERMAID_SYNTAX.sub(lambda match: f"#{ord(match[0])};", parted)
 
 
 def graphml(graph: Graph) -> str:
-    owners: dict[str, Sequence[Data]] = {
+    elements: dict[str, Sequence[Data]] = {
         "graph": [{**({"name": graph.name} if graph.name else {}), **graph.data}],
         "node": [{"label": vertex.label, **vertex.data} for vertex in graph.vertices],
         "edge": [{**({"label": edge.label} if edge.label else {}), **edge.data} for edge in graph.edges],
@@ -110,19 +113,21 @@ def graphml(graph: Graph) -> str:
         '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">',
     ]
     keys: dict[tuple[str, str], str] = {}
-    for owner, records in owners.items():
+    for element, records in elements.items():
         for name, kind in _attribute_types(records).items():
-            key = keys[owner, name] = f"d{len(keys)}"
-            lines.append(f'  <key id="{key}" for="{owner}" attr.name="{_xml(name)}" attr.type="{kind}"/>')
+            key = keys[element, name] = f"d{len(keys)}"
+            lines.append(f'  <key id="{key}" for="{element}" attr.name="{_xml(name)}" attr.type="{kind}"/>')
 
-    def fields(owner: str, data: Data) -> str:
-        return "".join(f'<data key="{keys[owner, name]}">{_xml(item)}</data>' for name, item in data.items())
+    def fields(element: str, data: Data) -> str:
+        return "".join(
+            f'<data key="{keys[element, name]}">{_xml(item)}</data>' for name, item in data.items()
+        )
 
     ids = list(_identifiers(graph.vertices))
-    lines.append(f'  <graph edgedefault="directed">{fields("graph", owners["graph"][0])}')
-    for name, data in zip(ids, owners["node"], strict=True):
+    lines.append(f'  <graph edgedefault="directed">{fields("graph", elements["graph"][0])}')
+    for name, data in zip(ids, elements["node"], strict=True):
         lines.append(f'    <node id="{name}">{fields("node", data)}</node>')
-    for edge, data in zip(graph.edges, owners["edge"], strict=True):
+    for edge, data in zip(graph.edges, elements["edge"], strict=True):
         ends = f'source="{ids[edge.source]}" target="{ids[edge.target]}"'
         lines.append(f"    <edge {ends}>{fields('edge', data)}</edge>")
     return "\n".join([*lines, "  </graph>", "</graphml>", ""])
@@ -131,12 +136,13 @@ def graphml(graph: Graph) -> str:
 def _identifiers(vertices: Sequence[Vertex]) -> Iterator[str]:
     """A vertex's label where GraphML allows that as an id, else its number."""
     uses = Counter(vertex.label for vertex in vertices)
-    for place, vertex in enumerate(vertices):
+    for index, vertex in enumerate(vertices):
         fits = uses[vertex.label] == 1 and re.fullmatch(r"[\w.-]+", vertex.label, re.ASCII)
-        yield vertex.label if fits else f"n:{place}"
+        yield vertex.label if fits else f"n:{index}"
 
 
 def _attribute_types(records: Iterable[Data]) -> dict[str, str]:
+    """The GraphML type of each attribute, wide enough for all its values."""
     types: dict[str, str] = {}
     for record in records:
         for name, value in record.items():
@@ -146,22 +152,24 @@ def _attribute_types(records: Iterable[Data]) -> dict[str, str]:
     return types
 
 
+# XML forbids these characters even as references, so they are written as backslash escapes.
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+# These are written as numeric references, so that they survive parsing and cannot steer a terminal.
 _BY_NUMBER = re.compile('["\t\n\r\x7f-\x9f\u2028-\u202e\u2066-\u2069]')
 
 
 def _xml(value: str | float | bool) -> str:
     if not isinstance(value, str):
         return str(value).lower()
-    legal = _NOT_XML.sub(lambda found: found[0].encode("unicode_escape").decode(), value)
-    return _BY_NUMBER.sub(lambda found: f"&#{ord(found[0])};", escape(legal))
+    legal = _NOT_XML.sub(lambda match: match[0].encode("unicode_escape").decode(), value)
+    return _BY_NUMBER.sub(lambda match: f"&#{ord(match[0])};", escape(legal))
 
 
 WRITERS: dict[str, Callable[[Graph], str]] = {"dot": dot, "mermaid": mermaid, "graphml": graphml}
 
 
 def write_graph(graph: Graph, to: str) -> tuple[str, list[str]]:
-    """The text in one of the `WRITERS`, and the notices."""
+    """The graph as text in the format `to`, which is a key of `WRITERS`, and the notices for the user."""
     text = WRITERS[to](graph)
     if to == "mermaid" and (len(graph.edges) > MERMAID_EDGES or len(text) > MERMAID_LENGTH):
         return text, [

@@ -14,11 +14,11 @@ from archrel.exporters.system_prism import system_prism
 from archrel.files.reader import FORMAT_VERSION
 from archrel.files.yaml_out import dump_yaml
 
-MAX_GRAPH_EDGES = 1_000_000
+MAX_GRAPH_EDGES = 1_000_000  # a state graph with more edges is refused
 
 
 def export_system(system: System, to: str) -> tuple[str, list[str]]:
-    """The text, and the notices."""
+    """The system as text in the format `to`, and the notices for the user."""
     if to not in (known := ("yaml", "prism", *WRITERS)):
         raise bad_argument("to", f"{quote(to)} is not a format. {suggest(to, known)}")
     if to == "yaml":
@@ -29,7 +29,11 @@ def export_system(system: System, to: str) -> tuple[str, list[str]]:
 
 
 def _document(system: System) -> dict[str, Any]:
-    """The parameters stay, so that the file can still be varied; those fed from other files become numbers."""
+    """The content of an availability file for the system.
+
+    Parameters keep their definitions, so that they can still be varied. Those that come from other files
+    become numbers.
+    """
     document = {
         "archrel": FORMAT_VERSION,
         "name": system.name,
@@ -65,14 +69,14 @@ def _graph(system: System, space: StateSpace) -> Graph:
     vertices = [
         Vertex(
             system.label(values),
-            "start" if place == 0 else "",
+            "start" if state == 0 else "",
             "plain" if up else "down",
             # The prefix keeps a variable named 'up' or 'label' apart from our own attributes.
-            {"up": up, "start": place == 0}
+            {"up": up, "start": state == 0}
             | {f"state.{n}": v for n, v in zip(system.state, values, strict=True)}
-            | {f"reward.{n}": v for n, v in zip(system.rewards, space.rewards[place].tolist(), strict=True)},
+            | {f"reward.{n}": v for n, v in zip(system.rewards, space.rewards[state].tolist(), strict=True)},
         )
-        for place, (values, up) in enumerate(zip(space.states.tolist(), space.up.tolist(), strict=True))
+        for state, (values, up) in enumerate(zip(space.states.tolist(), space.up.tolist(), strict=True))
     ]
     names = [system.events[event].name for event in space.event.tolist()]
     moves = zip(space.source.tolist(), space.target.tolist(), names, space.rate.tolist(), strict=True)

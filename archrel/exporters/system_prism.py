@@ -12,8 +12,8 @@ from archrel.availability.system import Event, System
 from archrel.errors import listing, printable, quote
 from archrel.exporters.system_prism_terms import Translator
 
-# The words of PRISM and of Storm's dialect, and the names that we make up. Single capitals and names that end
-# in min or max are operators.
+# Names that a variable or reward cannot keep: the keywords of PRISM and of Storm's dialect, and the names
+# that this exporter makes up. A single capital, alone or followed by min or max, is an operator.
 _RESERVED = re.compile(
     r"[A-Z](min|max)*|bool|ceil|clock|const|csg|ctmc|ctmdp|double|dtmc|false|filter|floor|formula|func|int|"
     r"(end)?(init|invariant|module|observables?|player|rewards|system)|global|label|log|lts|ma|max|mdp|min|mod|"
@@ -24,8 +24,11 @@ _IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
 def system_prism(system: System, space: StateSpace) -> tuple[str, list[str]]:
-    """The text, and the notices. PRISM needs each variable's range, which is taken from the generated states."""
-    names = {name: _identifier(name, f"v{place}") for place, name in enumerate(system.state)}
+    """The PRISM text, and the notices for the user.
+
+    PRISM needs each variable's range, which is taken from the reachable states in `space`.
+    """
+    names = {name: _identifier(name, f"v{index}") for index, name in enumerate(system.state)}
     translator = Translator(names, space.states)
     lines = ["module machine"]
     ranges = zip(system.state.items(), space.states.min(axis=0), space.states.max(axis=0), strict=True)
@@ -33,11 +36,11 @@ def system_prism(system: System, space: StateSpace) -> tuple[str, list[str]]:
         lines.append(
             f"  {names[name]} : [{low}..{max(high, low + 1)}] init {initial};{_note(name, names[name])}"
         )
-    # An event that never happens may have a rate without a value.
+    # Events that never happen are left out, since their rates may be undefined.
     for event in np.unique(space.event).tolist():
         lines += ["", *_commands(system.events[event], translator)]
     lines += ["endmodule", "", f'label "up" = {translator.term(system.up).test};']
-    rewards = {name: _identifier(name, f"reward{place}") for place, name in enumerate(system.rewards)}
+    rewards = {name: _identifier(name, f"reward{index}") for index, name in enumerate(system.rewards)}
     for name, rule in system.rewards.items():
         lines += ["", f'rewards "{rewards[name]}"{_note(name, rewards[name])}']
         lines += [f"  true : {translator.term(rule).number};", "endrewards"]
@@ -47,10 +50,12 @@ def system_prism(system: System, space: StateSpace) -> tuple[str, list[str]]:
 
 
 def _identifier(name: str, substitute: str) -> str:
+    """The name itself if PRISM allows it, and else the substitute."""
     return name if _IDENTIFIER.fullmatch(name) and not _RESERVED.fullmatch(name) else substitute
 
 
 def _note(name: str, identifier: str) -> str:
+    """A PRISM comment with the user's name, if the identifier differs from it."""
     return "" if name == identifier else f" // {printable(name)}"
 
 
@@ -84,7 +89,8 @@ def _commands(event: Event, translator: Translator) -> Iterator[str]:
         factors = [rate, *([translator.term(outcome.probability)] if outcome.probability else [])]
         if not outcome.then or not all(np.any(factor.values > 0) for factor in factors):
             continue
-        # An update that is made at rate 0 must not be seen to leave its variable's range.
+        # The guard excludes states where the rate is 0, since the update might leave its variable's range
+        # there, which a model checker would report.
         guards = when + [f"({factor.number} > 0)" for factor in factors if not np.all(factor.values > 0)]
         product = " * ".join(factor.number for factor in factors)
         updates = [

@@ -1,8 +1,9 @@
-"""A rule as a PRISM expression that has our value in every reachable state.
+"""Translates a system's rule to a PRISM expression that has the same value in every reachable state.
 
-For us, numbers that differ by rounding alone are equal. A model checker compares them as they come out, in its
-own order of operations. So each part of a rule is evaluated on the reachable states, and where a comparison,
-a sum, a floor or a ceiling comes near a tie, our tolerance is written out. Elsewhere the rule stays plain.
+archrel treats numbers that differ only by rounding as equal, but a model checker compares them exactly, after
+its own order of operations. So each subexpression is evaluated on the reachable states. Where a comparison,
+a sum, a floor or a ceiling comes near a tie, archrel's tolerance is written into the expression. Elsewhere
+the rule is translated as it stands.
 """
 
 from __future__ import annotations
@@ -17,37 +18,46 @@ from archrel.availability.rules import KEEP_WHOLE, LOGIC, ROUNDING, Rule, operat
 from archrel.expressions.bound import operate
 from archrel.expressions.syntax import COMPARISONS
 
-_NEAR = 1e-12  # relative: no order of operations makes a tie of numbers that are further apart
+_NEAR = 1e-12  # numbers that differ by more, relatively, do not tie in any order of operations
 _LARGEST_INT = 2**31 - 1  # PRISM's integers have 32 bits
-_INFINITY = 1e308  # the language has no word for it
-_LONGEST_REPEAT = 60  # characters; a longer operand that is needed twice becomes a formula
+_INFINITY = 1e308  # stands in for infinity, which PRISM cannot write
+_LONGEST_REPEAT = 60  # an operand with more characters that is needed twice becomes a named PRISM formula
 _SIGNS = {"==": "=", "and": "&", "or": "|"}
 
 
 class Term(NamedTuple):
+    """A PRISM expression, with its type and its values."""
+
     text: str
     kind: Literal["bool", "int", "double"]
-    values: Any  # in each reachable state, or one value for all
+    values: Any  # its value in each reachable state, or one value if it is constant
 
     @property
     def test(self) -> str:
+        """The text as a Boolean expression."""
         return self.text if self.kind == "bool" else f"({self.text} != 0)"
 
     @property
     def number(self) -> str:
+        """The text as a numeric expression."""
         return f"({self.text} ? 1 : 0)" if self.kind == "bool" else self.text
 
     @property
     def whole(self) -> str:
+        """The text as an integer expression, rounded to the nearest."""
         return f"floor({self.text} + 0.5)" if self.kind == "double" else self.number
 
 
 class Translator:
-    """`names` gives each variable's name in PRISM, in the order of the columns of `states`."""
+    """Translates rules, and collects the PRISM formulas that the translations refer to.
+
+    `states` has a row for each reachable state. `names` maps each variable to its name in PRISM, in the order
+    of the columns of `states`.
+    """
 
     def __init__(self, names: dict[str, str], states: Ints) -> None:
         self.names, self._columns = names, dict(zip(names, states.T, strict=True))
-        self.formulas: dict[str, str] = {}  # the name of each, by its text
+        self.formulas: dict[str, str] = {}  # maps the text of each formula to its name
 
     @np.errstate(all="ignore")
     def term(self, rule: Rule) -> Term:
@@ -66,7 +76,7 @@ class Translator:
         values = np.asarray(operate_with_tolerance(operator, [term.values for term in terms]), np.float64)
         first, last = terms[0], terms[-1]
         exact = all(term.kind != "double" for term in terms)
-        if not values.ndim:  # Storm would stop at a constant such as 1/0, though a guard protects it
+        if not values.ndim:  # constants are folded, since Storm stops at 1/0 even behind a guard
             return _constant(float(values))
         if operator == "not":
             return Term(f"(!{first.test})", "bool", values)
@@ -84,6 +94,7 @@ class Translator:
         return Term(self._plain(operator, terms), "int" if whole else "double", values)
 
     def _plain(self, operator: str, terms: list[Term]) -> str:
+        """The operation in PRISM, with no allowance for rounding."""
         first, last = terms[0].number, terms[-1].number
         if operator == "abs":
             return _magnitude(self._short(terms[0]))
@@ -115,7 +126,7 @@ class Translator:
         return f"{operator}({self._shifted(term, 1 if operator == 'floor' else -1)})"
 
     def _add(self, operator: str, first: Term, last: Term) -> str:
-        """A sum whose terms cancel but for rounding is 0."""
+        """A sum or a difference, written so that it is exactly 0 where its terms cancel up to rounding."""
         opposite = last if operator == "-" else self._apply("neg", [last])
         if not _near(first.values, opposite.values):
             return f"({first.number} {operator} {last.number})"
@@ -123,6 +134,7 @@ class Translator:
         return f"({self._equal(first, opposite)} ? 0.0 : ({first.number} {operator} {last.number}))"
 
     def _equal(self, first: Term, last: Term) -> str:
+        """A test that the terms are equal within the tolerance."""
         text = self._short(first).number
         return f"(({text} >= {self._shifted(last, -1)}) & ({text} <= {self._shifted(last, 1)}))"
 
@@ -136,7 +148,7 @@ class Translator:
         return f"{choose}({1 + ROUNDING!r} * {text}, {1 - ROUNDING!r} * {text})"
 
     def _short(self, term: Term) -> Term:
-        """The term by a name if it is long, so that nested repeats do not multiply the text."""
+        """A long term is replaced by the name of a formula, so that nested repeats stay short."""
         if len(term.text) <= _LONGEST_REPEAT:
             return term
         return term._replace(text=self.formulas.setdefault(term.text, f"part{len(self.formulas)}"))
@@ -147,11 +159,12 @@ def _magnitude(term: Term) -> str:
 
 
 def _near(values: Any, others: Any) -> bool:
+    """Whether the two are nearly or exactly equal, and not 0, in any state."""
     return bool(np.any(np.abs(operate("-", [values, others])) < _NEAR * np.abs(others)))
 
 
 def _constant(value: float) -> Term:
-    """No reachable state depends on a constant without a value, so any number can stand for it."""
+    """A number as a term. NaN is written as 0, which is safe since no reachable state depends on it."""
     shown = 0.0 if math.isnan(value) else max(-_INFINITY, min(value, _INFINITY))
     whole = shown.is_integer() and abs(shown) <= _LARGEST_INT
     text = str(int(shown)) if whole else repr(shown)

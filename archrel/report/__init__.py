@@ -1,1 +1,1 @@
-"""Results as text, plots and a page."""
+"""Presents results as terminal text, as Matplotlib plots and as an HTML page."""

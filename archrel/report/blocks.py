@@ -1,4 +1,7 @@
-"""What a result shows, as data. The terminal, the plots and the page each draw the same blocks."""
+"""The building blocks of a report: headlines, text, tables and pictures, as plain data.
+
+A view (see `views/`) turns a result into blocks. The terminal, the plots and the HTML page each render them.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from archrel.report.numbers import cell, where_all_is
 
 @dataclass(frozen=True)
 class Headline:
-    """The answer: `label: value (detail)`. A view opens with one or a few."""
+    """A main answer, printed as `label: value (detail)`. A report opens with one or a few."""
 
     label: str
     value: str
@@ -34,8 +37,8 @@ class Column:
     key: str  # its name in CSV and data frames: the JSON key where there is one
     header: str
     values: Any  # a sequence or an array of text or raw numbers; None or NaN where undefined
-    show: Callable[[Any], str] = cell
-    shown: Any = None  # values for `show` in place of `values`
+    show: Callable[[Any], str] = cell  # formats one value
+    shown: Any = None  # if given, `show` gets these instead; CSV and data frames still get `values`
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +47,15 @@ class Table:
     title: str
     columns: Sequence[Column]
     order: Any = None  # row numbers in the order to show; all rows, as they are, by default
-    most: int = 25  # rows in the terminal
-    spread: bool = False  # when cut, keep rows from all along it (a curve) and not the first (a ranking)
-    terminal: bool = True  # False: only in `tables()` and on the page
+    most: int = 25  # the limit on the rows that the terminal shows
+    spread: bool = False  # a table that is cut keeps evenly spaced rows if True, and else its first rows
+    terminal: bool = True  # if False, the table appears only in `tables()` and on the page
 
     def __len__(self) -> int:
         return len(self.columns[0].values if self.order is None else self.order)
 
-    def places(self, most: int | None = None) -> list[int]:
-        """The rows to show, cut to `most`."""
+    def row_numbers(self, most: int | None = None) -> list[int]:
+        """The indices into the columns of the rows to show, in order, and at most `most` of them."""
         size = len(self)
         if most is None or size <= most:
             picks: Sequence[int] = range(size)
@@ -61,23 +64,23 @@ class Table:
         return [int(pick if self.order is None else self.order[pick]) for pick in picks]
 
     def cells(self, most: int) -> list[list[str]]:
-        """The rows as they are shown."""
+        """At most `most` rows, with each value formatted as text."""
         sources = [(c.show, c.values if c.shown is None else c.shown) for c in self.columns]
         return [
-            ["-" if _undefined(values[place]) else show(values[place]) for show, values in sources]
-            for place in self.places(most)
+            ["-" if _undefined(values[row]) else show(values[row]) for show, values in sources]
+            for row in self.row_numbers(most)
         ]
 
     def text_columns(self) -> list[bool]:
         """Which columns hold text, and so are set flush left."""
-        places = self.places(self.most)
-        return [any(isinstance(column.values[place], str) for place in places) for column in self.columns]
+        rows = self.row_numbers(self.most)
+        return [any(isinstance(column.values[row], str) for row in rows) for column in self.columns]
 
     def rows(self) -> Iterator[list[Any]]:
         """Every row, as plain Python values."""
         columns = [c.values.tolist() if hasattr(c.values, "tolist") else c.values for c in self.columns]
-        for place in self.places():
-            yield [None if _undefined(column[place]) else _native(column[place]) for column in columns]
+        for row in self.row_numbers():
+            yield [None if _undefined(column[row]) else _native(column[row]) for column in columns]
 
     def csv(self) -> str:
         from archrel.files.csv_out import dump_csv
@@ -108,6 +111,8 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Series:
+    """One curve, or one set of points, of a `Chart`."""
+
     label: str
     x: ArrayLike
     y: ArrayLike
@@ -116,7 +121,11 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """With `scale="complement"`, y holds 1 - R (or 1 - A), and the curve is drawn so that its nines show."""
+    """Curves on shared axes.
+
+    With `scale="complement"`, y holds the unreliability 1 - R (or the unavailability), which keeps its digits
+    when R is near 1. The axis is then inverted and labelled with R.
+    """
 
     title: str
     x_label: str
@@ -138,7 +147,10 @@ class Bars:
 
 @dataclass(frozen=True, eq=False)
 class Drawing:
-    """The architecture: modules with their failure shares, and (from, to, traffic) by module number."""
+    """A control-flow graph, with a box for each name and that module's share of the failures.
+
+    An edge is (from, to, traffic). Edges, entries and exits refer to boxes by their index in `names`.
+    """
 
     title: str
     names: Sequence[str]
@@ -151,15 +163,17 @@ class Drawing:
 
 @dataclass(frozen=True)
 class Call:
-    caller: int  # a place among the drawing's names
+    """An arrow of a `CallDrawing`."""
+
+    caller: int  # an index into the drawing's names
     callee: int
-    role: str  # see `CallSite.role`
+    role: str  # "required", "redundant", "fallback", "optional" or "unknown"
     attempts: int
 
 
 @dataclass(frozen=True, eq=False)
 class CallDrawing:
-    """A call graph. A share may be NaN, and the `marked` boxes get a bold frame."""
+    """A call graph. A box whose share is NaN shows no figure, and the `marked` boxes get a bold frame."""
 
     title: str
     names: Sequence[str]
@@ -183,7 +197,7 @@ class HeatMap:
 
 @dataclass(frozen=True, eq=False)
 class Later:
-    """Blocks that cost work and that only plots and the page show."""
+    """Blocks that are costly to compute. Only plots and the page show them, and so call `make`."""
 
     make: Callable[[], Sequence[Block]]
 
@@ -217,4 +231,5 @@ def _undefined(value: Any) -> bool:
 
 
 def _native(value: Any) -> Any:
+    """A NumPy scalar as the Python value that it holds."""
     return value.item() if hasattr(value, "item") else value

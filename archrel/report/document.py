@@ -1,4 +1,4 @@
-"""A result laid out by its view."""
+"""The `Document` that a view makes of a result, and the statements of method that views share."""
 
 from __future__ import annotations
 
@@ -22,16 +22,15 @@ SYSTEM_METHOD = (
 class Document:
     title: str
     blocks: Sequence[Block]
-    settings: Mapping[str, str] = field(
-        default_factory=dict
-    )  # for the foot of the page; "Method" is an assumption
+    # The foot of the page lists these. It shows the entry "Method" among the assumptions.
+    settings: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def tables(self) -> dict[str, Table]:
         return {block.key: block for block in self.blocks if isinstance(block, Table)}
 
     def in_full(self) -> Iterator[Block]:
-        """The blocks, with those that were put off worked out."""
+        """The blocks, with each `Later` replaced by the blocks that it computes."""
         for block in self.blocks:
             yield from block.make() if isinstance(block, Later) else [block]
 
@@ -59,7 +58,7 @@ def architecture_method(model: Architecture) -> str:
 
 
 def model_settings(model: Architecture) -> dict[str, str]:
-    """What a reader of the page needs to know of the model that it is about."""
+    """The model's assumptions, parameters and time unit, for the foot of the page."""
     settings = {
         "Method": architecture_method(model),
         "Parameters": ", ".join(f"{name} = {value:.10g}" for name, value in model.parameters.items()),

@@ -13,18 +13,21 @@ from archrel.report.blocks import HeatMap
 from archrel.report.drawing import INK, Canvas, heat_colours
 from archrel.report.labels import FONT, shorten, text_width
 
-_CELL_HEIGHT, _LEAST_CELL, _MOST_CELL = 15.0, 36.0, 100.0  # points, as are all lengths here
-_PAGE_WIDTH = 760.0
-_SLANT = 40  # degrees, of headings that are wider than their columns
+_CELL_HEIGHT = 15.0  # points, as are all lengths here
+_LEAST_CELL, _MOST_CELL = 36.0, 100.0  # the limits on the width of a cell
+_PAGE_WIDTH = 760.0  # headings are slanted if upright ones would make the map wider than this
+_SLANT = 40  # the angle of slanted headings, in degrees
 
 
 @dataclass(frozen=True)
 class _Cells:
+    """The shortened headings, and where the cells go: `left` and `top` are the corner of the first."""
+
     rows: list[str]
     columns: list[str]
     left: float
     top: float
-    cell: float  # its width
+    cell: float  # the width of one cell
     slanted: bool
 
 
@@ -69,6 +72,7 @@ def _draw(axes: Axes, grid: HeatMap, layout: _Cells) -> None:
 
 
 def _brief(share: float) -> str:
+    """A percentage short enough for a cell, which never rounds to 0% or up to 100%."""
     if share < 1e-4:
         return "<0.01%"
     return ">99%" if 0.99 < share < 1 else "100%" if share == 1 else f"{100 * share:.2g}%"

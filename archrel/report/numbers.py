@@ -1,4 +1,4 @@
-"""Numbers as people read them."""
+"""Formats numbers, probabilities and times for people to read."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from archrel.units import DISPLAY_UNITS, convert
 
 
 def cell(value: Any) -> str:
+    """The default format of a value in a table."""
     if isinstance(value, str):
         return value
     if isinstance(value, bool):
@@ -20,7 +21,7 @@ def cell(value: Any) -> str:
 
 
 def number(value: float | None, digits: int = 4) -> str:
-    """`digits` significant digits, with whole thousands written out."""
+    """The value to `digits` significant digits. A larger value below 1e9 is written in full: 12,346."""
     if value is None or math.isnan(value):
         return "-"
     if math.isinf(value):
@@ -31,15 +32,18 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def nines(reliability: float, unreliability: float | None = None) -> str:
-    """A probability near 1, with three digits past its last nine: 0.829941, 0.999999100, 1 - 4.57e-14."""
-    lack = 1 - reliability if unreliability is None else unreliability
-    if lack <= 0:
+    """A probability near 1, with at least three digits after its nines: 0.829941, 0.999999100, 1 - 4.57e-14.
+
+    Pass `unreliability` where it is known, since 1 - `reliability` has lost those digits to rounding.
+    """
+    complement = 1 - reliability if unreliability is None else unreliability
+    if complement <= 0:
         return "1"
     if reliability < 1e-3:
         return number(reliability)
-    if lack < 1e-12:
-        return f"1 - {number(lack, 3)}"
-    return f"{1 - Decimal(float(lack)):.{max(6, 2 - math.floor(math.log10(lack)))}f}"
+    if complement < 1e-12:
+        return f"1 - {number(complement, 3)}"
+    return f"{1 - Decimal(float(complement)):.{max(6, 2 - math.floor(math.log10(complement)))}f}"
 
 
 def pair_nines(pair: Any) -> str:
@@ -52,7 +56,7 @@ def percent(share: float) -> str:
 
 
 def share_of_runs(share: float) -> str:
-    """Three digits at any size, and never 100% for less than all: 100%, 99.996%, 8.53%, 0.00545%, 3.1e-12."""
+    """A share that is never rounded to 0% or 100%, as in 99.996%, 8.53%, 0.00545% and 3.1e-12."""
     if share in (0, 1):
         return f"{share:.0%}"
     if abs(share) < 1e-6:
@@ -81,7 +85,7 @@ def time_axis(end: float, unit: str | None) -> tuple[str, float]:
 
 
 def _rescaled(time: float, unit: str) -> tuple[str, float]:
-    """In the largest unit of which there is at least one, once rounded."""
+    """The largest unit in which the time rounds to 1 or more, and the time in that unit."""
     best = next((u for u in reversed(DISPLAY_UNITS) if abs(convert(time, unit, u)) >= 0.99995), "ns")
     return best, convert(time, unit, best)
 
@@ -92,7 +96,7 @@ def with_unit(label: str, unit: str | None, *, per: bool = False) -> str:
 
 
 def where_all_is() -> str:
-    """What holds all that a table leaves out, for whoever is reading."""
+    """Where the user finds what a report leaves out: `--json` for the command, `to_dict()` in Python."""
     return argument("json") if spelling.get() == "command" else "to_dict()"
 
 

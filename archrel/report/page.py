@@ -22,7 +22,7 @@ from archrel.report.numbers import where_all_is
 from archrel.report.plots import Picture, compose
 from archrel.results import Result, lay_out
 
-TABLE_ROWS = 200
+TABLE_ROWS = 200  # the limit on the rows of a table on the page
 _TAG = re.compile(r"<[^>]*>")  # Matplotlib escapes < and > in text, so this never matches a user's name
 
 
@@ -31,6 +31,7 @@ def write_page(result: Result, path: StrPath, command: Sequence[str] = ()) -> No
 
 
 def page(result: Result, command: Sequence[str] = ()) -> str:
+    """The HTML text. `command` is the command line that made the result, which the foot shows."""
     document = lay_out(result)
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
@@ -56,25 +57,29 @@ def page(result: Result, command: Sequence[str] = ()) -> str:
 
 
 def _kind(block: Block) -> str:
+    """The name of the part of the template that renders this block."""
     kinds = {Headline: "headline", Text: "text", Table: "table"}
     return "drawing" if isinstance(block, Diagram) else kinds.get(type(block), "chart")
 
 
 def _svg(picture: Picture, number: int) -> tuple[str, float]:
-    """Markup for inline use, with text kept as text, and its natural width in points."""
+    """The picture as inline SVG in which text stays text, and its natural width in points."""
     stream = io.StringIO()
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": str(number), "text.usetex": False}),
         warnings.catch_warnings(),
     ):
-        # The browser draws the text, in its own fonts.
+        # The browser draws the text in its own fonts, so glyphs missing from Matplotlib's do not matter.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = compose(Figure(layout="constrained"), [picture], titled=False)
         figure.savefig(stream, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     markup = stream.getvalue()
 
     def for_page(tag: re.Match[str]) -> str:
-        """Group ids would repeat from one picture to the next, and HTML needs no namespaces."""
+        """Drop the ids of groups, which would repeat across pictures, and XML namespaces.
+
+        The ids "hover" and "highlight" become classes, for the page's CSS.
+        """
         classed = re.sub(r'(?<=<g) id=(?="(hover|highlight)")', " class=", tag[0])
         return re.sub(r'(?<=<g) id="[^"]*"| xmlns(:\w+)?="[^"]*"', "", classed)
 

@@ -22,8 +22,8 @@ from archrel.results import Result, lay_out
 
 Picture = Chart | Bars | Diagram
 
-_WIDTH, _HEIGHT = 5.2, 3.2  # inches
-# Told apart with any common form of colour blindness.
+_WIDTH, _HEIGHT = 5.2, 3.2  # the size of a chart, in inches
+# People with any common form of colour blindness can tell these apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#7f7f7f")
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {},
@@ -132,14 +132,14 @@ def _chart(axes: Axes, chart: Chart) -> None:
     far_apart = bool(peaks) and (max(peaks) > 100 * min(peaks) or 0 < least < max(peaks) / 1000)
     logarithmic = bool(peaks) and (chart.scale == "log" or (chart.scale == "complement" and far_apart))
     lines = []
-    for place, (series, y) in enumerate(zip(chart.series, ys, strict=True)):
+    for index, (series, y) in enumerate(zip(chart.series, ys, strict=True)):
         x = np.asarray(series.x, dtype=float)
         shown = np.isfinite(y) & ((y > 0) | (not logarithmic)) & ((x > 0) | (not chart.log_x))
-        style = {"color": _COLOURS[place % len(_COLOURS)], **_STYLES[series.style]}
-        if place >= len(_COLOURS) and series.style == "line":
+        style = {"color": _COLOURS[index % len(_COLOURS)], **_STYLES[series.style]}
+        if index >= len(_COLOURS) and series.style == "line":
             style["linestyle"] = ":"
         alone = shown & ~np.append(False, shown[:-1]) & ~np.append(shown[1:], False)
-        if alone.any():  # no line reaches such a point
+        if alone.any():  # a point with no drawn neighbour has no line, so it needs a marker
             style |= {
                 "marker": "o",
                 "markersize": 3,
@@ -154,7 +154,8 @@ def _chart(axes: Axes, chart: Chart) -> None:
     if logarithmic:
         axes.set_yscale("log")
     elif peaks and (chart.scale == "from_zero" or np.ptp(axes.get_ylim()) < 1e-5 * max(peaks)):
-        axes.set_ylim(0, 1.1 * max(peaks))  # the last digits of a constant are no shape to look at
+        # On an axis fitted to a nearly constant curve, rounding errors would look like a trend.
+        axes.set_ylim(0, 1.1 * max(peaks))
     axes.xaxis.set_major_formatter(FuncFormatter(_tick))
     axes.xaxis.set_minor_formatter(NullFormatter())
     formatter = FuncFormatter(_complement_tick if chart.scale == "complement" else _tick)
@@ -174,7 +175,7 @@ def _chart(axes: Axes, chart: Chart) -> None:
             text.set_parse_math(False)
 
 
-def _tick(value: float, place: object) -> str:
+def _tick(value: float, position: object) -> str:
     return number(value, 8) if 1e-3 <= abs(value) < 1e7 or not value else _short_exponent(value)
 
 
@@ -182,10 +183,10 @@ def _short_exponent(value: float) -> str:
     return f"{Decimal(f'{value:.7e}').normalize():e}".replace("+", "")
 
 
-def _complement_tick(lack: float, place: object) -> str:
-    """The axis holds 1 - R, which has the digits, and shows R."""
-    if not 0 <= lack <= 1 + 1e-9:
+def _complement_tick(complement: float, position: object) -> str:
+    """The label R for a tick at 1 - R. The axis holds 1 - R, since that keeps its digits when R is near 1."""
+    if not 0 <= complement <= 1 + 1e-9:
         return ""
-    if 0 < lack < 1e-8:
-        return f"1 - {_short_exponent(lack)}"
-    return f"{(1 - Decimal(f'{lack:.8g}')).normalize():f}"
+    if 0 < complement < 1e-8:
+        return f"1 - {_short_exponent(complement)}"
+    return f"{(1 - Decimal(f'{complement:.8g}')).normalize():f}"

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from archrel.errors import printable
 from archrel.report.blocks import Block, Headline, Table, Text
 
-WIDTH = 100
+WIDTH = 100  # the column at which paragraphs wrap
 
 
 def blocks_text(blocks: Sequence[Block]) -> str:

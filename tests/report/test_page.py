@@ -20,7 +20,7 @@ NAMES = ["<script>x()</script>", "$\\frac{1$", "_a & b", "=1+1", "模块", "</sv
 
 @pytest.fixture(scope="module")
 def result():
-    modules = {name: {"time": 1, "failure": {"rate": 1e-9 * (place + 1)}} for place, name in enumerate(NAMES)}
+    modules = {name: {"time": 1, "failure": {"rate": 1e-9 * (index + 1)}} for index, name in enumerate(NAMES)}
     rows = dict(zip(NAMES, [*NAMES[1:], "END"], strict=True))
     document = {
         "name": "<i>Shop",
@@ -55,8 +55,8 @@ def test_the_page_is_whole_in_itself_and_names_stay_text(result):
     # Two tables, the drawing and the legend of the occupancy.
     assert [parsed.texts.count(name) for name in NAMES] == [4] * len(NAMES)
     sections = ["Reliability of one run", "Modules, weakest first", "Architecture", "Reliability in service"]
-    places = [parsed.texts.index(text) for text in [*sections, "Assumptions", "Version and settings"]]
-    assert places == sorted(places)
+    positions = [parsed.texts.index(text) for text in [*sections, "Assumptions", "Version and settings"]]
+    assert positions == sorted(positions)
 
 
 def test_a_curve_near_one_fills_its_axis_and_shows_its_nines(result):

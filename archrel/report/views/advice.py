@@ -1,4 +1,4 @@
-"""`archrel advise`: the recommended model and why, all four side by side, and what to collect."""
+"""The report of `archrel advise`: which model to use and why, all four models, and what to collect next."""
 
 from __future__ import annotations
 
@@ -18,13 +18,15 @@ def view(result: Advice) -> Document:
     if result.one_run:
         span = "one run" + (f" ({span})" if math.isfinite(result.time) else "")
     blocks: list[Block] = [Headline("Recommended model", result.recommended)]
-    if found := result.result:
-        lack = f"unreliability {number(found.unreliability)}"
+    if prediction := result.result:
+        detail = f"unreliability {number(prediction.unreliability)}"
         blocks.append(
-            Headline(f"Reliability over {span}", nines(found.reliability, found.unreliability), lack)
+            Headline(
+                f"Reliability over {span}", nines(prediction.reliability, prediction.unreliability), detail
+            )
         )
-        if hopeful := result.if_handled:
-            blocks.append(Headline("If handled", nines(hopeful.reliability, hopeful.unreliability)))
+        if if_handled := result.if_handled:
+            blocks.append(Headline("If handled", nines(if_handled.reliability, if_handled.unreliability)))
     else:
         blocks.append(Headline(f"Reliability over {span}", "unknown", "the model lacks evidence; see below"))
     if result.s_interval:
@@ -46,6 +48,6 @@ def view(result: Advice) -> Document:
     blocks += [Text(result.reason), Table("models", f"Each model over {span}", columns)]
     if result.next_evidence:
         blocks.append(Text("Evidence to collect next:"))
-        blocks += [Text(f"{place}. {line}") for place, line in enumerate(result.next_evidence, 1)]
+        blocks += [Text(f"{step}. {line}") for step, line in enumerate(result.next_evidence, 1)]
     blocks.append(Later(partial(charts, result.growth)))
     return Document(result.model.name or "Advice", blocks, model_settings(result.model))

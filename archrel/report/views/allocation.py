@@ -1,4 +1,4 @@
-"""`archrel allocate`: what the budgets achieve, then each module's."""
+"""The report of `archrel allocate`: what the failure budgets achieve, then each module's budget."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from archrel.report.blocks import Bars, Block, Column, Headline, Table, Text
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import duration, nines, number, pair_nines, with_unit
 
-_BARS = 15
+_BARS = 15  # the limit on the bars in a chart
 _METHODS = {
     "equal": "Each module gets the same reliability per visit.",
     "usage": "Each module may cause the same number of failures, so a busier one must be better.",
@@ -37,8 +37,10 @@ def view(result: Allocation) -> Document:
         blocks.append(Headline("Cost", number(result.cost)))
     improvement = np.nan_to_num(figures["improvement"])
     order = np.argsort(-improvement, kind="stable")
-    short = order[improvement[order] > 1]
-    blocks.append(Text(f"{_METHODS[result.method]} Modules to improve: {len(short):,} of {len(order):,}."))
+    to_improve = order[improvement[order] > 1]
+    blocks.append(
+        Text(f"{_METHODS[result.method]} Modules to improve: {len(to_improve):,} of {len(order):,}.")
+    )
     pairs = np.column_stack([figures["reliability"], figures["unreliability"]])
     columns = [
         Column("module", "Module", result.modules.names),
@@ -55,10 +57,10 @@ def view(result: Allocation) -> Document:
     if figures["fixed"].any():
         columns.append(Column("fixed", "Fixed", figures["fixed"].tolist()))
     blocks.append(Table("modules", "The worst that each module may be", columns, order))
-    if len(short):
-        names = [result.modules.names[module] for module in short[:_BARS]]
+    if len(to_improve):
+        names = [result.modules.names[module] for module in to_improve[:_BARS]]
         blocks.append(
-            Bars("Improvement needed", "Present failures over budget", names, improvement[short[:_BARS]])
+            Bars("Improvement needed", "Present failures over budget", names, improvement[to_improve[:_BARS]])
         )
     return Document(result.model.name or "Budgets", blocks, model_settings(result.model))
 

@@ -1,4 +1,4 @@
-"""`archrel availability`: the long run, then what causes the outages, then the rewards and the curves over time."""
+"""The report of `archrel availability`: long-run figures, causes of outages, rewards and curves in time."""
 
 from __future__ import annotations
 
@@ -14,15 +14,19 @@ from archrel.report.document import SYSTEM_METHOD, Document
 from archrel.report.numbers import counted, duration, nines, number, pair_nines, percent, with_unit
 from archrel.units import convert
 
-_BARS = 15
-_REWARD_CHARTS = 6
+_BARS = 15  # the limit on the bars in a chart
+_REWARD_CHARTS = 6  # the limit on the rewards that get a chart
 
 
 def view(result: Availability) -> Document:
-    unit, lack = result.time_unit, result.unavailability
+    unit, unavailability = result.time_unit, result.unavailability
     blocks: list[Block] = [
-        Headline("Long-run availability", nines(result.availability, lack), f"unavailability {number(lack)}"),
-        Headline("Downtime a year", _downtime(lack)),
+        Headline(
+            "Long-run availability",
+            nines(result.availability, unavailability),
+            f"unavailability {number(unavailability)}",
+        ),
+        Headline("Downtime a year", _downtime(unavailability)),
         Headline("Mean time to failure", "none" if result.mttf is None else duration(result.mttf, unit)),
     ]
     if frequency := result.outage_frequency:
@@ -56,7 +60,11 @@ def _lowest(minimum: Minimum, unit: str | None) -> Headline:
 
 
 def _ranking(result: Availability) -> tuple[str, Floats]:
-    """By downtime; a system with no outages in the long run still has a first one."""
+    """The label and the values of the measure by which events are ranked.
+
+    It is the share of downtime. A system with no outages in the long run has none, and is ranked by the
+    chance of causing the first outage.
+    """
     shares = result.causes.columns
     if np.isfinite(shares["downtime_share"]).any():
         return "Share of downtime", shares["downtime_share"]
@@ -79,8 +87,8 @@ def _causes(result: Availability) -> Table:
 
 
 def _over_time(result: Availability) -> Table:
-    def near_one(key: str, header: str, values: Floats, lacks: Floats) -> Column:
-        return Column(key, header, values, pair_nines, list(zip(values, lacks, strict=True)))
+    def near_one(key: str, header: str, values: Floats, complements: Floats) -> Column:
+        return Column(key, header, values, pair_nines, list(zip(values, complements, strict=True)))
 
     columns = [
         near_one("point_availability", "A(t)", result.point_availability, result.point_unavailability),
@@ -93,6 +101,7 @@ def _over_time(result: Availability) -> Table:
 
 
 def _along_times(result: Availability, key: str, title: str, columns: list[Column]) -> Table:
+    """A table of `columns` with the times as its first column."""
     time = Column("time", "Time", result.times, partial(duration, unit=result.time_unit))
     return Table(key, title, [time, *columns], most=11 if len(result.times) > 100 else 100, spread=True)
 
@@ -145,12 +154,13 @@ def _charts(result: Availability) -> list[Block]:
     return blocks
 
 
-def _availability_chart(result: Availability, times: Floats, lacks: Floats, axis: str) -> Chart:
+def _availability_chart(result: Availability, times: Floats, complements: Floats, axis: str) -> Chart:
+    """The chart of A(t), from the point unavailability at each of the times."""
     # The first instants, when an outage is next to impossible, would flatten all the rest.
-    shown = (times > 0) & (np.maximum.accumulate(lacks) >= 1e-3 * lacks.max())
-    times, lacks, minimum = times[shown], lacks[shown], result.minimum
+    shown = (times > 0) & (np.maximum.accumulate(complements) >= 1e-3 * complements.max())
+    times, complements, minimum = times[shown], complements[shown], result.minimum
     series = [
-        Series("A(t)", times, lacks),
+        Series("A(t)", times, complements),
         Series("Long run", times[[0, -1]], [result.unavailability] * 2, "dashed"),
     ]
     if minimum and minimum.time:

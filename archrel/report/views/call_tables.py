@@ -1,4 +1,4 @@
-"""What `analyze` adds for a model with calls, outages or variables: load, entry points, operations, values."""
+"""The tables that `archrel analyze` adds for a model with calls, outages or variables."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ from archrel.report.blocks import Block, Column, Table, Text
 from archrel.report.numbers import nines, number, pair_nines, percent
 from archrel.results import Records
 
-_STORM = 1.5  # calls for each visit, from which the load gets a sentence of its own
-_MOST_STORMS = 3
+_STORM = 1.5  # a module with at least this load, in calls per visit, is named in a warning sentence
+_MOST_STORMS = 3  # the limit on the modules that the sentence names
 
 
 def load_columns(uses: Records[ModuleUse]) -> list[Column]:
     return [
         Column("calls", "Calls", uses.columns["calls"]),
-        Column("load", "Load", _load(uses), _times),
+        Column("load", "Load", _load(uses), _factor),
     ]
 
 
 def load_note(run: Discrete) -> list[Block]:
-    """What the load is, and where retries and fallbacks multiply it."""
+    """Sentences that explain visits and calls, and name the modules whose load is multiplied most."""
     load = np.nan_to_num(_load(run.modules))
     worst = [m for m in np.argsort(-load, kind="stable")[:_MOST_STORMS].tolist() if load[m] >= _STORM]
     blocks: list[Block] = [
@@ -31,23 +31,26 @@ def load_note(run: Discrete) -> list[Block]:
         )
     ]
     if worst:
-        named = ", ".join(f"{run.modules.names[m]} ({_times(load[m])})" for m in worst)
+        named = ", ".join(f"{run.modules.names[m]} ({_factor(load[m])})" for m in worst)
         blocks.append(Text(f"Retries and fallbacks multiply the load on {named}."))
     return blocks
 
 
 def _load(uses: Records[ModuleUse]) -> Floats:
-    """Calls for each visit; undefined for a module that is only a fallback."""
+    """The calls really made, divided by the visits in a run without failures.
+
+    It is NaN for a module that is only a fallback, since such a run never visits it.
+    """
     visits = uses.columns["visits"]
     return np.asarray(uses.columns["calls"] / np.where(visits > 0, visits, np.nan))
 
 
-def _times(factor: float) -> str:
+def _factor(factor: float) -> str:
     return f"{factor:.2f}x" if 0.1 <= factor < 100 else f"{number(factor, 2)}x"
 
 
 def entry_table(run: Discrete) -> Table:
-    """Empty where there is one entry point, whose figures are the headline's."""
+    """The reliability of each entry point. With only one it has no rows, since the headline says it all."""
     entries = run.entries.records
     figures = entries.columns
     pairs = list(zip(figures["reliability"], figures["unreliability"], strict=True))
@@ -67,20 +70,20 @@ def entry_table(run: Discrete) -> Table:
     )
 
 
-def operation_table(run: Discrete, loaded: bool) -> Table:
+def operation_table(run: Discrete, show_load: bool) -> Table:
     figures = run.operations.columns
     columns = [
         Column("operation", "Operation", run.operations.names),
         Column("failure_share", "Share of failures", figures["failure_share"], percent),
         Column("visits", "Visits", figures["visits"]),
-        *(load_columns(run.operations) if loaded else []),
+        *(load_columns(run.operations) if show_load else []),
     ]
     order = np.argsort(-figures["failure_share"], kind="stable")
     return Table("operations", "Operations, weakest first", columns, order, most=10)
 
 
 def value_table(run: Discrete) -> Table:
-    """Each class of each variable, by how much likelier than on average a visit is to fail with it."""
+    """Each class of each variable, ranked by its share of failures over its share of visits."""
     variables = run.variables
     visits, failures = (
         np.concatenate([classes.columns[key] for classes in variables.values()])
@@ -92,6 +95,6 @@ def value_table(run: Discrete) -> Table:
         Column("class", "Class", [value for classes in variables.values() for value in classes]),
         Column("failure_share", "Share of failures", failures, percent),
         Column("visit_share", "Share of visits", visits, percent),
-        Column("relative_risk", "Relative risk", risk, _times),
+        Column("relative_risk", "Relative risk", risk, _factor),
     ]
     return Table("variables", "Values, riskiest first", columns, np.argsort(-risk, kind="stable"), most=15)

@@ -1,4 +1,4 @@
-"""`archrel check` on an architecture."""
+"""The report of `archrel check` on an architecture."""
 
 from __future__ import annotations
 

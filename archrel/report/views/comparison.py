@@ -1,4 +1,4 @@
-"""`archrel compare`: the change, the two versions, and the parts that cause it."""
+"""The report of `archrel compare`: the change, the two versions, and the parts that cause the change."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from archrel.report.document import Document, model_settings
 from archrel.report.numbers import nines, number, percent, where_all_is, with_unit
 from archrel.results import Records
 
-_BARS = 15
-_MOST_POINTS = 10
+_BARS = 15  # the limit on the bars in a chart
+_MOST_POINTS = 10  # the limit on the new single points of failure that get a headline
 
 
 def view(result: Comparison) -> Document:
@@ -49,6 +49,7 @@ def _verdict(result: Comparison) -> str:
 
 
 def _figures(version: Version) -> tuple[str, str]:
+    """The value and the detail of the headline for one version."""
     if version.reliability is None:
         return number(version.intensity), ""
     detail = f"unreliability {number(version.unreliability)}"
@@ -61,6 +62,7 @@ def _figures(version: Version) -> tuple[str, str]:
 
 
 def _single_points(result: Comparison) -> list[Headline]:
+    """A headline for each part whose outage newly stops the system, or the runs from some entry points."""
     stopped: dict[str, list[str]] = {part: [] for part in result.new_single_points}
     for entry, parts in result.new_single_points_by_entry.items():
         for part in parts:

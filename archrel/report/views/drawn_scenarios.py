@@ -1,4 +1,4 @@
-"""`archrel simulate --scenarios` and the covering sets: how many scenarios there are, and each one's visits."""
+"""The report of test scenarios, random or covering: how many there are, and the visits of each."""
 
 from __future__ import annotations
 
@@ -12,13 +12,15 @@ from archrel.report.document import Document
 from archrel.report.numbers import counted
 from archrel.traces.runs_out import quoted_name
 
-_WIDTH = 80
+_WIDTH = 80  # the limit on the characters of a scenario in the table
 
 
 def view(result: Scenarios) -> Document:
-    lengths, joint = result.paths.lengths, f" {ARROW} "
+    lengths, separator = result.paths.lengths, f" {ARROW} "
     listed = (
-        list(lines(result, joint)) if result.values else [joint.join(names) for names in result.scenarios]
+        list(lines(result, separator))
+        if result.values
+        else [separator.join(names) for names in result.scenarios]
     )
     columns = [Column("visits", "Visits", lengths), Column("scenario", "Scenario", listed, _shortened)]
     detail = f"{counted(int(lengths.sum()), 'visit')}; {_coverage(result)}"
@@ -35,12 +37,15 @@ def view(result: Scenarios) -> Document:
     return Document(result.model.name or "Test scenarios", blocks)
 
 
-def lines(result: Scenarios, joint: str) -> Iterator[str]:
-    """Each scenario, as in `add pay[cart=huge]`: a visit shows what it reads, and what has changed on entry."""
+def lines(result: Scenarios, separator: str) -> Iterator[str]:
+    """Each scenario as one line of visits, such as `add pay[cart=huge]`.
+
+    A visit shows the variables that its module reads, and those that have changed since the previous visit.
+    """
     model, read = result.model, variables_by_module(result.model)
     reads = {
         model.modules[member]: {
-            name for above in model.hierarchy.lineage(member) for name in read.get(above, ())
+            name for ancestor in model.hierarchy.lineage(member) for name in read.get(ancestor, ())
         }
         for module in read
         for member in model.hierarchy.members(module)
@@ -51,7 +56,7 @@ def lines(result: Scenarios, joint: str) -> Iterator[str]:
             shown = {key: c for key, c in now.items() if c != before.get(key) or key in reads.get(name, ())}
             words.append(quoted_name(name) + (f"[{_assignments(shown)}]" if shown else ""))
             before = dict(now)
-        yield joint.join(words or [START, END])
+        yield separator.join(words or [START, END])
 
 
 def _coverage(result: Scenarios) -> str:

@@ -1,4 +1,4 @@
-"""`archrel export` prints its text as it is, so there is only this summary to lay out."""
+"""A one-line summary of an export. `archrel export` itself prints the exported text."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`archrel formula`: the formula, its present value, its symbols, and the visits."""
+"""The report of `archrel formula`: the formula, its present value, its symbols, and the visits."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from archrel.report.blocks import Block, Column, Headline, Table
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import nines, number, where_all_is
 
-_LONGEST_SHOWN = 200  # characters; a table pads every row to its longest
+_LONGEST_SHOWN = 200  # the limit on the characters of a cell, since all rows are padded to the longest
 
 
 def view(result: Formula) -> Document:

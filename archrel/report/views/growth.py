@@ -1,4 +1,4 @@
-"""`archrel fit`: the best curve's answers, whether testing is enough, then all the fits."""
+"""The report of `archrel fit`: the best curve's answers, whether testing is enough, then all the fits."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ from archrel.report.numbers import nines, number, with_unit
 from archrel.report.views import growth_decisions as decisions
 from archrel.report.views.growth_text import range_text, rate_text, time_text
 
-_DRAWN = 4  # curves in a chart
-_MOST_POINTS = 2000
-_CLOSE = 2.0  # scores this near do not tell two models apart
+_DRAWN = 4  # the limit on the curves in a chart, and on the fits whose parameters the terminal lists
+_MOST_POINTS = 2000  # the limit on the observations in a chart; more are thinned out
+_CLOSE = 2.0  # two models whose information criteria differ by less than this fit about equally well
 _TRENDS = {
     "growth": "failures are thinning out",
     "none": "no significant change in the rate of failures",
@@ -39,7 +39,7 @@ def view(result: Growth) -> Document:
     blocks: list[Block] = [
         *_answers(result),
         *decisions.headlines(result),
-        _enough(result),
+        _enough_testing(result),
         *_findings(result),
     ]
     blocks += [Later(partial(charts, result)), *_tables(result), *decisions.tables(result)]
@@ -54,12 +54,12 @@ def view(result: Growth) -> Document:
 
 
 def settings(result: Growth) -> dict[str, str]:
-    asked = result.questions
+    questions = result.questions
     return {
         "Method": "Failures are a Poisson process whose intensity follows the curve; fits are by maximum likelihood.",
-        "Intervals": f"{100 * asked.level:g}%, by profile likelihood",
-        "Tail error": f"on the last {100 * asked.holdout:g}% of the testing time",
-        "Kiefer-Wolfowitz gains": ", ".join(f"{gain:g}" for gain in asked.gains),
+        "Intervals": f"{100 * questions.level:g}%, by profile likelihood",
+        "Tail error": f"on the last {100 * questions.holdout:g}% of the testing time",
+        "Kiefer-Wolfowitz gains": ", ".join(f"{gain:g}" for gain in questions.gains),
     }
 
 
@@ -68,31 +68,32 @@ def _listed(parameters: Mapping[str, float]) -> str:
 
 
 def _answers(result: Growth) -> list[Block]:
+    """The headlines that come from the best fit."""
     if result.best is None:
         return [Headline("Best fit", "none", "no model has a finite estimate")]
-    fit, unit, asked = result.models[result.best], result.data.time_unit, result.questions
+    fit, unit, questions = result.models[result.best], result.data.time_unit, result.questions
     assert fit.intervals is not None and fit.parameters is not None
-    level = f"{100 * asked.level:g}% interval"
-    left = Headline(
+    level = f"{100 * questions.level:g}% interval"
+    remaining = Headline(
         "Faults left",
         number(fit.remaining_faults),
         f"{level} {range_text(fit.intervals['remaining_faults'])}",
     )
     if fit.remaining_faults == math.inf:
-        left = Headline("Faults left", "no limit", "this curve never levels off")
+        remaining = Headline("Faults left", "no limit", "this curve never levels off")
     answers: list[Block] = [
         Headline("Best fit", result.best, _listed(fit.parameters)),
-        left,
+        remaining,
         Headline(
             "Intensity in the next interval" if fit.effects else "Intensity now",
             rate_text(fit.intensity, unit),
             f"{level} {range_text(fit.intervals['intensity'])}",
         ),
     ]
-    if len(asked.times) and fit.expected_failures is not None:
-        last = int(asked.times.argmax())
+    if len(questions.times) and fit.expected_failures is not None:
+        last = int(questions.times.argmax())
         expected = float(fit.expected_failures[last])
-        label = f"Reliability over the next {time_text(asked.times[last], unit)}"
+        label = f"Reliability over the next {time_text(questions.times[last], unit)}"
         answers.append(
             Headline(
                 label,
@@ -100,34 +101,35 @@ def _answers(result: Growth) -> list[Block]:
                 f"{number(expected)} failures expected",
             )
         )
-    if asked.target is not None:
-        label = f"Further testing to reach {rate_text(asked.target, unit)}"
+    if questions.target is not None:
+        label = f"Further testing to reach {rate_text(questions.target, unit)}"
         answers.append(Headline(label, time_text(fit.time_to_target, unit) if fit.time_to_target else "none"))
     return answers
 
 
-def _enough(result: Growth) -> Headline:
-    found = result.sufficiency
+def _enough_testing(result: Growth) -> Headline:
+    sufficiency = result.sufficiency
     window = f"in the last {WINDOW:.0%} of testing"
-    if found.verdict == "settled":
-        since = time_text(found.settled_from, result.data.time_unit)
-        detail = f"s has stayed within {found.tolerance:g} since time {since}"
-    elif found.verdict == "boundary":
+    if sufficiency.verdict == "settled":
+        since = time_text(sufficiency.settled_from, result.data.time_unit)
+        detail = f"s has stayed within {sufficiency.tolerance:g} since time {since}"
+    elif sufficiency.verdict == "boundary":
         detail = "the complexity index s is at its lower bound, 0; go by the faults left"
-    elif found.verdict == "undetermined":
+    elif sufficiency.verdict == "undetermined":
         detail = (
             "the complexity index s has no finite estimate"
             if result.s is None
             else "there are too few intervals"
         )
-    elif found.change is not None and found.change > found.tolerance:
-        detail = f"s moved by {number(found.change, 2)} {window}; tolerance {found.tolerance:g}"
+    elif sufficiency.change is not None and sufficiency.change > sufficiency.tolerance:
+        detail = f"s moved by {number(sufficiency.change, 2)} {window}; tolerance {sufficiency.tolerance:g}"
     else:
         detail = f"s had no estimate above 0 at times {window}"
-    return Headline("Enough testing", VERDICTS[found.verdict], detail)
+    return Headline("Enough testing", VERDICTS[sufficiency.verdict], detail)
 
 
 def _findings(result: Growth) -> list[Block]:
+    """Sentences on the data, the trend, the Poisson test, the complexity index and rival fits."""
     data, unit = result.data, result.data.time_unit
     form = "at known times" if data.kind == "times" else f"in {len(data.times):,} intervals"
     lines = [f"Failures seen: {data.failures:,.10g}, {form} up to {time_text(data.end, unit)}."]
@@ -146,38 +148,39 @@ def _findings(result: Growth) -> list[Block]:
             lines.append(f"The counts are consistent with a Poisson process from {start} ({chance}).")
     if result.s is not None and result.limit is not None:
         limit = result.limit
-        heading = (
+        limit_text = (
             "none"
             if limit.s is None
             else f"{number(limit.s, 3)}, with {number(limit.total_faults)} faults in all"
         )
         lines.append(f"Complexity index s = {number(result.s)}: size class {result.size_class}.")
-        lines.append(f"Kiefer-Wolfowitz limit of s (a heuristic): {heading}.")
+        lines.append(f"Kiefer-Wolfowitz limit of s (a heuristic): {limit_text}.")
     scores = {
         name: getattr(fit, result.questions.criterion) for name, fit in result.models.items() if fit.estimate
     }
-    left = [
+    remaining = [
         result.models[n].remaining_faults or 0.0
         for n, score in scores.items()
         if score < min(scores.values()) + _CLOSE
     ]
-    if left and max(left) > 2 * min(left) + 1:
+    if remaining and max(remaining) > 2 * min(remaining) + 1:
         lines.append(
-            f"Models that fit about as well differ on the faults left: {range_text((min(left), max(left)))}."
+            "Models that fit about as well differ on the faults left: "
+            f"{range_text((min(remaining), max(remaining)))}."
         )
     return [Text(line) for line in lines]
 
 
 def _tables(result: Growth) -> list[Block]:
     fits = {name: fit for name, fit in result.models.items() if fit.estimate}
-    unit, asked, enough = result.data.time_unit, result.questions, result.sufficiency
+    unit, questions, sufficiency = result.data.time_unit, result.questions, result.sufficiency
 
     def column(key: str, header: str, show: Callable[[Any], str] = number) -> Column:
         return Column(key, header, [getattr(fit, key) for fit in fits.values()], show)
 
     ranking = [
         Column("model", "Model", list(fits)),
-        column(asked.criterion, asked.criterion.upper(), "{:.2f}".format),
+        column(questions.criterion, questions.criterion.upper(), "{:.2f}".format),
         column("total_faults", "Faults"),
         column("remaining_faults", "Left"),
         column("intensity", "Intensity"),
@@ -185,28 +188,28 @@ def _tables(result: Growth) -> list[Block]:
         column("mse", "MSE"),
         column("prediction_error", "Tail error"),
     ]
-    if asked.target is not None:
+    if questions.target is not None:
         ranking.append(column("time_to_target", "To target", partial(time_text, unit=None)))
-    if asked.costs is not None:
+    if questions.costs is not None:
         ranking += decisions.release_columns([fit.release for fit in fits.values()], None)
-    prefixes = [
-        Column("time", with_unit("Time", unit), enough.times),
-        Column("s", "s", enough.s),
-        Column("ds_dt", "ds/dt", enough.ds_dt),
-        Column("remaining_faults", "Faults left", enough.remaining_faults),
+    history = [
+        Column("time", with_unit("Time", unit), sufficiency.times),
+        Column("s", "s", sufficiency.s),
+        Column("ds_dt", "ds/dt", sufficiency.ds_dt),
+        Column("remaining_faults", "Faults left", sufficiency.remaining_faults),
     ]
-    latest = np.flatnonzero(np.isfinite(enough.s))
+    estimated = np.flatnonzero(np.isfinite(sufficiency.s))
     tables: list[Block] = [
         Table("models", "Models, best first", ranking),
         _parameters(result, fits),
         Table(
-            "sufficiency", "The complexity index as testing went on", prefixes, latest, most=8, spread=True
+            "sufficiency", "The complexity index as testing went on", history, estimated, most=8, spread=True
         ),
     ]
-    if result.best and len(asked.times):
+    if result.best and len(questions.times):
         best = fits[result.best]
         forecast = [
-            Column("time", with_unit("Next", unit), asked.times),
+            Column("time", with_unit("Next", unit), questions.times),
             Column("expected_failures", "Failures expected", best.expected_failures),
             Column("reliability", "Reliability", best.reliability, nines),
         ]
@@ -224,15 +227,18 @@ def _parameters(result: Growth, fits: Mapping[str, ModelFit]) -> Table:
             rows += [(alias, key, value, None, None) for key, value in parameters.items()]
     keys = {"model": "Model", "parameter": "Parameter", "value": "Value", "low": "Low", "high": "High"}
     columns = [
-        Column(key, header, [row[place] for row in rows]) for place, (key, header) in enumerate(keys.items())
+        Column(key, header, [row[index] for row in rows]) for index, (key, header) in enumerate(keys.items())
     ]
     title = f"Parameters, with {100 * result.questions.level:g}% intervals"
     return Table("parameters", title, columns, terminal=len(fits) <= _DRAWN)
 
 
 def charts(result: Growth, prefix: str = "") -> list[Block]:
-    """The fits over the data, their intensities, effort and cost, and s(t)."""
-    data, unit, enough = result.data, result.data.time_unit, result.sufficiency
+    """Charts of the fitted curves and the data, the intensities, effort, cost and the complexity index s(t).
+
+    Each title starts with `prefix`.
+    """
+    data, unit, sufficiency = result.data, result.data.time_unit, result.sufficiency
     curves = [(name, fit.estimate.curve) for name, fit in result.models.items() if fit.estimate][:_DRAWN]
     times = np.linspace(0, data.end + max([0.25 * data.end, *result.questions.times]), 301)
     axis, stride = with_unit("Testing time", unit), 1 + len(data.times) // _MOST_POINTS
@@ -249,8 +255,13 @@ def charts(result: Growth, prefix: str = "") -> list[Block]:
         ]
         drawn.append(Chart(f"{prefix}Failure intensity", axis, with_unit("Intensity", unit, per=True), rates))
     drawn += decisions.charts(result, prefix)
-    if np.isfinite(enough.s).any():
+    if np.isfinite(sufficiency.s).any():
         drawn.append(
-            Chart(f"{prefix}The complexity index s(t)", axis, "s", [Series("s", enough.times, enough.s)])
+            Chart(
+                f"{prefix}The complexity index s(t)",
+                axis,
+                "s",
+                [Series("s", sufficiency.times, sufficiency.s)],
+            )
         )
     return drawn

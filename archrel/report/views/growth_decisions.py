@@ -1,4 +1,4 @@
-"""The parts of `archrel fit` on test effort and on the cost of release."""
+"""The parts of the report of `archrel fit` that deal with test effort and the cost of release."""
 
 from __future__ import annotations
 
@@ -40,30 +40,31 @@ def release_columns(releases: Sequence[Release | None], unit: str | None) -> lis
 
 
 def effort_columns(result: Growth) -> list[Column]:
-    """For the forecast: the effort in the interval that holds each time."""
-    asked = result.questions
+    """A column of the forecast for each activity: its planned effort in the interval that holds each time."""
+    questions = result.questions
     if not _effects(result):
         return []
-    places = np.ceil(asked.times / forecast_width(result.data) - 1e-9).astype(int) - 1
+    intervals = np.ceil(questions.times / forecast_width(result.data) - 1e-9).astype(int) - 1
     return [
-        Column(f"effort_{name}", name, plan.take(places, mode="clip")) for name, plan in asked.effort.items()
+        Column(f"effort_{name}", name, plan.take(intervals, mode="clip"))
+        for name, plan in questions.effort.items()
     ]
 
 
 def tables(result: Growth) -> list[Block]:
     blocks: list[Block] = []
     if effects := _effects(result):
-        found = list(effects.values())
+        estimates = list(effects.values())
         columns = [
             Column("covariate", "Activity", list(effects)),
-            Column("hazard_ratio", "Hazard ratio", [effect.hazard_ratio for effect in found]),
+            Column("hazard_ratio", "Hazard ratio", [effect.hazard_ratio for effect in estimates]),
             Column(
                 "interval",
                 f"{100 * result.questions.level:g}% interval",
-                [range_text(e.interval, 4) for e in found],
+                [range_text(e.interval, 4) for e in estimates],
             ),
-            Column("p_value", "p", [effect.p_value for effect in found], partial(number, digits=2)),
-            Column("marginal_failures", "More found next interval", [e.marginal_failures for e in found]),
+            Column("p_value", "p", [effect.p_value for effect in estimates], partial(number, digits=2)),
+            Column("marginal_failures", "More found next interval", [e.marginal_failures for e in estimates]),
         ]
         blocks.append(Table("effects", f"One more unit of effort, by {result.best}", columns))
     if release := result.release:
@@ -109,4 +110,5 @@ def charts(result: Growth, prefix: str) -> list[Block]:
 
 
 def _effects(result: Growth) -> Mapping[str, Effect]:
+    """The effect of each test activity in the best fit. It is empty if that fit has no covariates."""
     return result.models[result.best].effects if result.best else {}

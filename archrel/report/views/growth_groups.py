@@ -1,4 +1,4 @@
-"""`archrel fit --by`: the best fit of each group, side by side."""
+"""The report of `archrel fit --by`: the best fit of each group, side by side."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from archrel.report.views.growth import VERDICTS, charts, settings
 from archrel.report.views.growth_decisions import release_columns
 from archrel.report.views.growth_text import range_text, time_text
 
-_CHARTED = 12
+_CHARTED = 12  # the limit on the groups that get charts
 
 
 def view(result: GroupedGrowth) -> Document:
@@ -26,27 +26,29 @@ def view(result: GroupedGrowth) -> Document:
     def figures(key: str) -> list[Any]:
         return [fit and getattr(fit, key) for fit in fits]
 
-    unit, asked = groups[0].data.time_unit, groups[0].questions
-    ranges = [range_text(found["remaining_faults"]) if found else None for found in figures("intervals")]
+    unit, questions = groups[0].data.time_unit, groups[0].questions
+    ranges = [
+        range_text(intervals["remaining_faults"]) if intervals else None for intervals in figures("intervals")
+    ]
     columns = [
         Column("group", "Group", list(result.groups)),
         Column("failures", "Failures", [group.data.failures for group in groups]),
         Column("best", "Best fit", [group.best for group in groups]),
         Column("remaining_faults", "Faults left", figures("remaining_faults")),
-        Column("interval", f"{100 * asked.level:g}% interval", ranges),
+        Column("interval", f"{100 * questions.level:g}% interval", ranges),
         Column("intensity", with_unit("Intensity", unit, per=True), figures("intensity")),
         Column(
             "verdict", "Enough testing", [group.sufficiency.verdict for group in groups], VERDICTS.__getitem__
         ),
     ]
-    if len(asked.times):
+    if len(questions.times):
         lowest = [None if values is None else values.min() for values in figures("reliability")]
-        columns.append(Column("reliability", f"R({time_text(asked.times.max(), unit)})", lowest, nines))
-    if asked.target is not None:
+        columns.append(Column("reliability", f"R({time_text(questions.times.max(), unit)})", lowest, nines))
+    if questions.target is not None:
         columns.append(
             Column("time_to_target", "To target", figures("time_to_target"), partial(time_text, unit=unit))
         )
-    if asked.costs is not None:
+    if questions.costs is not None:
         columns += release_columns([group.release for group in groups], unit)
     blocks.append(Table("groups", "Groups", columns, most=100))
     for name, group in result.groups.items():

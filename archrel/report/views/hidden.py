@@ -1,4 +1,4 @@
-"""`archrel learn --hidden`: the fit, the expected visits, and the transitions that were learned."""
+"""The report of `archrel learn --hidden`: the fit, the expected visits, and the learned transitions."""
 
 from __future__ import annotations
 

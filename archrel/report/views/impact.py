@@ -1,4 +1,4 @@
-"""`archrel impact`: the single points of failure, then each part's outage and flakiness, worst first."""
+"""The report of `archrel impact`: single points of failure, then the effect of each part down or flaky."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from archrel.report.blocks import Block, Column, Headline, Later, Table
 from archrel.report.document import IF_HANDLED, Document, model_settings
 from archrel.report.numbers import nines, number, percent, share_of_runs
 
-_MOST_NAMED, _MOST_IN_A_CELL = 12, 6
-_RESOLVED = 1e-13  # below this, 1 less a reliability has fewer than three correct digits
-_UNCHANGED = 1e-9  # relative; the accuracy of the solver
+_MOST_NAMED, _MOST_IN_A_CELL = 12, 6  # the limits on the names in a headline and in a cell of a table
+_RESOLVED = 1e-13  # below this, 1 - R has fewer than three correct digits
+_UNCHANGED = 1e-9  # a smaller relative change is within the solver's accuracy, and counts as none
 
 
 def view(result: Impact) -> Document:
@@ -40,6 +40,7 @@ def _answer(result: Impact) -> list[Block]:
 
 
 def _marked(points: Sequence[str], certain: Sequence[str]) -> list[str]:
+    """The single points of failure, with a remark on those that handling the untested calls would remove."""
     return [part if part in certain else f"{part} (unless handled)" for part in points]
 
 
@@ -56,31 +57,38 @@ def _parts(result: Impact) -> Table:
         ("flaky", f"Fails {100 * result.rate:g}% of calls", [part.flaky for part in parts]),
     ]
     for key, header, effects in faults:
-        lost = [effect and effect.unreliability for effect in effects]
-        columns.append(Column(f"{key}_unreliability", header, lost, partial(_changed, result.unreliability)))
+        failing = [effect and effect.unreliability for effect in effects]
+        columns.append(
+            Column(f"{key}_unreliability", header, failing, partial(_changed, result.unreliability))
+        )
         if result.untested:
-            lost = [effect and 1 - effect.reliability_if_handled for effect in effects]
+            failing = [effect and 1 - effect.reliability_if_handled for effect in effects]
             show = partial(_changed_if_handled, result)
-            columns.append(Column(f"{key}_unreliability_if_handled", "if handled", lost, show))
+            columns.append(Column(f"{key}_unreliability_if_handled", "if handled", failing, show))
     title = f"Runs that fail under each fault, worst first ({share_of_runs(result.unreliability)} fail without one)"
     return Table("parts", title, columns)
 
 
-def _changed(before: float, lost: float) -> str:
-    return "no change" if math.isclose(lost, before, rel_tol=_UNCHANGED) else share_of_runs(lost)
+def _changed(before: float, failing: float) -> str:
+    """The share of runs that fail under a fault, or "no change" if it equals the share without the fault."""
+    return "no change" if math.isclose(failing, before, rel_tol=_UNCHANGED) else share_of_runs(failing)
 
 
-def _changed_if_handled(result: Impact, lost: float) -> str:
-    """These shares are 1 less a reliability, so in a model of tiny figures 0 may hide a change."""
+def _changed_if_handled(result: Impact, failing: float) -> str:
+    """Like `_changed`, for the case that the untested calls are handled.
+
+    These shares are computed as 1 - R, so rounding can hide a tiny change. Such a share is shown as a bound.
+    """
     before, tiny = 1 - result.reliability_if_handled, 0 < result.unreliability < _UNCHANGED
-    if lost < _RESOLVED and (tiny or lost != before):
+    if failing < _RESOLVED and (tiny or failing != before):
         return f"< {number(_RESOLVED)}"
-    return _changed(before, lost)
+    return _changed(before, failing)
 
 
 def _entries(result: Impact) -> Table:
+    """Each entry point, with the single points of failure that it has beyond those of the whole system."""
     entries, shared = result.entries.values(), set(result.single_points)
-    own = [[part for part in entry.single_points if part not in shared] for entry in entries]
+    further = [[part for part in entry.single_points if part not in shared] for entry in entries]
     columns = [
         Column("entry", "Entry point", list(result.entries)),
         Column("probability", "Share of runs", [entry.probability for entry in entries], percent),
@@ -88,11 +96,11 @@ def _entries(result: Impact) -> Table:
         Column(
             "single_points",
             "Further single points",
-            [", ".join(parts) for parts in own],
+            [", ".join(parts) for parts in further],
             str,
             [
                 _named(_marked(parts, entry.single_points_if_handled), _MOST_IN_A_CELL)
-                for parts, entry in zip(own, entries, strict=True)
+                for parts, entry in zip(further, entries, strict=True)
             ],
         ),
     ]
@@ -106,9 +114,9 @@ def _pairs(result: Impact) -> Table:
         Column("unreliability", "Runs that fail", [1 - pair.reliability for pair in pairs], share_of_runs),
     ]
     if result.untested:
-        lost = [1 - pair.reliability_if_handled for pair in pairs]
+        failing = [1 - pair.reliability_if_handled for pair in pairs]
         show = partial(_changed_if_handled, result)
-        columns.append(Column("unreliability_if_handled", "if handled", lost, show))
+        columns.append(Column("unreliability_if_handled", "if handled", failing, show))
     return Table("pairs", "Outages that are worse together", columns, most=10)
 
 

@@ -8,21 +8,24 @@ from archrel.analysis.impact.impact import Impact
 from archrel.report.blocks import Block, HeatMap
 from archrel.report.views.call_pictures import call_graph
 
-MOST_PARTS, MOST_ENTRIES = 40, 16
-_UNCHANGED = 1e-9  # relative; the accuracy of the solver
+MOST_PARTS, MOST_ENTRIES = 40, 16  # the limits on the rows and the columns of the heat map
+_UNCHANGED = 1e-9  # a smaller relative change is within the solver's accuracy, and counts as none
 
 
 def pictures(result: Impact) -> list[Block]:
     model = result.model
-    lost = np.zeros(len(model.modules))
+    unreliability = np.zeros(len(model.modules))
     for name, part in result.parts.items():
         if part.kind == "module":
-            lost[model.number(name)] = part.down.unreliability
+            unreliability[model.number(name)] = part.down.unreliability
     meaning = "Colour and figure: the runs that fail while the module is down. Bold frame: a single point of failure."
-    return _grid(result) + call_graph(model, lost, meaning, operations=False, marked=result.single_points)
+    return _grid(result) + call_graph(
+        model, unreliability, meaning, operations=False, marked=result.single_points
+    )
 
 
 def _grid(result: Impact) -> list[Block]:
+    """A heat map of the share of each entry point's runs that fail during each outage, if any does harm."""
     entries, parts = list(result.entries)[:MOST_ENTRIES], list(result.parts)
     if not (entries and parts):
         return []
@@ -32,7 +35,7 @@ def _grid(result: Impact) -> list[Block]:
     (harmful,) = np.nonzero(harmed.any(axis=1))
     if not len(harmful):
         return []
-    # An outage that stops one rare entry point earns a row before one that grazes them all.
+    # Outages are chosen by their worst entry point, so one that stops a rare entry point is not left out.
     shown = np.sort(harmful[np.argsort((after - before)[harmful].min(axis=1), kind="stable")[:MOST_PARTS]])
     caption = "The share of each entry point's runs that fail while the part is down. Blank: no change."
     if result.untested:

@@ -1,4 +1,4 @@
-"""The blocks that `analyze --interval` adds, and the layout of intervals that `simulate` shares."""
+"""The blocks that `archrel analyze --interval` adds. `simulate` formats its intervals with the same code."""
 
 from __future__ import annotations
 
@@ -28,29 +28,37 @@ _KINDS = {
 
 
 def interval_blocks(result: Analysis) -> list[Block]:
-    found, unit = result.interval, result.time_unit
-    if found is None:
+    interval, unit = result.interval, result.time_unit
+    if interval is None:
         return [Headline("Interval", "none", "the model holds no evidence that bears on these figures")]
-    label, about = level_name(found.level), "one run"
+    label, about = level_name(interval.level), "one run"
     blocks: list[Block] = []
     details: list[Block] = []
-    if run := found.discrete:
+    if run := interval.discrete:
         blocks.append(
             Headline(
-                f"{label} for one run", span(run.reliability, run.unreliability), _lack(run.unreliability)
+                f"{label} for one run",
+                span(run.reliability, run.unreliability),
+                _unreliability_text(run.unreliability),
             )
         )
         if run.unreliability_if_handled != run.unreliability:
-            ends, lacks = run.reliability_if_handled, run.unreliability_if_handled
-            blocks.append(Headline(f"{label} {IF_HANDLED.lower()}", span(ends, lacks), _lack(lacks)))
-    if (service := found.continuous) and result.continuous:
+            ends, complements = run.reliability_if_handled, run.unreliability_if_handled
+            blocks.append(
+                Headline(
+                    f"{label} {IF_HANDLED.lower()}", span(ends, complements), _unreliability_text(complements)
+                )
+            )
+    if (service := interval.continuous) and result.continuous:
         last = int(np.argmax(service.times))
-        ends, lacks, time = (
+        ends, complements, time = (
             service.reliability[last],
             service.unreliability[last],
             duration(service.times[last], unit),
         )
-        blocks.append(Headline(f"{label} over {time}", span(ends, lacks), _lack(lacks)))
+        blocks.append(
+            Headline(f"{label} over {time}", span(ends, complements), _unreliability_text(complements))
+        )
         about = about if run else time
         columns = [
             Column("time", "Time", service.times, partial(duration, unit=unit)),
@@ -62,11 +70,11 @@ def interval_blocks(result: Analysis) -> list[Block]:
             ),
             *band(label, service.times, result.continuous.unreliability, service.unreliability, unit),
         ]
-    if found.inputs:
-        first = found.inputs[0]
+    if interval.inputs:
+        first = interval.inputs[0]
         blocks.append(Headline("Uncertainty that matters most", f"{_KINDS[first.kind]} {quote(first.name)}"))
-        details = [*_inputs(found.inputs, about), *details]
-    return [*blocks, *details, Text(f"Prior: {found.prior}")]
+        details = [*_inputs(interval.inputs, about), *details]
+    return [*blocks, *details, Text(f"Prior: {interval.prior}")]
 
 
 def level_name(level: float) -> str:
@@ -74,37 +82,42 @@ def level_name(level: float) -> str:
 
 
 def span(reliability: Any, unreliability: Any) -> str:
-    """`low to high`, from the ends of the reliability and those of its complement."""
+    """The text `low to high` for a reliability, given its (low, high) and that of the unreliability."""
     return f"{nines(reliability[0], unreliability[1])} to {nines(reliability[1], unreliability[0])}"
 
 
 def end_columns(reliability: Floats, unreliability: Floats) -> list[Column]:
+    """The columns Low and High of a reliability. Each argument has a (low, high) pair in each row."""
     return [
-        Column(key, key.title(), ends, pair_nines, list(zip(ends, lacks, strict=True)))
-        for key, ends, lacks in zip(("low", "high"), reliability.T, unreliability.T[::-1], strict=True)
+        Column(key, key.title(), ends, pair_nines, list(zip(ends, complements, strict=True)))
+        for key, ends, complements in zip(("low", "high"), reliability.T, unreliability.T[::-1], strict=True)
     ]
 
 
-def band(label: str, times: Floats, lack: Floats, lacks: Floats, unit: str | None) -> list[Block]:
-    """R(t) between the ends of its interval, if there are times enough for a curve."""
+def band(label: str, times: Floats, estimate: Floats, bounds: Floats, unit: str | None) -> list[Block]:
+    """A chart of R(t) between the ends of its interval, or nothing for a single time.
+
+    `estimate` holds the unreliability at each time, and `bounds` its (low, high) interval.
+    """
     if len(times) < 2:
         return []
     order = np.argsort(times)
     axis, factor = time_axis(times.max(), unit)
     times = times[order] * factor
     series = [
-        Series("R(t)", times, lack[order]),
-        Series("Low", times, lacks[order, 1], "dashed"),
-        Series("High", times, lacks[order, 0], "dashed"),
+        Series("R(t)", times, estimate[order]),
+        Series("Low", times, bounds[order, 1], "dashed"),
+        Series("High", times, bounds[order, 0], "dashed"),
     ]
     return [Chart(f"R(t) and its {label}", axis, "R(t)", series, "complement")]
 
 
-def _lack(unreliability: Any) -> str:
+def _unreliability_text(unreliability: Any) -> str:
     return f"unreliability {number(unreliability[0])} to {number(unreliability[1])}"
 
 
 def _inputs(inputs: tuple[InputInterval, ...], about: str) -> list[Block]:
+    """A table and bars of the interval that each uncertain input would cause by itself."""
     reliability = np.array([one.reliability for one in inputs])
     unreliability = np.array([one.unreliability for one in inputs])
     columns = [

@@ -1,4 +1,4 @@
-"""`archrel learn`: what the runs held, and the evidence for each module."""
+"""The report of `archrel learn`: what the recorded runs contain, and the evidence for each module."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from archrel.report.blocks import Bars, Block, Column, Headline, Later, Table
 from archrel.report.document import Document, model_settings
 from archrel.report.numbers import counted, nines, number
 
-_BARS = 20
+_BARS = 20  # the limit on the bars in a chart
 
 
 def view(result: Learning) -> Document:
@@ -71,6 +71,7 @@ def _pictures(result: Learning) -> list[Block]:
 
 
 def _size(result: Learning) -> tuple[str, str]:
+    """The value and the detail of the headline on the model's size."""
     model, modules = result.model, counted(len(result.modules), "module")
     if not result.calls:
         return f"{modules}, order {result.order}", counted(result.contexts, "context")
@@ -80,6 +81,8 @@ def _size(result: Learning) -> tuple[str, str]:
 
 
 def _call_tables(result: Learning) -> list[Block]:
+    """The tables of retries, fallbacks, and redundant, optional and untested calls."""
+
     def table(key: str, title: str, chosen: list[CallEvidence], **headings: str) -> Block:
         fields = {"caller": "Caller", "callee": "Callee", **headings}
         cells = {name: [getattr(call, name) for call in chosen] for name in fields}

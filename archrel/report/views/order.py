@@ -1,4 +1,4 @@
-"""`archrel order`: the best order, then every order's scores with the variable-order model last."""
+"""The report of `archrel order`: the best Markov order, then the scores of each order."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from archrel.report.blocks import Block, Chart, Column, Headline, Series, Table,
 from archrel.report.document import Document
 from archrel.report.numbers import counted
 
-_ALWAYS_SHOWN, _CLOSE_UP = 6, 5  # orders
+_ALWAYS_SHOWN = 6  # the table keeps this many orders even if their rows are the same
+_CLOSE_UP = 5  # the second chart shows this many orders beyond the best
 
 
 def view(result: OrderSelection) -> Document:
@@ -60,6 +61,7 @@ def view(result: OrderSelection) -> Document:
 
 
 def _figures(score: Score) -> tuple[int, str]:
+    """What must be equal for two orders to count as the same row."""
     return score.parameters, _score(score.log_likelihood)
 
 

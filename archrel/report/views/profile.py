@@ -1,4 +1,4 @@
-"""`archrel profile`: the use cases by frequency, then the judgments behind them."""
+"""The report of `archrel profile`: the use cases by frequency, then the comparisons behind them."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ def view(result: Profile) -> Document:
         )
         headlines.append(Headline("Highest consistency ratio", f"{ratios[worst]:.3f}", verdict))
     rows = [
-        (block, name, weight)
-        for block, comparison in result.comparisons.items()
+        (group, name, weight)
+        for group, comparison in result.comparisons.items()
         for name, weight in comparison.weights.items()
     ]
     tables = [

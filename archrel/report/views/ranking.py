@@ -1,4 +1,4 @@
-"""`archrel rank`: what to fix first, then every part, further attempts and replicas, and transitions."""
+"""The report of `archrel rank`: what to fix first, then the importance of parts and transitions."""
 
 from __future__ import annotations
 
@@ -14,17 +14,17 @@ from archrel.report.document import Document, model_settings
 from archrel.report.numbers import nines, number, percent, with_unit
 from archrel.results import Records
 
-_BARS = 15
+_BARS = 15  # the limit on the bars in a chart
 
 
 def view(result: Ranking) -> Document:
     by_run = result.reliability is not None
     key = "gain_if_perfect" if by_run else "failure_share"
-    worth = np.nan_to_num(np.append(result.modules.columns[key], result.interfaces.columns[key]))
-    top = [part for part in np.argsort(-worth, kind="stable")[:_BARS].tolist() if worth[part] > 0]
+    importance = np.nan_to_num(np.append(result.modules.columns[key], result.interfaces.columns[key]))
+    top = [part for part in np.argsort(-importance, kind="stable")[:_BARS].tolist() if importance[part] > 0]
     blocks: list[Block] = []
     if top:
-        first = number(worth[top[0]]) if by_run else percent(worth[top[0]])
+        first = number(importance[top[0]]) if by_run else percent(importance[top[0]])
         detail = (
             f"reliability would rise by {first} if it never failed" if by_run else f"{first} of the failures"
         )
@@ -39,15 +39,17 @@ def view(result: Ranking) -> Document:
             Headline("Reliability of one run", nines(result.reliability, result.unreliability), detail)
         )
     if result.gains_if_handled and result.reliability_if_handled is not None:
-        lack = result.unreliability_if_handled
+        unreliability = result.unreliability_if_handled
         blocks.append(
             Headline(
-                "If handled", nines(result.reliability_if_handled, lack), f"unreliability {number(lack)}"
+                "If handled",
+                nines(result.reliability_if_handled, unreliability),
+                f"unreliability {number(unreliability)}",
             )
         )
     if not top:
         blocks.append(Text("No one module or interface would raise it by never failing."))
-    steps = result.transitions
+    transitions = result.transitions
     blocks += [
         _table("module", result.modules, key, by_run, 25, result.gains_if_handled),
         _table("operation", result.operations, key, by_run, 10),
@@ -57,18 +59,19 @@ def view(result: Ranking) -> Document:
             "transitions",
             "Transitions, most sensitive first",
             [
-                Column("transition", "Transition", steps.names),
-                Column("probability", "Probability", steps.columns["probability"]),
-                Column("sensitivity", "dR/dp", steps.columns["sensitivity"]),
+                Column("transition", "Transition", transitions.names),
+                Column("probability", "Probability", transitions.columns["probability"]),
+                Column("sensitivity", "dR/dp", transitions.columns["sensitivity"]),
             ],
             most=10,
         ),
-        Later(partial(_bars, result, top, worth)),
+        Later(partial(_bars, result, top, importance)),
     ]
     return Document(result.model.name or "What limits reliability", blocks, model_settings(result.model))
 
 
 def _name(result: Ranking, part: int) -> str:
+    """The name of a part, where the modules are numbered first and the interfaces after them."""
     count = len(result.modules)
     return result.modules.names[part] if part < count else result.interfaces.names[part - count]
 
@@ -98,6 +101,7 @@ def _table(
 
 
 def _redundancy(result: Ranking) -> list[Table]:
+    """The tables of what one more attempt, and one more replica, would gain."""
     attempts, replicas = result.attempts.columns, result.replicas.columns
     retrying = [
         Column("call", "Call", result.attempts.names),
@@ -117,10 +121,10 @@ def _redundancy(result: Ranking) -> list[Table]:
     ]
 
 
-def _bars(result: Ranking, top: list[int], worth: Floats) -> list[Block]:
+def _bars(result: Ranking, top: list[int], importance: Floats) -> list[Block]:
     axis = "Share of failures" if result.reliability is None else "Gain in reliability if perfect"
     return (
-        [Bars("What limits reliability", axis, [_name(result, part) for part in top], worth[top])]
+        [Bars("What limits reliability", axis, [_name(result, part) for part in top], importance[top])]
         if top
         else []
     )

@@ -1,4 +1,4 @@
-"""`archrel record`: how many runs were written, and where they failed."""
+"""The report of `archrel record`: how many runs were written, and where they failed."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`archrel scan`: the most complex modules and the widest interfaces."""
+"""The report of `archrel scan`: the most complex modules, and the interfaces with the most call sites."""
 
 from __future__ import annotations
 

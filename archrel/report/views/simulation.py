@@ -1,4 +1,4 @@
-"""`archrel simulate`: the estimate with its interval, then where the runs failed."""
+"""The report of `archrel simulate`: the estimate with its interval, then where the runs failed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from archrel.report.numbers import counted, duration, nines, pair_nines, percent
 from archrel.report.views.interval import band, end_columns, level_name, span
 from archrel.results import Records
 
-_BARS = 15
+_BARS = 15  # the limit on the bars in a chart
 
 
 def view(result: Simulation) -> Document:
@@ -44,20 +44,23 @@ def view(result: Simulation) -> Document:
     return Document(result.model.name or "Simulation", blocks, settings)
 
 
-def _ends(result: Simulation, failures: Ints | int) -> tuple[Floats, Floats]:
-    """Of the reliability and of the unreliability."""
+def _intervals(result: Simulation, failures: Ints | int) -> tuple[Floats, Floats]:
+    """The confidence intervals of the reliability and of the unreliability, each as (low, high)."""
     runs, level = result.runs, result.level
     return binomial_interval(runs - failures, runs, level), binomial_interval(failures, runs, level)
 
 
 def _answer(result: Simulation, label: str, failures: int) -> Headline:
-    lack = failures / result.runs
+    unreliability = failures / result.runs
     return Headline(
-        label, nines(1 - lack, lack), f"{level_name(result.level)} {span(*_ends(result, failures))}"
+        label,
+        nines(1 - unreliability, unreliability),
+        f"{level_name(result.level)} {span(*_intervals(result, failures))}",
     )
 
 
 def _blame(noun: str, blame: Records[Any], *, load: bool) -> list[Block]:
+    """A table and bars of the failures by module, operation or interface. `load` adds the calls per run."""
     failures, shares = blame.columns["failures"], blame.columns["failure_share"]
     order = np.argsort(-failures, kind="stable")
     columns = [
@@ -74,17 +77,17 @@ def _blame(noun: str, blame: Records[Any], *, load: bool) -> list[Block]:
 
 
 def _in_service(result: Simulation, service: SimulatedService) -> list[Block]:
-    ends, lacks = _ends(result, service.failures)
+    ends, complements = _intervals(result, service.failures)
     pairs = list(zip(service.reliability, service.unreliability, strict=True))
     columns = [
         Column("time", "Time", service.times, partial(duration, unit=result.time_unit)),
         Column("reliability", "R(t)", service.reliability, pair_nines, pairs),
-        *end_columns(ends, lacks),
+        *end_columns(ends, complements),
         Column("failures", "Failed", service.failures),
     ]
     if (service.failures_if_handled != service.failures).any():
         columns.append(Column("reliability_if_handled", "If handled", service.reliability_if_handled, nines))
     return [
-        *band(level_name(result.level), service.times, service.unreliability, lacks, result.time_unit),
+        *band(level_name(result.level), service.times, service.unreliability, complements, result.time_unit),
         Table("in_service", "In service", columns, most=11 if len(pairs) > 100 else 100, spread=True),
     ]

@@ -1,4 +1,4 @@
-"""`archrel init`."""
+"""The report of `archrel init`: the file that it wrote, and the command to run next."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`archrel check` on an availability file."""
+"""The report of `archrel check` on an availability file."""
 
 from __future__ import annotations
 

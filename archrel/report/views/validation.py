@@ -1,4 +1,7 @@
-"""`archrel validate`: the worst what-if, then predicted beside observed."""
+"""The report of `archrel validate`: the worst what-if error, then predicted beside observed figures.
+
+A what-if asks for the unreliability if one module also failed on a given share of its visits.
+"""
 
 from __future__ import annotations
 
@@ -10,26 +13,27 @@ from archrel.report.document import Document
 from archrel.report.numbers import counted, nines
 from archrel.results import Records
 
-_BARS = 20
+_BARS = 20  # the limit on the bars in a chart
 
 
 def view(result: Validation) -> Document:
-    kept, lost, what_ifs = result.reliability, result.unreliability, result.what_ifs
+    reliability, unreliability, what_ifs = result.reliability, result.unreliability, result.what_ifs
     errors = np.nan_to_num(np.abs(what_ifs.columns["error"]))
     worst = np.argsort(-errors.round(9), kind="stable")[:_BARS]
-    spread = what_ifs.columns["standard_error"][worst[0]]
-    noise = "" if np.isnan(spread) else f", noise {_size(spread)}"
+    standard_error = what_ifs.columns["standard_error"][worst[0]]
+    noise = "" if np.isnan(standard_error) else f", noise {_percent(standard_error)}"
     learned = f", learned from {result.training_runs:,} others" if result.training_runs else ""
     blocks: list[Block] = [
         Headline(
             "Worst what-if error",
-            _size(result.worst_error),
-            f"{what_ifs.names[worst[0]]}{noise}; first order {_size(result.worst_first_order_error)}",
+            _percent(result.worst_error),
+            f"{what_ifs.names[worst[0]]}{noise}; first order {_percent(result.worst_first_order_error)}",
         ),
         Headline(
             "Reliability of one run",
-            f"{nines(kept.observed, lost.observed)} observed, {nines(kept.predicted, lost.predicted)} predicted",
-            f"first order {nines(kept.first_order, lost.first_order)}",
+            f"{nines(reliability.observed, unreliability.observed)} observed, "
+            f"{nines(reliability.predicted, unreliability.predicted)} predicted",
+            f"first order {nines(reliability.first_order, unreliability.first_order)}",
         ),
         Text(
             f"{counted(result.runs, 'run')}, of which {result.failed_runs:,} failed, against a model of order "
@@ -51,14 +55,14 @@ def _table(key: str, title: str, records: Records[Comparison]) -> Table:
         Column("observed", "Observed", figures["observed"]),
         Column("predicted", "Predicted", figures["predicted"]),
         Column("error", "Error", figures["error"], _signed),
-        Column("standard_error", "Noise", figures["standard_error"], _size),
+        Column("standard_error", "Noise", figures["standard_error"], _percent),
         Column("first_order", "First order", figures["first_order"]),
         Column("first_order_error", "Its error", figures["first_order_error"], _signed),
     ]
     return Table(key, title, columns, np.argsort(-np.abs(figures["error"]).round(9), kind="stable"))
 
 
-def _size(share: float) -> str:
+def _percent(share: float) -> str:
     return f"{share:.2%}"
 
 

@@ -1,4 +1,4 @@
-"""`archrel validate` for a model of calls: failed runs predicted beside observed, then the calls that surprised."""
+"""The report of `archrel validate` on a model of calls: failed runs, then calls that contradict it."""
 
 from __future__ import annotations
 
@@ -9,16 +9,22 @@ from archrel.report.numbers import counted
 
 
 def view(result: CallValidation) -> Document:
-    lost, entries, surprises = result.unreliability, result.entries.values(), result.surprises
-    ranged = any(e.unreliability.predicted_if_handled < e.unreliability.predicted - 1e-12 for e in entries)
-    at_best = f", or {_share(lost.predicted_if_handled)} if the untested calls are handled" if ranged else ""
+    unreliability, entries, surprises = result.unreliability, result.entries.values(), result.surprises
+    handling_matters = any(
+        e.unreliability.predicted_if_handled < e.unreliability.predicted - 1e-12 for e in entries
+    )
+    at_best = (
+        f", or {_share(unreliability.predicted_if_handled)} if the untested calls are handled"
+        if handling_matters
+        else ""
+    )
     learned = (
         f", against a model learned from {result.training_runs:,} others" if result.training_runs else ""
     )
     blocks: list[Block] = [
         Headline(
             "Failed runs",
-            f"{_share(lost.observed)} observed, {_share(lost.predicted)} predicted{at_best}",
+            f"{_share(unreliability.observed)} observed, {_share(unreliability.predicted)} predicted{at_best}",
             "within noise" if result.agrees else "more than noise can explain",
         ),
         Text(f"{counted(result.runs, 'run')}, of which {result.failed_runs:,} failed{learned}."),
@@ -39,7 +45,7 @@ def view(result: CallValidation) -> Document:
                 *(
                     Column(key, heading, [getattr(entry.unreliability, key) for entry in entries], _share)
                     for key, heading in _FIGURES.items()
-                    if ranged or key != "predicted_if_handled"
+                    if handling_matters or key != "predicted_if_handled"
                 ),
                 Column("agrees", "Agrees", ["yes" if entry.agrees else "no" for entry in entries]),
             ],
