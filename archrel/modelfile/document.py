@@ -11,8 +11,8 @@ from typing import Any
 from archrel.files.inputs import refuse_to_overwrite
 from archrel.files.io import StrPath, expect_path, write_text
 from archrel.files.reader import FORMAT_VERSION, Origin, Overrides, Reader, keyword
+from archrel.files.yaml_edit import rewritten
 from archrel.files.yaml_out import dump_yaml
-from archrel.files.yaml_rewrite import rewritten
 from archrel.files.yaml_tree import Node, from_python
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.laws import Law
