@@ -1,1 +1,1 @@
-"""Decoding, atomic writing, YAML and XML trees, and tables. Nothing here knows of a model."""
+"""Decoding, atomic writing, YAML and XML trees, and tables. This package does not depend on the models."""

@@ -1,4 +1,8 @@
-"""Numbers and dates as spreadsheets and people write them. What has two readings is refused."""
+"""Parse numbers and dates as spreadsheets and people write them.
+
+A cell such as `1,234` or `01/02/2024` can be read in two ways, so the caller gives the decimal mark or the
+order of day and month. `shown_mark` and `possible_orders` infer these from a whole column.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,9 @@ Cell = str | float  # a workbook's numbers stay numbers; its dates become ISO te
 
 DECIMALS = {"point": ".", "comma": ","}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-DAY = 86400.0
+DAY = 86400.0  # seconds
 
-_LONGEST = 64  # no number or date is longer, and the patterns then need no care for their cost
+_LONGEST = 64  # the most characters in a number or a date, which also bounds the cost of the patterns
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?",
@@ -30,7 +34,7 @@ _DATE = re.compile(
     r" ?(?P<zone>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<east>\d\d):?(?P<east_minutes>\d\d)?)?)?",
     re.ASCII,
 )
-_SERIAL_OF_1970 = 25569
+_SERIAL_OF_1970 = 25569  # 1970-01-01 as a spreadsheet's day number
 
 
 def text_of(cell: Cell) -> str:
@@ -40,6 +44,7 @@ def text_of(cell: Cell) -> str:
 
 
 def _tidy(text: str) -> str:
+    """Replace full-width digits, typographic minus signs and the like with their ASCII forms."""
     if text.isascii():
         return text
     # Superscripts are left alone: NFKC would turn ten cubed into 103.
@@ -64,7 +69,7 @@ def read_number(cell: Cell, mark: str = ".") -> float | None:
 
 
 def shown_mark(cells: Iterable[Cell]) -> str | None:
-    """The decimal mark of the first number that can be read in one way only."""
+    """Return the decimal mark of the first cell that is a number with one mark but not with the other."""
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             point, comma = read_number(cell, "."), read_number(cell, ",")
@@ -74,7 +79,7 @@ def shown_mark(cells: Iterable[Cell]) -> str | None:
 
 
 def is_value(cell: Cell) -> bool:
-    """Whether this is a number or a date in any reading, and so not the name of a column."""
+    """Whether the cell can be read as a number or a date, in which case it is not the name of a column."""
     if read_number(cell, ".") is not None or read_number(cell, ",") is not None:
         return True
     return is_date(cell)
@@ -85,7 +90,11 @@ def is_date(cell: Cell) -> bool:
 
 
 def read_date(cell: Cell, order: str | None = None) -> float | None:
-    """Seconds since 1970, or None. `order` is needed for a date such as 01/02/2024. No zone means UTC."""
+    """Return a date as seconds since 1970, or None if the cell is not a date.
+
+    `order` is needed for a date such as 01/02/2024. A time without a zone is in UTC. A number is read, by its
+    size, as a spreadsheet's day number, as YYYYMMDD, or as Unix time in s, ms, us or ns.
+    """
     number = read_number(cell)
     if number is None and isinstance(cell, str):
         if (written := _written_date(cell, order)) is not None:
@@ -102,19 +111,19 @@ def read_date(cell: Cell, order: str | None = None) -> float | None:
 
 
 def possible_orders(cells: Sequence[Cell]) -> list[str]:
-    """The orders of day, month and year that read the most of these cells."""
-    open_cells = {cell for cell in cells if isinstance(cell, str) and _written_date(cell, None) is None}
+    """Return the orders of day, month and year under which the most of these cells are valid dates."""
+    undecided = {cell for cell in cells if isinstance(cell, str) and _written_date(cell, None) is None}
     # A year in two digits comes first only between dashes, and no one puts the month first between dots.
-    usual = {"dmy": "/-. ", "mdy": "/- ", "ymd": "-"}
-    read = {
+    separators = {"dmy": "/-. ", "mdy": "/- ", "ymd": "-"}
+    valid = {
         order: sum(
             _written_date(cell, order) is not None
-            for cell in open_cells
-            if (found := _match(cell)) and found["mark"][0] in marks
+            for cell in undecided
+            if (match := _match(cell)) and match["mark"][0] in marks
         )
-        for order, marks in usual.items()
+        for order, marks in separators.items()
     }
-    return [order for order, count in read.items() if count == max(read.values())]
+    return [order for order, count in valid.items() if count == max(valid.values())]
 
 
 def _match(text: str) -> re.Match[str] | None:
@@ -122,10 +131,11 @@ def _match(text: str) -> re.Match[str] | None:
 
 
 def _written_date(text: str, order: str | None) -> float | None:
-    found = _match(text)
-    if not found:
+    """Parse a date in text. A month's name or a leading four-digit year overrides `order`."""
+    match = _match(text)
+    if not match:
         return None
-    a, b, c = found["a"], found["b"], found["c"]
+    a, b, c = match["a"], match["b"], match["c"]
     if a.isalpha() or b.isalpha() or len(a) == 4:
         order = "mdy" if a.isalpha() else "ymd" if len(a) == 4 else "dmy"
     if order is None:
@@ -133,22 +143,22 @@ def _written_date(text: str, order: str | None) -> float | None:
     parts = dict(zip(order, (a, b, c), strict=True))
     if len(parts["y"]) not in (2, 4):
         return None
-    named = [place for place, month in enumerate(MONTHS, 1) if month.startswith(parts["m"])]
-    hour = int(found["hour"] or 0)
-    if found["half"]:
-        hour = hour % 12 + 12 * (found["half"] == "pm")
-    east = timedelta(hours=int(found["east"] or 0), minutes=int(found["east_minutes"] or 0))
+    named_months = [number for number, month in enumerate(MONTHS, 1) if month.startswith(parts["m"])]
+    hour = int(match["hour"] or 0)
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"] == "pm")
+    east = timedelta(hours=int(match["east"] or 0), minutes=int(match["east_minutes"] or 0))
     try:
         year = int(parts["y"])
         year += 0 if len(parts["y"]) == 4 else 2000 if year < 69 else 1900
-        zone = timezone(-east if found["sign"] == "-" else east)
-        month = named[0] if named else int(parts["m"])
-        moment = datetime(year, month, int(parts["d"]), hour, int(found["minute"] or 0), tzinfo=zone)
+        zone = timezone(-east if match["sign"] == "-" else east)
+        month = named_months[0] if named_months else int(parts["m"])
+        moment = datetime(year, month, int(parts["d"]), hour, int(match["minute"] or 0), tzinfo=zone)
     except ValueError:
         return None
     if not 1900 <= year < 2200:
         return None
-    return moment.timestamp() + float((found["second"] or "0").replace(",", "."))
+    return moment.timestamp() + float((match["second"] or "0").replace(",", "."))
 
 
 def show_date(seconds: float) -> str:

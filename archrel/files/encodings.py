@@ -1,6 +1,8 @@
-"""Bytes to text. A byte-order mark decides, then valid UTF-8, then the encoding that the user named.
+"""Decode the bytes of a file as text.
 
-Text in a legacy code page is hardly ever valid UTF-8, so one name serves a folder that holds both.
+A byte-order mark decides the encoding. Without one, valid UTF-8 is read as UTF-8, and anything else in the
+encoding that the user named, or else as Windows-1252 with a notice. Text in a legacy code page is hardly ever
+valid UTF-8, so the user can name one code page for a folder that also holds UTF-8 files.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from archrel.arguments import argument
 from archrel.errors import InputError, bad_argument, quote
 
-# UTF-32 first: its little-endian mark opens with that of UTF-16.
+# UTF-32 is tested first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,23 +24,24 @@ _MARKS = (
 )
 # Python lists these among its text codecs, but no file is saved in them.
 _NOT_CHARACTER_SETS = {"charmap", "idna", "punycode", "raw-unicode-escape", "undefined", "unicode-escape"}
-# The five bytes that the code page leaves out keep their own number, so different names stay different.
+# Windows-1252 leaves five bytes undefined. Each becomes the code point of the same number, so that names
+# which differ in those bytes stay different.
 _WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 
 
 def check_encoding(name: object) -> str | None:
-    """Python's name for the encoding that the user named, such as `Windows-1251` or `1251`. None stays None."""
+    """Return Python's name for an encoding given as `Windows-1251`, `1251` or the like. None stays None."""
     if name is None:
         return None
     written = str(name).strip()
     for spelling in (written, written.lower().replace("windows-", "cp"), written.lower().removeprefix("x-")):
         try:
-            found = codecs.lookup(spelling).name
-            "a".encode(found)  # refuses base64 and the like
+            codec = codecs.lookup(spelling).name
+            "a".encode(codec)  # refuses base64 and the like
         except (LookupError, ValueError):
             continue
-        if found not in _NOT_CHARACTER_SETS:
-            return found.removesuffix("-sig")
+        if codec not in _NOT_CHARACTER_SETS:
+            return codec.removesuffix("-sig")
     raise bad_argument(
         "encoding",
         f"{quote(name)} is not known. Name a code page, such as cp1251, koi8-u, cp1250 or shift_jis.",
@@ -59,9 +62,10 @@ def marked_encoding(head: bytes) -> str | None:
 def decode(
     data: bytes, file: object, notices: list[str], *, encoding: str | None = None, nameable: bool = True
 ) -> str:
-    """Text with `\\n` for every line ending and a plain space for every no-break space.
+    """Return the text, with `\\n` for every line ending and a plain space for every no-break space.
 
-    `encoding` is the user's argument. `nameable` is false for a file that has no such argument.
+    `encoding` is the one that the user named. `nameable` is false if the user has no way to name one for this
+    file, so that messages do not suggest it.
     """
     marked, named = marked_encoding(data), check_encoding(encoding)
     chosen = marked or (named and _choose(data, named, file, notices))
@@ -86,7 +90,10 @@ def decode(
 def recoded(
     chunks: Iterable[bytes], encoding: str, file: object, notify: Callable[[str], None]
 ) -> Iterator[bytes]:
-    """Text in `encoding` as UTF-8, a chunk at a time. The first chunk that is not ASCII may show it to be UTF-8."""
+    """Convert a stream from `encoding` to UTF-8, a chunk at a time.
+
+    If the first chunk that is not ASCII is valid UTF-8, the stream is read as UTF-8 and `notify` is told so.
+    """
     decoder, line, settled = codecs.getincrementaldecoder(encoding)(), 1, False
     for chunk in itertools.chain(chunks, [b""]):
         if not settled and not chunk.isascii():
@@ -105,7 +112,7 @@ def recoded(
 
 
 def _choose(data: bytes, named: str, file: object, notices: list[str]) -> str:
-    """The encoding that the user named, unless these bytes, which may end inside a character, are UTF-8."""
+    """Return the `named` encoding, or UTF-8 if the bytes are that. They may end inside a character."""
     if data.isascii() or named.startswith("utf"):
         return named
     try:
@@ -124,7 +131,7 @@ def _undecodable(encoding: str, file: object, line: int, *, nameable: bool) -> I
 
 
 def _mostly_utf8(data: bytes) -> bool:
-    """Whether this is UTF-8 with a stray byte, whose good letters a code page would garble."""
+    """Whether this is UTF-8 with a few invalid bytes. A code page would garble its valid characters."""
     text = data.decode("utf-8", "replace")
     broken = text.count("\N{REPLACEMENT CHARACTER}")
     return len(text) - len(text.encode("ascii", "ignore")) - broken >= 2 * broken

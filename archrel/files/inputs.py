@@ -1,4 +1,4 @@
-"""The files that a command has read, which none of its outputs may replace."""
+"""Track the files that a command reads, so that none of its outputs overwrites one of them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Bytes and text in, whole files out. Every reader opens its file here and every writer writes here."""
+"""Read files up to a size limit and write them atomically, with errors that tell the user what to do."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ StrPath = str | os.PathLike[str]
 
 
 def expect_path(given: object) -> None:
-    """Refuse what a script passed in place of a path."""
+    """Raise InputError unless `given` is a path."""
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"a file's path is needed, not {type(given).__name__}. Give it as text or a Path.")
 
 
 def read_bytes(path: StrPath, limit: int) -> bytes:
-    """A file of at most `limit` bytes."""
+    """Return the content of a file, or raise InputError if it has more than `limit` bytes."""
     try:
         note_input(path)
         with open(path, "rb") as stream:
@@ -36,7 +36,7 @@ def read_bytes(path: StrPath, limit: int) -> bytes:
 
 
 def unreadable(path: StrPath, error: Exception) -> InputError:
-    """What to tell the user of a file that would not open."""
+    """Return the error to show for a file that could not be opened."""
     if isinstance(error, IsADirectoryError):
         return InputError("this is a folder. Name a file in it.", path)
     if isinstance(error, FileNotFoundError):
@@ -56,13 +56,13 @@ def read_text(
 
 @contextmanager
 def writing(path: StrPath, *, in_place: bool = False) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` only once it is complete.
+    """Open a temporary file that replaces `path` only once it is completely written.
 
-    A file that the command has read is refused, unless it is meant to be edited `in_place`.
+    A file that the command has read is refused, unless `in_place` says that it is meant to be edited.
     """
     if not in_place:
         check_output(path)
-    draft = None
+    temporary = None
     try:
         if os.path.exists(path) and not os.path.isfile(path):
             # A device or a pipe cannot be replaced, and has no earlier content to keep.
@@ -72,14 +72,14 @@ def writing(path: StrPath, *, in_place: bool = False) -> Iterator[BinaryIO]:
         target = Path(os.path.realpath(path))
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError("it is read-only")
-        draft = target.with_name(f".archrel-{os.urandom(6).hex()}.tmp")
-        with open(draft, "xb") as stream:
+        temporary = target.with_name(f".archrel-{os.urandom(6).hex()}.tmp")
+        with open(temporary, "xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -87,8 +87,8 @@ def writing(path: StrPath, *, in_place: bool = False) -> Iterator[BinaryIO]:
             f"cannot write it ({_reason(error)}). Name a file in a folder that exists and is writable.", path
         ) from None
     finally:
-        if draft is not None and os.path.exists(draft):
-            draft.unlink()
+        if temporary is not None and os.path.exists(temporary):
+            temporary.unlink()
 
 
 def write_text(path: StrPath, text: str) -> None:

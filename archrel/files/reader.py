@@ -1,4 +1,8 @@
-"""Typed, located reading of a YAML tree: what architecture files and availability files share."""
+"""Read typed values from a YAML tree, with the file and line in every error.
+
+Architecture files and availability files share this code, and their header: the format version, the name, the
+unit of time and the parameters. A time or a rate that is written without a unit is called bare.
+"""
 
 from __future__ import annotations
 
@@ -22,15 +26,17 @@ FORMAT_VERSION = 1
 HEADER_KEYS = ("archrel", "name", "time_unit", "parameters")
 
 T = TypeVar("T")
-Overrides = Mapping[str, float | str]
+Overrides = Mapping[str, float | str]  # values that replace those of the file's parameters
 
 _FLAGS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 
 
 class Reader:
-    """One pass over one file. A method raises InputError with the line; `faults.catching()` keeps it.
+    """The state of reading one file, with a method for each type of value.
 
-    `where` is always the value's path as a message shows it, such as `modules.db.time`.
+    A method raises InputError for a bad value. Within `faults.catching()` the error is recorded instead, so
+    that one pass can report many. `where` is always the value's path as a message shows it, such as
+    `modules.db.time`. `power` is the value's dimension as a power of time: NUMBER, TIME or RATE.
     """
 
     def __init__(self, file: StrPath | None = None, folder: Path | None = None) -> None:
@@ -42,10 +48,10 @@ class Reader:
         self.paths: dict[Node, Path] = {}  # the values that name files
         self.cache: dict[Hashable, Any] = {}
         self.source: str | None = None  # the text of the file
-        self._bare: tuple[str, Node] | None = None
+        self._bare: tuple[str, Node] | None = None  # the path and node of the first bare time or rate
 
     def open(self) -> Node:
-        """The tree of the reader's file."""
+        """Read and parse the file, and return its tree."""
         assert self.faults.file is not None
         self.source = read_text(self.faults.file, MAX_BYTES, self.notices, nameable=False)
         return parse_yaml(self.source, self.faults)
@@ -59,7 +65,7 @@ class Reader:
 
     @contextmanager
     def locating(self, node: Node, where: str) -> Iterator[None]:
-        """Give this place to an InputError from code that knows nothing of the file."""
+        """Add this file, line and path to an InputError from the block, unless it already has a line."""
         try:
             yield
         except InputError as error:
@@ -71,16 +77,16 @@ class Reader:
             ) from None
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Slow work, such as a fit, done once for all the parameter values that a model is rebuilt with."""
+        """Do slow work, such as a fit, only once. The cache survives rebuilding with other parameters."""
         if key not in self.cache:
             self.cache[key] = compute()
         value: T = self.cache[key]
         return value
 
-    # Shapes
+    # Mappings, lists and text
 
     def mapping(self, node: Node, where: str) -> dict[str, Node]:
-        """A mapping whose keys are the user's names. An empty value is an empty mapping."""
+        """Read a mapping whose keys the user chooses. An empty value is an empty mapping."""
         if isinstance(node.value, dict):
             return node.value
         if node.is_empty:
@@ -88,18 +94,18 @@ class Reader:
         self.refuse(node, where, f"found {_shape(node)} where a mapping belongs. Write 'key: value' pairs.")
 
     def fields(self, node: Node, where: str, known: Collection[str]) -> dict[str, Node]:
-        """A mapping whose keys are ours, in any letter case. Unknown keys are reported and left out."""
-        found: dict[str, Node] = {}
+        """Read a mapping of `known` keys, in any letter case. Other keys are reported and left out."""
+        values: dict[str, Node] = {}
         for written, value in self.mapping(node, where).items():
             key = written if written in known else keyword(written)
             if key not in known:
                 remedy = "Put a space after the colon." if ":" in key else suggest(key, known)
                 self.report(value, where, f"unknown key {quote(written)}. {remedy}")
-            elif key in found:
+            elif key in values:
                 self.report(value, where, f"the key {quote(written)} is repeated. Keep one.")
             else:
-                found[key] = value
-        return found
+                values[key] = value
+        return values
 
     def sequence(self, node: Node, where: str) -> list[Node]:
         if not isinstance(node.value, list):
@@ -112,7 +118,7 @@ class Reader:
         return node.value
 
     def choice(self, node: Node, where: str, options: Collection[str]) -> str:
-        """One of our words, in any letter case and with `-`, `_` or a space."""
+        """Read one of `options`, which may be written in any letter case and with `-`, `_` or a space."""
         word = self.text(node, where)
         for option in options:
             if keyword(option) == keyword(word):
@@ -126,7 +132,7 @@ class Reader:
         return _FLAGS[word.lower()]
 
     def path(self, node: Node, where: str) -> Path:
-        """A path relative to the file. It is recorded, so that `save` can keep it right."""
+        """Read a path relative to the file. It is recorded, so that `save` can adjust it to a new folder."""
         self.paths[node] = self.folder / self.text(node, where).replace("\\", "/")
         note_input(self.paths[node])
         return self.paths[node]
@@ -134,6 +140,7 @@ class Reader:
     # Numbers
 
     def exact(self, node: Node, where: str, power: int = NUMBER) -> Decimal:
+        """Evaluate an expression in decimal arithmetic."""
         text = self.text(node, where)
         with self.locating(node, where):
             value = self.scope.exact(text, power)
@@ -142,7 +149,7 @@ class Reader:
         return value
 
     def number(self, node: Node, where: str, power: int = NUMBER, *, least: float | None = 0) -> float:
-        """A finite number, TIME or RATE, not negative unless `least` allows it."""
+        """Read a finite number, time or rate. It must be at least `least`, unless that is None."""
         value = _literal(node)
         if value is None:
             value = float(self.exact(node, where, power))
@@ -150,7 +157,7 @@ class Reader:
             self.mark_bare(node, where)
         if least is not None and value < least:
             self.refuse(node, where, f"{_shown(node, value)} is out of range. Give {least:g} or more.")
-        return value + 0.0  # -0.0 would print as such
+        return value + 0.0  # turns -0.0, which would print with its sign, into 0.0
 
     def whole_number(self, node: Node, where: str, *, least: int | None = 0) -> int:
         value = self.number(node, where, least=least)
@@ -171,10 +178,10 @@ class Reader:
         with self.locating(node, where):
             return parse(text)
 
-    # The header, and what can only be said at the end
+    # The header, and the checks that need the whole file
 
     def check_version(self, root: Node) -> None:
-        """Refuse a newer format before anything else is said about its keys."""
+        """Refuse another format version. Call this first, or its keys would be reported as unknown."""
         for key, node in self.mapping(root, "").items():
             if keyword(key) == "archrel" and _literal(node) != FORMAT_VERSION:
                 newer = (_literal(node) or 0) > FORMAT_VERSION
@@ -194,7 +201,7 @@ class Reader:
         `derived(node, where)` gives the value of a parameter that is written as a mapping.
         """
         if "time_unit" in top:
-            self.scope.time_unit = DEFAULT_UNIT  # stands in for a faulty one
+            self.scope.time_unit = DEFAULT_UNIT  # lets reading go on if the unit is invalid
             with self.faults.catching(top["time_unit"].line, "time_unit"):
                 self.scope.time_unit = read_unit(self.text(top["time_unit"], "time_unit"))
         written = dict(self.mapping(top.get("parameters", Node({})), "parameters"))
@@ -244,24 +251,30 @@ class Reader:
 
     @contextmanager
     def cancelling_units(self) -> Iterator[None]:
-        """For times of which only the ratio counts. Unless they mix bare values and units, the file needs no unit."""
+        """Read, within the block, times of which only the ratio matters.
+
+        They do not oblige the file to name a unit of time, unless some are bare and others have units.
+        """
         scope = self.scope
-        unit, bare, place = scope.saw_unit, scope.saw_bare, self._bare
+        saw_unit_before, saw_bare_before, first_bare = scope.saw_unit, scope.saw_bare, self._bare
         scope.saw_unit, scope.saw_bare, self._bare = False, False, None
         try:
             yield
         finally:
             mixed = scope.saw_unit and self._bare is not None
-            scope.saw_unit, scope.saw_bare = unit or mixed, bare or mixed
-            self._bare = place or (self._bare if mixed else None)
+            scope.saw_unit, scope.saw_bare = saw_unit_before or mixed, saw_bare_before or mixed
+            self._bare = first_bare or (self._bare if mixed else None)
 
     def unused_notices(self, overrides: Overrides) -> list[str]:
-        """A parameter that was set but feeds nothing would leave the user thinking it has no effect."""
-        idle = [name for name in overrides if name not in self.scope.used]
-        return [f"Nothing in the file uses the parameter {listing(idle)}."] if idle else []
+        """Warn of parameters that were set but that nothing uses. They would seem not to matter."""
+        unused = [name for name in overrides if name not in self.scope.used]
+        return [f"Nothing in the file uses the parameter {listing(unused)}."] if unused else []
 
     def settle_unit(self) -> str | None:
-        """The unit of results, once every value is read. None if times are bare and nothing names one."""
+        """Return the unit of time of the results, or None if the file names none and all times are bare.
+
+        Call this once every value is read.
+        """
         self.notices += dict.fromkeys(self.scope.notices)
         if self.scope.time_unit or not self.scope.saw_unit:
             return self.scope.time_unit
@@ -275,7 +288,7 @@ class Reader:
 
 @dataclass(frozen=True)
 class Origin:
-    """All that it takes to read a tree again with other parameter values."""
+    """A parsed file and its context, kept so that it can be read again with other parameter values."""
 
     root: Node
     file: str | None
@@ -287,7 +300,7 @@ class Origin:
 
     @classmethod
     def of(cls, reader: Reader, root: Node, parameters: Overrides) -> Origin:
-        """Take it before the tree is read, which adds notices of its own."""
+        """Call this before the tree is read. Otherwise a second reading would repeat the notices."""
         return cls(
             root,
             reader.faults.file,
@@ -305,27 +318,29 @@ class Origin:
 
 
 def keyword(written: str) -> str:
-    """One of our keys or words, however it was typed: `Time Unit` is `time_unit`."""
+    """Normalise the spelling of a key or an option: `Time Unit` becomes `time_unit`."""
     return "_".join(written.lower().replace("-", " ").split())
 
 
 def _literal(node: Node) -> float | None:
-    """The value of a plain finite number, which is most of any large file, without the parser."""
+    """Return the value of a plain finite number, or None. This spares most values the expression parser."""
     if not isinstance(node.value, str) or len(node.value) > 40:
         return None
     try:
         value = float(node.value)
     except ValueError:
         return None
-    # A zero that is written with an exponent may be an underflow, or too much for Decimal.
+    # A zero with an exponent is left to the parser: it may be an underflow, or out of range for Decimal.
     return value if math.isfinite(value) and (value or "e" not in node.value.lower()) else None
 
 
 def _shape(node: Node) -> str:
+    """Describe a value for a message."""
     if isinstance(node.value, str):
         return quote(node.value) if node.value else "nothing"
     return "a list" if isinstance(node.value, list) else "a mapping"
 
 
 def _shown(node: Node, value: float) -> str:
+    """Quote a number for a message, with its value if it is an expression."""
     return _shape(node) if _literal(node) is not None else f"{_shape(node)} ({value:.10g})"

@@ -1,4 +1,7 @@
-"""The one reader of tables: delimited text and workbooks, with rows numbered as a spreadsheet shows them."""
+"""Read a table from delimited text or a workbook, finding its delimiter and its header row.
+
+Rows are numbered as a spreadsheet shows them.
+"""
 
 from __future__ import annotations
 
@@ -25,13 +28,13 @@ from archrel.files.encodings import check_encoding, decode, marked_encoding
 if TYPE_CHECKING:
     from _csv import Reader
 
-MAX_BYTES = 256 * 2**20
-MAX_LINES = 2_000_000  # a row takes far more memory than its text
-HEAD_BYTES = 2**17
-MAX_TITLE_ROWS = 50
+MAX_BYTES = 256 * 2**20  # the size of a file that is read whole
+MAX_LINES = 2_000_000  # in such a file, since a parsed row takes far more memory than its text
+HEAD_BYTES = 2**17  # how much of a file is examined to find its delimiter
+MAX_TITLE_ROWS = 50  # how many non-empty rows are searched for the header
 
 Known = Callable[[str], bool]  # whether the caller has a use for a column with this `header_key`
-Row = tuple[int, list[Cell]]
+Row = tuple[int, list[Cell]]  # a row's number and its cells
 
 _DELIMITERS = ",;\t|"
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
@@ -40,15 +43,15 @@ _SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?\n', re.IGNORECASE)
 
 
 def header_key(name: str) -> str:
-    """A column's name as it is matched: `Start Time (ms)` and `start_time` are both `starttime`."""
+    """Normalise a column's name for matching: `Start Time (ms)` and `start_time` both become `starttime`."""
     plain = unicodedata.normalize("NFKC", name[:200]).casefold()
     return "".join(filter(str.isalnum, _BRACKETED.sub("", plain))) or plain.strip()
 
 
 def header_note(name: str) -> str:
     """What a column's name holds in brackets, often its unit."""
-    found = _BRACKETED.search(name[:200])
-    return found[1].strip() if found else ""
+    match = _BRACKETED.search(name[:200])
+    return match[1].strip() if match else ""
 
 
 def is_workbook(head: bytes) -> bool:
@@ -63,14 +66,14 @@ class Dialect:
     encoding: str  # Python's name for it, as far as the first bytes show
     delimiter: str
     header: tuple[str, ...]
-    header_row: int  # the number of records up to and with the header, empty ones too
-    header_lines: int  # the same in lines, which differs if a quoted cell holds a line break
+    header_row: int  # the number of records up to and including the header, empty ones too
+    header_lines: int  # the lines that those records take, which is more if a cell holds a line break
     padded: bool  # a space follows each delimiter
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Trimmed cells under a header. Empty rows are gone, and every row is as wide as the header."""
+    """A header and rows of trimmed cells. No row is empty, and each is as wide as the header."""
 
     file: str  # with the sheet, for a workbook
     header: tuple[str, ...]  # "1", "2", ... where the file has none
@@ -81,18 +84,21 @@ class Table:
 
     def find(self, *keys: str) -> list[int]:
         """The columns whose `header_key` is one of `keys`."""
-        return [place for place, name in enumerate(self.header) if header_key(name) in keys]
+        return [index for index, name in enumerate(self.header) if header_key(name) in keys]
 
     def column(self, name: str, given_as: str) -> int:
-        """The column that the user named, by its name or its number from 1. `given_as` is from `argument`."""
-        found = [place for place, written in enumerate(self.header) if written == name.strip()]
-        found = found or self.find(header_key(name))
-        if not found and name in map(str, range(1, len(self.header) + 1)):
+        """Return the index of the column that the user gave by its name, or by its number from 1.
+
+        `given_as` is the flag or argument that named it, for the error message.
+        """
+        matches = [index for index, written in enumerate(self.header) if written == name.strip()]
+        matches = matches or self.find(header_key(name))
+        if not matches and name in map(str, range(1, len(self.header) + 1)):
             return int(name) - 1
-        if len(found) == 1:
-            return found[0]
-        if found:
-            message = f"{len(found)} columns are named {quote(name)}. Give its number, counted from 1."
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            message = f"{len(matches)} columns are named {quote(name)}. Give its number, counted from 1."
         else:
             message = f"there is no column {quote(name)}. {suggest(name, self.header)}"
         raise InputError(f"{given_as}: {message}", self.file, self.header_row)
@@ -103,38 +109,45 @@ class Table:
     def numbers(
         self, column: int, faults: Faults, *, decimal: str | None = None, nameable: bool = False
     ) -> Floats:
-        """A column's numbers, with NaN and a fault for any other cell. If `nameable`, the user can set `decimal`."""
+        """Return a column's numbers. Any other cell gives NaN and adds a fault.
+
+        `nameable` says that the user has an argument to set `decimal`, which a message can then suggest.
+        """
         values = [row[column] for row in self.rows]
-        mark = cells.DECIMALS[decimal] if decimal else self._mark(column, values, nameable)
+        mark = cells.DECIMALS[decimal] if decimal else self._decimal_mark(column, values, nameable)
         read = [cells.read_number(cell, mark) for cell in values]
         return self._checked(column, read, faults, "a number")
 
     def dates(
         self, column: int, faults: Faults, *, order: str | None = None, nameable: bool = False
     ) -> Floats:
-        """A column's dates as seconds since 1970, with NaN and a fault for any other cell.
+        """Return a column's dates as seconds since 1970. Any other cell gives NaN and adds a fault.
 
-        If `nameable`, the user can set `order` by the argument `date_order`.
+        `nameable` says that the user can set `order` by the argument `date_order`.
         """
         values = [row[column] for row in self.rows]
         first, *others = [order] if order else cells.possible_orders(values)
         read = [cells.read_date(cell, first) for cell in values]
-        for other, (place, cell) in itertools.product(others, enumerate(values)):
-            if cells.read_date(cell, other) != read[place]:
+        for other, (index, cell) in itertools.product(others, enumerate(values)):
+            if cells.read_date(cell, other) != read[index]:
                 remedy = _either("date_order", first, other) if nameable else "Write dates as in 2024-01-31"
                 message = f"the order of day, month and year in {quote(cell)} is ambiguous. {remedy}."
-                raise InputError(f"{self._about(column)}: {message}", self.file, self.row_numbers[place])
+                raise InputError(f"{self._about(column)}: {message}", self.file, self.row_numbers[index])
         return self._checked(column, read, faults, "a date such as 2024-01-31 14:05")
 
-    def _mark(self, column: int, values: Sequence[Cell], nameable: bool) -> str:
-        """The decimal mark: what the column shows, else the table, else the delimiter."""
+    def _decimal_mark(self, column: int, values: Sequence[Cell], nameable: bool) -> str:
+        """Infer a column's decimal mark from its own numbers if they show it.
+
+        Otherwise it is a comma in a table delimited by `;`, and a point in any other. But if a cell holds the
+        opposite mark, the other columns must decide, or the cell is refused as ambiguous.
+        """
         usual = "," if self.delimiter == ";" else "."
         if mark := cells.shown_mark(values):
             return mark
         other = "," if usual == "." else "."
         doubtful = [
-            place
-            for place, cell in enumerate(values)
+            index
+            for index, cell in enumerate(values)
             if isinstance(cell, str) and other in cell and cells.read_number(cell) is not None
         ]
         if not doubtful:
@@ -149,13 +162,14 @@ class Table:
         message = f"{self._about(column)}: {quote(cell)} is ambiguous: it may be {readings}. {remedy}."
         raise InputError(message, self.file, self.row_numbers[doubtful[0]])
 
-    def _checked(self, column: int, read: Sequence[float | None], faults: Faults, wanted: str) -> Floats:
-        for place in (place for place, value in enumerate(read) if value is None):
-            cell = self.rows[place][column]
-            found = "the cell is empty" if cell == "" else f"cannot read {quote(cell)}"
-            message = f"{self._about(column)}: {found}. Give {wanted}, or remove the row."
-            faults.add(message, self.row_numbers[place])
-        return np.array([math.nan if value is None else value for value in read], dtype=float)
+    def _checked(self, column: int, parsed: Sequence[float | None], faults: Faults, wanted: str) -> Floats:
+        """Return the parsed values as an array, and add a fault for each cell that could not be parsed."""
+        for index in (index for index, value in enumerate(parsed) if value is None):
+            cell = self.rows[index][column]
+            problem = "the cell is empty" if cell == "" else f"cannot read {quote(cell)}"
+            message = f"{self._about(column)}: {problem}. Give {wanted}, or remove the row."
+            faults.add(message, self.row_numbers[index])
+        return np.array([math.nan if value is None else value for value in parsed], dtype=float)
 
     def _about(self, column: int) -> str:
         return f"column {quote(self.header[column])}"
@@ -166,7 +180,7 @@ def _either(name: str, first: str, second: str) -> str:
 
 
 def sniff(head: bytes, known: Known) -> Dialect | None:
-    """The dialect from a file's first `HEAD_BYTES`, or None if they show no header with a known column."""
+    """Infer the dialect from a file's first `HEAD_BYTES`. Return None if no header has a known column."""
     encoding = marked_encoding(head) or "utf-8"
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(head)
@@ -174,11 +188,11 @@ def sniff(head: bytes, known: Known) -> Dialect | None:
         encoding, text = "cp1252", head.decode("cp1252", "replace")
     text, declared = _without_wrapping(text.replace("\r\n", "\n").replace("\r", "\n"))
     delimiter = declared or _delimiter(text, known)
-    top = _top(text, delimiter)
-    place, score = _header(top, known)
-    if place is None or not score[0]:
+    top = _first_rows(text, delimiter)
+    index, score = _header(top, known)
+    if index is None or not score[0]:
         return None
-    number, names = top[place]
+    number, names = top[index]
     records = _reader(text, delimiter)
     for _ in range(number):
         next(records)
@@ -233,12 +247,15 @@ def _from_workbook(
 
 
 def _without_wrapping(text: str) -> tuple[str, str | None]:
-    """Blank out Excel's `sep=;` line and a Markdown fence, so that rows keep their numbers."""
+    """Return the text without Excel's `sep=;` line or a Markdown fence, and the delimiter that `sep=` gave.
+
+    Those lines are left blank, so that the rows keep their numbers.
+    """
     if text.lstrip().startswith("```"):
         text = _FENCE.sub("", text)
-    found = _SEPARATOR_LINE.match(text)
-    if found and found[1] in _DELIMITERS + " :":
-        return text[found.end() - 1 :], found[1]
+    match = _SEPARATOR_LINE.match(text)
+    if match and match[1] in _DELIMITERS + " :":
+        return text[match.end() - 1 :], match[1]
     return text, None
 
 
@@ -248,7 +265,7 @@ def _reader(text: str, delimiter: str) -> Reader:
 
 def _rows(text: str, delimiter: str, file: str) -> Iterator[Row]:
     """The rows that are not empty."""
-    # A tracker's export can hold a whole log in one cell.
+    # An issue tracker's export can hold a whole log in one cell.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_BYTES))
     sentinel = "\0"  # decoded text holds none, so it ends up in a cell only if a quote is left open
     for number, record in enumerate(_reader(f"{text}\n{sentinel}", delimiter), 1):
@@ -263,7 +280,8 @@ def _rows(text: str, delimiter: str, file: str) -> Iterator[Row]:
             yield number, row
 
 
-def _top(text: str, delimiter: str) -> list[Row]:
+def _first_rows(text: str, delimiter: str) -> list[Row]:
+    """Return the first rows, among which the header is sought."""
     top: list[Row] = []
     try:
         top.extend(itertools.islice(_rows(text, delimiter, ""), MAX_TITLE_ROWS))
@@ -277,56 +295,58 @@ def _filled(row: Sequence[Cell]) -> int:
 
 
 def _delimiter(text: str, known: Known) -> str:
-    """The one that splits the header best. Rows alone would mislead, as `1,5` may be one number."""
-    tops = {delimiter: _top(text, delimiter) for delimiter in "\t;|, "}
+    """Return the delimiter that splits the header best. Data rows would mislead: `1,5` may be one number."""
+    tops = {delimiter: _first_rows(text, delimiter) for delimiter in "\t;|, "}
     headers = {delimiter: _header(top, known) for delimiter, top in tops.items()}
 
     def merit(delimiter: str) -> tuple[int, int]:
-        top, (place, score) = tops[delimiter], headers[delimiter]
-        if place is None:
+        top, (index, score) = tops[delimiter], headers[delimiter]
+        if index is None:
             return 0, min(2, min((_filled(row) for _, row in top), default=0))
         return score
 
     def width(delimiter: str) -> int:
-        place = headers[delimiter][0]
-        return 0 if place is None else len(tops[delimiter][place][1])
+        index = headers[delimiter][0]
+        return 0 if index is None else len(tops[delimiter][index][1])
 
     best = max("\t;|,", key=lambda delimiter: (merit(delimiter), width(delimiter)))
-    place = headers[" "][0]
-    widths = {_filled(row) for _, row in tops[" "][place or 0 :]}
+    index = headers[" "][0]
+    widths = {_filled(row) for _, row in tops[" "][index or 0 :]}
     spaced = merit(best)[1] <= 1 and len(widths) == 1 and merit(" ") > merit(best)
     return " " if spaced else best
 
 
 def _header(top: Sequence[Row], known: Known) -> tuple[int | None, tuple[int, int]]:
-    """The header's place among the first rows, and how many known and filled cells it has."""
+    """Return the header's index in `top`, or None, and its score: how many cells are known, and filled."""
     best, best_score = None, (0, 0)
     data_since = False  # whether a row of data stands between the best row so far and this one
-    for place, (_, row) in enumerate(top):
-        names = sum(isinstance(cell, str) and cell != "" and known(header_key(cell)) for cell in row[:2000])
-        score = (names, _filled(row))
-        if any(map(cells.is_value, row[:2000])) and (names < 2 or best_score[0]):
-            # `Exported, 2024-01-31` above the table is no data, nor is a title with a number in it.
-            opening = next(cell for cell in row if cell != "")
-            dateline = score[1] == 1 and not best_score[0] and cells.is_date(opening)
-            data_since |= (cells.is_value(opening) and not dateline) or score[1] > 2
+    for index, (_, row) in enumerate(top):
+        known_count = sum(
+            isinstance(cell, str) and cell != "" and known(header_key(cell)) for cell in row[:2000]
+        )
+        score = (known_count, _filled(row))
+        if any(map(cells.is_value, row[:2000])) and (known_count < 2 or best_score[0]):
+            # A line such as `Exported, 2024-01-31`, or a title with a number in it, does not count as data.
+            first_cell = next(cell for cell in row if cell != "")
+            dateline = score[1] == 1 and not best_score[0] and cells.is_date(first_cell)
+            data_since |= (cells.is_value(first_cell) and not dateline) or score[1] > 2
             continue
-        if data_since and (names < 2 or (best_score[0] and score[1] <= best_score[1])):
+        if data_since and (known_count < 2 or (best_score[0] and score[1] <= best_score[1])):
             continue  # a damaged row or a footer: taking it would drop the data above it
-        if score > best_score or (score == best_score and names):
-            best, best_score, data_since = place, score, False
+        if score > best_score or (score == best_score and known_count):
+            best, best_score, data_since = index, score, False
     return best, best_score
 
 
 def _table(rows: list[Row], file: str, known: Known, notices: list[str], delimiter: str | None) -> Table:
     if not rows:
         raise InputError("it is empty. Export it again.", file)
-    place, _ = _header(rows[:MAX_TITLE_ROWS], known)
-    if place is None:
+    index, _ = _header(rows[:MAX_TITLE_ROWS], known)
+    if index is None:
         header_row, names, body = None, [str(column + 1) for column in range(len(rows[0][1]))], rows
     else:
-        header_row, names, body = rows[place][0], [*map(text_of, rows[place][1])], rows[place + 1 :]
-        if place:
+        header_row, names, body = rows[index][0], [*map(text_of, rows[index][1])], rows[index + 1 :]
+        if index:
             notices.append(
                 f"{file}: row {header_row} was taken as the header, and the rows above it as titles."
             )
@@ -336,6 +356,6 @@ def _table(rows: list[Row], file: str, known: Known, notices: list[str], delimit
             remedy = f"Put quotes around a cell that holds {quote(delimiter)}, or name the column."
             faults.add(f"the row has {len(row)} cells, but the table has {width} columns. {remedy}", number)
     faults.check()
-    body = [(number, row) for number, row in body if row != names]  # where files were joined
+    body = [(number, row) for number, row in body if row != names]  # joined files repeat the header
     padded = [row if len(row) == width else [*row[:width], *[""] * (width - len(row))] for _, row in body]
     return Table(file, tuple(names), header_row, padded, [number for number, _ in body], delimiter)

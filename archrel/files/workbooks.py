@@ -1,4 +1,4 @@
-"""The cells of xlsx, xlsb, xls and ods workbooks."""
+"""Read the cells of xlsx, xlsb, xls and ods workbooks."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from archrel.errors import InputError, quote, suggest
 from archrel.files.cells import Cell
 
-MAX_UNPACKED = 512 * 2**20
-MAX_CELLS = 20_000_000
+MAX_UNPACKED = 512 * 2**20  # bytes in a workbook once it is unzipped
+MAX_CELLS = 20_000_000  # rows times columns of a sheet, empty cells included
 
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^<>/]*>')
 
@@ -23,7 +23,7 @@ _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^<>/]*>')
 class Workbook:
     def __init__(self, data: bytes, file: str) -> None:
         self.file = file
-        self._read: dict[str, list[tuple[int, list[Cell]]]] = {}
+        self._rows: dict[str, list[tuple[int, list[Cell]]]] = {}
         with self._guarded():
             if data.startswith(b"PK"):
                 _check_size(data, file)
@@ -33,7 +33,7 @@ class Workbook:
         self.visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
 
     def named(self, wanted: str) -> str:
-        """The sheet with this name, in any letter case."""
+        """Return the exact name of the sheet that `wanted` names in any letter case."""
         for name in self.names:
             if name.strip().casefold() == wanted.strip().casefold():
                 return name
@@ -41,7 +41,7 @@ class Workbook:
 
     def rows(self, name: str) -> list[tuple[int, list[Cell]]]:
         """The rows that are not empty, each with its number."""
-        if name not in self._read:
+        if name not in self._rows:
             with self._guarded():
                 sheet = self._book.get_sheet_by_name(name)
                 if sheet.height * sheet.width > MAX_CELLS:
@@ -49,16 +49,17 @@ class Workbook:
                     raise InputError(message, self.file)
                 rows = [[*map(_cell, row)] for row in sheet.to_python()]
             numbered = enumerate(rows, (sheet.start or (0, 0))[0] + 1)
-            self._read[name] = [(number, row) for number, row in numbered if row.count("") < len(row)]
-        return self._read[name]
+            self._rows[name] = [(number, row) for number, row in numbered if row.count("") < len(row)]
+        return self._rows[name]
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
+        """Turn a failure of the workbook library into an InputError."""
         try:
             yield
         except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
             raise
-        except BaseException as error:  # a panic in the Rust library is no Exception
+        except BaseException as error:  # a panic in the Rust library does not derive from Exception
             raise InputError(
                 f"cannot read this as a workbook ({quote(error)}). If it is one, remove any password "
                 "and save it again as xlsx or CSV.",
@@ -67,7 +68,10 @@ class Workbook:
 
 
 def _check_size(data: bytes, file: str) -> None:
-    """The library holds a sheet as a full rectangle, so one stray cell far away would exhaust the memory."""
+    """Refuse a workbook that is too large, before the library loads it.
+
+    The library holds a sheet as a full rectangle, so one stray cell far away would exhaust the memory.
+    """
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED:
             raise InputError(
@@ -79,7 +83,7 @@ def _check_size(data: bytes, file: str) -> None:
                 columns.add(cell[1])
                 rows = max(rows, int(cell[2]))
             last = max(columns, key=lambda letters: (len(letters), letters), default=b"")
-            width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(last)))
+            width = sum((letter - 64) * 26**position for position, letter in enumerate(reversed(last)))
             if width * rows > MAX_CELLS:
                 message = f"a sheet reaches to {last.decode()}{rows}, over the limit of {MAX_CELLS:,} cells."
                 raise InputError(f"{message} Clear any stray cell, or save the sheet as CSV.", file)

@@ -13,24 +13,24 @@ from defusedxml.ElementTree import DefusedXMLParser
 
 from archrel.errors import InputError
 
-MAX_DEPTH = 200
-MAX_ELEMENTS = 2_000_000
+MAX_DEPTH = 200  # levels of nested elements
+MAX_ELEMENTS = 2_000_000  # in one file
 _XMI_ATTRIBUTE = re.compile(r"\{[^}]*(?:XMI|XMLSchema-instance)[^}]*\}", re.IGNORECASE)
 
 
 @dataclass(eq=False, slots=True)
 class Element:
-    """Tags come without their namespace. XMI's own attributes are `xmi:id`, `xmi:type` and so on."""
+    """An XML element. `tag` has no namespace, and XMI's attributes are `xmi:id`, `xmi:type` and so on."""
 
     tag: str
     attributes: dict[str, str]
     line: int
     children: list[Element] = field(default_factory=list)
-    text: str = ""
+    text: str = ""  # kept only for `body` elements
 
     @property
     def kind(self) -> str:
-        """Its UML type, such as `Interaction`."""
+        """The element's UML type, such as `Interaction`."""
         return self.attributes.get("xmi:type", self.tag).rpartition(":")[2]
 
     def get(self, name: str) -> str:
@@ -40,10 +40,11 @@ class Element:
         return [child for child in self.children if child.tag == tag]
 
     def of_child(self, tag: str, name: str) -> str:
+        """Return the attribute `name` of the first child with this tag, or "" if there is none."""
         return next((child.get(name) for child in self.all(tag)), "")
 
     def reference(self, name: str) -> str:
-        """The id that a feature points to, whether it is written as an attribute or as a child."""
+        """Return the id that the property `name` refers to. XMI writes it as an attribute or as a child."""
         written = self.get(name) or self.of_child(name, "xmi:idref") or self.of_child(name, "href")
         return next(iter(written.split()), "").rpartition("#")[2]
 
@@ -55,7 +56,9 @@ class Element:
             waiting += reversed(element.children)
 
 
-class _Target:
+class _TreeBuilder:
+    """Builds the tree from the parser's callbacks. `open` is the stack of unclosed elements."""
+
     def __init__(self, file: str) -> None:
         self.file, self.open = file, [Element("", {}, 1)]
         self.parser = DefusedXMLParser(target=self)
@@ -82,18 +85,19 @@ class _Target:
 
 
 def parse_xml(text: str, file: str) -> Element:
+    """Return an element without a tag, whose child is the root of the document."""
     if text.count("<") - text.count("</") > MAX_ELEMENTS:
         raise InputError(f"the XML has over {MAX_ELEMENTS:,} elements. Export less.", file)
-    target = _Target(file)
+    builder = _TreeBuilder(file)
     # The text is decoded already, and a declaration after a blank line would be refused.
-    text = re.sub(r"\A\s*+<\?xml\s[^>]*+>", lambda found: "\n" * found[0].count("\n"), text)
+    text = re.sub(r"\A\s*+<\?xml\s[^>]*+>", lambda match: "\n" * match[0].count("\n"), text)
     try:
-        target.parser.feed(text)
-        target.parser.close()
+        builder.parser.feed(text)
+        builder.parser.close()
     except DefusedXmlException:
         message = "the XML declares or uses an entity, which archrel never resolves. Remove the DOCTYPE."
-        raise InputError(message, file, target.expat.CurrentLineNumber) from None
+        raise InputError(message, file, builder.expat.CurrentLineNumber) from None
     except ParseError as error:
         message = f"this is not well-formed XML ({ErrorString(error.code)}). Export the model again."
         raise InputError(message, file, error.position[0]) from None
-    return target.open[0]
+    return builder.open[0]

@@ -92,6 +92,7 @@ def _added(content: Any, keys: Sequence[str], value: Any) -> Any:
 
 
 def _comments(text: str) -> list[str]:
+    """Return all that follows a # outside the scalars."""
     gaps, done = [], 0
     with suppress(yaml.YAMLError):
         for token in yaml.scan(text.replace("\t", " "), Loader) if "#" in text else ():

@@ -1,4 +1,4 @@
-"""Plain data as YAML that a person can read and edit: one line for each module or row."""
+"""Write plain data as YAML that a person can read and edit, with one line for each entry that fits on one."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_WIDTH = 120
+_WIDTH = 120  # a longer line is split if it holds a mapping
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]?\d+)?", re.ASCII)
-# Plain style only where every YAML reader takes the text as that same text.
+# Text goes without quotes only if it matches `_PLAIN` and is not in `_TYPED`, the words that a YAML parser
+# may read as a boolean or null.
 _PLAIN = re.compile(r"(?:[^\W\d]|/|\.+/|\d[\d.]* (?=[a-z]))(?:[\w ./()*+>%-]*[\w./)%])?")
 _TYPED = {"y", "n", "yes", "no", "on", "off", "true", "false", "null"}
 _ESCAPED = re.compile('["\\\\\x00-\x1f\x7f-\xa0\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufeff\ufffe\uffff]')
@@ -16,7 +17,7 @@ _LONGEST_SIMPLE_KEY = 1000  # YAML looks no further than 1,024 characters for a 
 
 
 def dump_yaml(document: Mapping[str, Any]) -> str:
-    """Dictionaries, lists, text, numbers and booleans."""
+    """Return the YAML text of a document made of dictionaries, lists, text, numbers and booleans."""
     return "".join(f"{line}\n" for line in _block(document, ""))
 
 
@@ -26,11 +27,11 @@ def _block(mapping: Mapping[str, Any], indent: str) -> Iterator[str]:
         if key.startswith("? "):
             yield indent + key
             key = ""
-        opened = isinstance(value, Mapping) and bool(value)
-        line = None if opened and not indent else f"{indent}{key}: {inline(value)}"
-        if line is None or (len(line) > _WIDTH and (opened or _holds_mappings(value))):
+        is_mapping = isinstance(value, Mapping) and bool(value)
+        line = None if is_mapping and not indent else f"{indent}{key}: {inline(value)}"
+        if line is None or (len(line) > _WIDTH and (is_mapping or _holds_mappings(value))):
             yield f"{indent}{key}:"
-            yield from _block(value, indent + "  ") if opened else _items(value, indent + "  ")
+            yield from _block(value, indent + "  ") if is_mapping else _items(value, indent + "  ")
         else:
             yield line
 
@@ -50,6 +51,7 @@ def _items(items: list[Any], indent: str) -> Iterator[str]:
 
 
 def inline(value: Any) -> str:
+    """Return a value on one line, in flow style. Text that spells a number or a boolean gets no quotes."""
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{_key(key)}: {inline(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):

@@ -1,7 +1,7 @@
-"""YAML, or Python data, as a tree of text with line numbers.
+"""Turn YAML, or Python data, into a tree of text values with line numbers.
 
-The tree is built from the parser's events, so nothing is typed behind the user's back: `no` and `404`
-stay names, `1e-4` is left for the expression reader, and tags construct nothing.
+The tree is built from the parser's events, so YAML's implicit types never apply: `no` and `404`
+stay names, `1e-4` is left for the expression parser, and a tag never creates an object.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ import yaml
 
 from archrel.errors import Faults, InputError, quote
 
-MAX_BYTES = 64 * 2**20
-MAX_DEPTH = 50
-MAX_REPEATED = 1_000_000  # values that aliases stand for
+MAX_BYTES = 64 * 2**20  # the size of a YAML file
+MAX_DEPTH = 50  # levels of nested lists and mappings
+MAX_REPEATED = 1_000_000  # the values that all aliases together expand to
 
 Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _INDENT = re.compile(r"^[ \t]+(?=[^\s#])", re.MULTILINE)
@@ -38,41 +38,42 @@ class Node:
         return self.value in ("", "~", "null", "Null", "NULL")
 
 
-class _Open:
-    """A list or mapping whose end has not come yet."""
+class _OpenCollection:
+    """A list or mapping that the parser has started and not yet finished."""
 
     __slots__ = ("anchor", "count", "deepest", "flow", "key", "line", "merged", "node")
 
     def __init__(self, node: Node, anchor: str | None, flow: bool, count: int) -> None:
+        # `flow` is true within brackets, and `count` is the number of values in the file before this one.
         self.node, self.anchor, self.flow, self.count = node, anchor, flow, count
-        self.key: str | None = None
-        self.line: int | None = None
-        self.merged: list[Node] = []
-        self.deepest = 0
+        self.key: str | None = None  # the key whose value comes next
+        self.line: int | None = None  # the line of that key
+        self.merged: list[Node] = []  # the values of its merge keys (`<<`)
+        self.deepest = 0  # the levels of nesting within it
 
 
 def parse_yaml(text: str, faults: Faults) -> Node:
-    """The document's tree. Repeated keys go to `faults`; broken syntax raises at once."""
+    """Return the document's tree. A repeated key is added to `faults`, but a syntax error raises at once."""
     indents = _INDENT.findall(text) if "\t" in text else []
     if indents and not any(" " in indent for indent in indents):
-        # YAML forbids tabs here, but where they alone indent, the meaning is plain.
+        # YAML forbids indenting with tabs, but the meaning is clear if no line is indented with spaces.
         text = _INDENT.sub(lambda indent: "    " * len(indent[0]), text)
     try:
         return _build(text, faults)
     except yaml.MarkedYAMLError as error:
         raise _syntax_error(error, text, faults.file) from None
     except yaml.YAMLError:
-        found = yaml.reader.Reader.NON_PRINTABLE.search(text)
-        line = text.count("\n", 0, found.start()) + 1 if found else None
-        shown = f" {quote(found[0])}" if found else ""
+        match = yaml.reader.Reader.NON_PRINTABLE.search(text)
+        line = text.count("\n", 0, match.start()) + 1 if match else None
+        shown = f" {quote(match[0])}" if match else ""
         raise InputError(f"YAML does not allow the character{shown}. Remove it.", faults.file, line) from None
 
 
 def _build(text: str, faults: Faults) -> Node:
     loader = Loader(text)
     documents: list[Node] = []
-    stack = [_Open(Node(documents), None, False, 0)]
-    anchors: dict[str, tuple[Node, int, int]] = {}  # with the values it holds, and its depth
+    stack = [_OpenCollection(Node(documents), None, False, 0)]
+    anchors: dict[str, tuple[Node, int, int]] = {}  # the node, its number of values, and its depth
     count = repeated = 0
     while (event := loader.get_event()) is not None:
         kind, line, top = type(event), event.start_mark.line + 1, stack[-1]
@@ -87,7 +88,7 @@ def _build(text: str, faults: Faults) -> Node:
             if len(stack) > MAX_DEPTH:
                 raise _too_deep(faults.file, line)
             node = Node({} if kind is yaml.MappingStartEvent else [], line)
-            stack.append(_Open(node, event.anchor, bool(event.flow_style), count))
+            stack.append(_OpenCollection(node, event.anchor, bool(event.flow_style), count))
             count += 1
             continue
         elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
@@ -144,7 +145,10 @@ def _build(text: str, faults: Faults) -> Node:
 
 
 def _joined_at_comma(mapping: dict[str, Node], key: str) -> bool:
-    """Put back what YAML cut at a comma: `{a: 0,7}`, to be refused as such, and `{a: min(x, y)}`."""
+    """Join `key` to the previous value if YAML split that value at a comma. Return whether it did.
+
+    This makes `{a: min(x, y)}` work, and lets `{a: 0,7}` be reported as a number with a decimal comma.
+    """
     last = next(reversed(mapping.values()), None)
     if last is None or not isinstance(last.value, str):
         return False
@@ -185,7 +189,7 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str | None) -> I
 
 
 def from_python(data: Any, faults: Faults, depth: int = 0) -> Node:
-    """The same tree from dictionaries, lists, text and numbers. A tuple as a key is a history."""
+    """Build a tree from dictionaries, lists, text and numbers. The key `(a, b)` becomes `a -> b`."""
     if depth > MAX_DEPTH:
         raise _too_deep(faults.file, None)
     if isinstance(data, Mapping):

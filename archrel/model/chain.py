@@ -1,4 +1,9 @@
-"""Reduction of control flow of any order to a first-order chain over the reachable histories."""
+"""Reduce control flow of any order to a first-order Markov chain.
+
+A history is a sequence of visited modules, newest last. A state of the chain is the part of a run's history
+that can still affect it, together with the values of the variables. Only reachable states are built. A move
+is a transition between two states.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +24,13 @@ from archrel.model.histories import EMPTY, Histories
 from archrel.model.module import Hierarchy, Variable
 from archrel.model.variable_states import MAX_VARIABLE_STATES, Valuations, Values
 
-MAX_STATES = 20_000_000
-MAX_KEY_NAMES = 2_000_000  # in all keys together, which bounds the states of a higher-order model
-MAX_HISTORY_MOVES = 10_000_000
+MAX_STATES = 20_000_000  # the modules of a model, each of which is a state of a first-order chain
+MAX_KEY_NAMES = 2_000_000  # the total length of the histories in a model, which bounds its states
+MAX_HISTORY_MOVES = 10_000_000  # the moves of a chain that has histories or variables
 
 
 class ControlFlow(Protocol):
-    """What the reduction needs of an architecture."""
+    """The attributes of an `Architecture` that the reduction reads."""
 
     @property
     def modules(self) -> Sequence[str]: ...
@@ -48,28 +53,35 @@ class ControlFlow(Protocol):
 
 
 class FlowError(InputError):
-    """The flow is incomplete. `histories` tells a reader which row or module each fault is about."""
+    """A reachable history has no row, or a loop never reaches END.
+
+    `histories` has the history that each fault is about, from which the file's reader finds the line.
+    """
 
     histories: tuple[History, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The chain without failures. START and END are not states. Only positive moves are stored."""
+    """The Markov chain of a run in which nothing fails.
 
-    module: Ints  # whose law holds in each state: the module visited, or one of its `when` entries
-    moves: Sparse  # P, self-loops included
-    end: Floats  # the chance that END comes next
-    start: Floats  # b
-    empty: float  # the chance of a run with no visit at all; `start` sums to 1 less this
-    time: Floats  # of a visit; NaN where it is not given
+    START and END are not states, and only moves of positive probability are stored.
+    """
+
+    module: Ints  # for each state, the module or `when` entry whose failure law applies
+    moves: Sparse  # the transition matrix, self-loops included
+    end: Floats  # for each state, the probability that END comes next
+    start: Floats  # the initial distribution
+    empty: float  # the probability of a run with no visit at all; `start` sums to 1 minus this
+    time: Floats  # the mean time of a visit to each state; NaN where it is not given
     row: Ints  # the row of the model's flow that each state follows
-    interface: Ints | None = None  # for each stored move, its place in the model's `interfaces`, or -1
-    automaton: Histories | None = None  # None for a first-order model
-    node: Ints | None = None
+    interface: Ints | None = None  # for each stored move, its index in the model's `interfaces`, or -1
+    automaton: Histories | None = None  # None for a first-order model that tracks no variables
+    node: Ints | None = None  # each state's node in `automaton`
     variables: tuple[str, ...] = ()  # those that some module tests or uses
-    values: Ints | None = None  # states by variables: the number of each one's class on entry
-    # With variables, one step of the flow leads to several states. This is each stored move's share of its step.
+    values: Ints | None = None  # [state, variable]: the index of the variable's class on entering the state
+    # A visit may set variables at random, so one transition of the flow can lead to several states. For each
+    # stored move, this is the probability of its target's values, given that transition.
     split: Floats | None = None
 
     @property
@@ -82,14 +94,14 @@ class Chain:
 
     @property
     def visited(self) -> Ints:
-        """The module of each state, as the flow names it."""
+        """The module that each state visits. Unlike `module`, it is never a `when` entry."""
         if self.values is None or self.automaton is None:
             return self.module
         return np.asarray(np.array(self.automaton.last)[self.node])
 
     @cached_property
     def pattern(self) -> Pattern:
-        """For solving many chains with these moves at once."""
+        """The sparsity pattern of `moves`, for solving many chains that share it in one batch."""
         return Pattern(self.moves)
 
     @property
@@ -104,10 +116,11 @@ class Chain:
 
 
 def reduce(model: ControlFlow) -> Chain:
+    """Return the model's first-order chain. Raises FlowError if the flow is incomplete."""
     if len(model.modules) > MAX_STATES:
         raise InputError(f"the model has more than {MAX_STATES:,} states. Merge some modules.")
-    rowed = {key[0] for key in model.flow.keys or () if len(key) == 1} if model.variables else ()
-    valuations = Valuations(model.variables, model.hierarchy, rowed) if model.variables else None
+    with_row = {key[0] for key in model.flow.keys or () if len(key) == 1} if model.variables else ()
+    valuations = Valuations(model.variables, model.hierarchy, with_row) if model.variables else None
     if valuations and not valuations.tracked:
         valuations = None
     chain = _first_order(model) if model.order == 1 and not valuations else _explored(model, valuations)
@@ -116,6 +129,7 @@ def reduce(model: ControlFlow) -> Chain:
 
 
 def _first_order(model: ControlFlow) -> Chain:
+    """Build the chain whose states are the reachable modules, with array operations only."""
     size, flow = len(model.modules), model.flow
     rows, row = flow.probabilities, np.arange(size)
     if flow.keys is not None:
@@ -132,14 +146,17 @@ def _first_order(model: ControlFlow) -> Chain:
     return Chain(kept, moves, end, start[kept], float(start[size]), time[kept], row[kept])
 
 
-def _reached_part(rows: Sparse, opening: Bools) -> tuple[Ints, Sparse, Floats]:
-    """The modules that a run can reach, the moves among them, and their chances of END, the last column."""
+def _reached_part(rows: Sparse, initial: Bools) -> tuple[Ints, Sparse, Floats]:
+    """Return the modules reachable from `initial`, the moves among them, and their probabilities of END.
+
+    END is the last column of `rows`.
+    """
     size = rows.shape[0]
     graph = csr_array(
         (rows.data, rows.indices, np.append(rows.indptr, rows.indptr[-1:])), (size + 1, size + 1)
     )
-    (kept,) = np.nonzero(reachable(graph, opening)[:size])
-    rows = rows[kept]  # the one copy that is made, and changed in place
+    (kept,) = np.nonzero(reachable(graph, initial)[:size])
+    rows = rows[kept]  # this makes a copy, which the next lines change in place
     end = rows @ np.eye(1, size + 1, size)[0]
     rows.data *= rows.indices != size
     rows.eliminate_zeros()
@@ -151,7 +168,7 @@ def _reached_part(rows: Sparse, opening: Bools) -> tuple[Ints, Sparse, Floats]:
 
 
 def _explored(model: ControlFlow, valuations: Valuations | None) -> Chain:
-    """Breadth-first search over the reachable histories, each with the values of the variables."""
+    """Build the chain by breadth-first search over pairs of a history and the values of the variables."""
     size, flow = len(model.modules), model.flow
     keys = [flow.key(row) for row in range(flow.weights.shape[0])]
     if sum(map(len, [*keys, *model.times])) > MAX_KEY_NAMES:
@@ -161,10 +178,11 @@ def _explored(model: ControlFlow, valuations: Valuations | None) -> Chain:
     rows = flow.probabilities
     bounds, targets, chances = rows.indptr.tolist(), rows.indices.tolist(), rows.data.tolist()
 
-    # A state is one integer: its node, and above that the number of its values.
+    # A state is coded as the integer `node + width * number`, where `valuation[number]` holds its values.
     width, numbers, valuation = len(automaton.last), dict[Values, int](), list[Values]()
 
     def coded(outcomes: list[tuple[Values, float]]) -> list[tuple[int, float]]:
+        """Replace the values of each outcome with `width * number`, numbering those that are new."""
         for values, _ in outcomes:
             if values not in numbers:
                 numbers[values] = len(valuation)
@@ -172,9 +190,11 @@ def _explored(model: ControlFlow, valuations: Valuations | None) -> Chain:
         return [(width * numbers[values], share) for values, share in outcomes]
 
     outcomes = coded(valuations.initial() if valuations else [((), 1.0)])
-    opening, first = automaton.step(EMPTY, START_CODE), np.flatnonzero(flow.start[:size])
-    states = [automaton.step(opening, module) + offset for module in first.tolist() for offset, _ in outcomes]
-    opened = np.outer(flow.start[first] / flow.start.sum(), [share for _, share in outcomes]).ravel()
+    start_node, first = automaton.step(EMPTY, START_CODE), np.flatnonzero(flow.start[:size])
+    states = [
+        automaton.step(start_node, module) + offset for module in first.tolist() for offset, _ in outcomes
+    ]
+    start_chances = np.outer(flow.start[first] / flow.start.sum(), [share for _, share in outcomes]).ravel()
     state_of = {state: number for number, state in enumerate(states)}
     data: list[float] = []
     split: list[float] = []
@@ -204,8 +224,8 @@ def _explored(model: ControlFlow, valuations: Valuations | None) -> Chain:
                 split += [share] * (len(data) - len(split))
         indptr.append(len(data))
         if valuations and (len(states) > MAX_VARIABLE_STATES or len(data) > MAX_HISTORY_MOVES):
-            taken = zip(valuations.tracked, zip(*numbers, strict=True), strict=True)
-            raise valuations.too_many({name: len(set(classes)) for name, classes in taken})
+            classes_seen = zip(valuations.tracked, zip(*numbers, strict=True), strict=True)
+            raise valuations.too_many({name: len(set(classes)) for name, classes in classes_seen})
         if len(data) > MAX_HISTORY_MOVES:
             raise InputError(f"the histories need more than {MAX_HISTORY_MOVES:,} moves. Lower the order.")
 
@@ -214,9 +234,11 @@ def _explored(model: ControlFlow, valuations: Valuations | None) -> Chain:
         return csr_array(arrays, shape=(len(states), len(states))).sorted_indices()
 
     (numbered, nodes), module_of = np.divmod(np.array(states, dtype=int), width), np.array(modules, dtype=int)
-    start = np.append(opened, np.zeros(len(states) - len(opened)))
-    timed = np.array(automaton.longest({key: place for place, key in enumerate(model.times)}))[nodes]
-    time = np.where(timed >= 0, np.array([*model.times.values(), np.nan])[timed], model.time[module_of])
+    start = np.append(start_chances, np.zeros(len(states) - len(start_chances)))
+    time_index = np.array(automaton.longest({key: index for index, key in enumerate(model.times)}))[nodes]
+    time = np.where(
+        time_index >= 0, np.array([*model.times.values(), np.nan])[time_index], model.time[module_of]
+    )
     empty = float(flow.start[size] / flow.start.sum())
     rows_followed = np.array(followed, dtype=int)
     chain = Chain(
@@ -230,20 +252,24 @@ def _explored(model: ControlFlow, valuations: Valuations | None) -> Chain:
 
 
 def _interfaces(model: ControlFlow, chain: Chain) -> Ints:
+    """Return the index in `model.interfaces` of the interface that each stored move crosses, or -1."""
     size = len(model.modules)
-    taken = chain.module[chain.origin].astype(np.int64) * size + chain.module[chain.moves.indices]
+    move_codes = chain.module[chain.origin].astype(np.int64) * size + chain.module[chain.moves.indices]
     if model.hierarchy.parents:
-        places = {pair: place for place, pair in enumerate(model.interfaces)}
-        pairs, pair_of = np.unique(taken, return_inverse=True)
-        found = [model.hierarchy.interface(places, *divmod(pair, size)) for pair in pairs.tolist()]
-        return np.array(found, dtype=int)[pair_of]
+        index_of = {pair: index for index, pair in enumerate(model.interfaces)}
+        pairs, pair_of = np.unique(move_codes, return_inverse=True)
+        pair_interfaces = [
+            model.hierarchy.interface(index_of, *divmod(pair, size)) for pair in pairs.tolist()
+        ]
+        return np.array(pair_interfaces, dtype=int)[pair_of]
     codes = np.array([a * size + b for a, b in model.interfaces])
     order = np.argsort(codes)
-    place = order[np.minimum(np.searchsorted(codes, taken, sorter=order), len(codes) - 1)]
-    return np.where(codes[place] == taken, place, -1)
+    index = order[np.minimum(np.searchsorted(codes, move_codes, sorter=order), len(codes) - 1)]
+    return np.where(codes[index] == move_codes, index, -1)
 
 
 def _check(model: ControlFlow, chain: Chain) -> None:
+    """Raise FlowError for states without a row and, if the flow has an END, for loops that never reach it."""
     faults: list[tuple[str, History]] = []
     rowless = (np.diff(chain.moves.indptr) == 0) & (chain.end == 0)
     for state in np.flatnonzero(rowless)[:MAX_FAULTS]:
@@ -264,12 +290,12 @@ def _check(model: ControlFlow, chain: Chain) -> None:
 
 
 def _closed_loops(chain: Chain, trapped: Ints) -> list[Ints]:
-    """Of the states that cannot reach END, the loops themselves, without the ways into them."""
+    """Return the closed communicating classes among the `trapped` states, which cannot reach END."""
     if not len(trapped):
         return []
     from scipy.sparse.csgraph import connected_components
 
     moves = chain.moves[trapped][:, trapped].tocoo()
-    _, part = connected_components(moves, connection="strong")
-    leaky = part[moves.row][part[moves.row] != part[moves.col]]
-    return [trapped[part == closed] for closed in np.setdiff1d(part, leaky)[:MAX_FAULTS]]
+    _, component = connected_components(moves, connection="strong")
+    with_exit = component[moves.row][component[moves.row] != component[moves.col]]
+    return [trapped[component == closed] for closed in np.setdiff1d(component, with_exit)[:MAX_FAULTS]]

@@ -1,4 +1,4 @@
-"""An architecture by name, while it is being put together from a file, from runs or from diagrams."""
+"""A mutable architecture, keyed by module names, for building a model from a file, runs or diagrams."""
 
 from __future__ import annotations
 
@@ -18,7 +18,11 @@ from archrel.model.module import Module, Variable
 
 @dataclass
 class Draft:
-    """Every name used anywhere must be a key of `modules`, which also gives them their order."""
+    """The parts of an `Architecture`, before the modules are numbered.
+
+    Every module that another field names must be a key of `modules`. `build` numbers them in that order,
+    except that operations and `when` entries come after all the modules.
+    """
 
     modules: dict[str, Module] = field(default_factory=dict)
     start: dict[str, float] = field(default_factory=dict)
@@ -28,7 +32,7 @@ class Draft:
     interfaces: dict[tuple[str, str], PerVisit] = field(default_factory=dict)
     resources: dict[str, Chance] = field(default_factory=dict)  # the availability of each
     variables: dict[str, Variable] = field(default_factory=dict)
-    # Each use case's probability, and a draft of which `start`, `rows` and `times` are used.
+    # Each use case's probability, and a draft that holds its own `start`, `rows` and `times`.
     use_cases: dict[str, tuple[float, Draft]] = field(default_factory=dict)
 
     @classmethod
@@ -56,13 +60,13 @@ class Draft:
         self.modules[name] = replace(self.modules.get(name, Module()), **fields)
 
     def lineage(self, name: str | None) -> Iterator[str]:
-        """The name, then each module or operation that it lies within."""
+        """Yield the name, then its parent, and so on up to the module that contains them all."""
         while name is not None:
             yield name
             name = self.modules[name].parent
 
     def build(self, **details: Any) -> Architecture:
-        """The architecture. `details` are its other fields, such as `name`, `time_unit` and `notices`."""
+        """Return the architecture. `details` are its other fields, such as `name` and `time_unit`."""
         names = tuple(sorted(self.modules, key=lambda name: self.modules[name].parent is not None))
         code = {name: number for number, name in enumerate(names)} | {START: START_CODE, END: len(names)}
         time = [self._inherited(name, "time") for name in names]

@@ -1,4 +1,4 @@
-"""Control flow as written: a row of next steps for each history."""
+"""Control flow as the user gave it: for each history of visits, a row of weights for what comes next."""
 
 from __future__ import annotations
 
@@ -11,28 +11,28 @@ from archrel.arrays import Floats, Sparse, with_data
 from archrel.frozen import freeze
 
 START, END, ARROW = "START", "END", "->"
-START_CODE = -1
-ROW_TOLERANCE = 1e-3 + 1e-12  # a row this close to 1 is rescaled; 0.999 itself is in
-ROW_NOTICE = 1e-9
+START_CODE = -1  # stands for START among module numbers
+ROW_TOLERANCE = 1e-3 + 1e-12  # a row whose sum is this close to 1 is accepted, 0.999 included
+ROW_NOTICE = 1e-9  # rescaling a row whose sum is further than this from 1 gives a notice
 
-History = tuple[int, ...]  # module numbers, newest last; may open with START_CODE
+History = tuple[int, ...]  # module numbers, newest last; the first may be START_CODE
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Weights as the user gave them. With N modules, column N and `start[N]` stand for END."""
+    """The start and transition weights, not normalised. With N modules, column N and `start[N]` are END."""
 
     start: Floats
-    weights: Sparse  # a row for each key, columns in order; a stored zero is a step named with weight 0
-    keys: tuple[History, ...] | None = None  # None: row i belongs to module i
-    counted: bool = False  # the weights are observed counts, and so evidence for intervals
+    weights: Sparse  # a row for each key, with sorted indices; a weight given as 0 is stored too
+    keys: tuple[History, ...] | None = None  # each row's history; if None, row i belongs to module i
+    counted: bool = False  # the weights are observed counts, so intervals allow for their sampling error
 
     def __post_init__(self) -> None:
         freeze(self.start, self.weights.data)
 
     @cached_property
     def probabilities(self) -> Sparse:
-        """The weights with each row scaled to sum to 1, entry for entry."""
+        """The weights with each row scaled to sum to 1. The stored entries keep their positions."""
         weights = self.weights
         totals = weights @ np.ones(weights.shape[1])
         data = np.repeat(np.where(totals > 0, totals, 1.0), np.diff(weights.indptr))
@@ -48,7 +48,7 @@ class Flow:
 
 
 def name_fault(name: str) -> str | None:
-    """Why `name` cannot be a module's, with the remedy; None if it can."""
+    """Return a message that says why `name` is not a valid module name, or None if it is valid."""
     if name in (START, END):
         return f"{name} is reserved. Give the module another name."
     if ARROW in name:

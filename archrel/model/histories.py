@@ -1,7 +1,8 @@
-"""Which part of a run's history still matters: the longest suffix that is a prefix of some key.
+"""Track the part of a run's history that can still affect it.
 
-This is the Aho-Corasick automaton over the keys, so its size is their total length, whatever
-their order and however many modules there are.
+A key is a sequence of modules for which the model gives a row of transitions or a time. Only the longest
+suffix of the history that is a prefix of some key matters, and the Aho-Corasick automaton over the keys
+tracks that. Its size grows with the total length of the keys, and not exponentially with the model's order.
 """
 
 from __future__ import annotations
@@ -10,11 +11,15 @@ from collections.abc import Iterable, Mapping
 
 from archrel.model.flow import START_CODE, History
 
-EMPTY = 0
+EMPTY = 0  # the root node, which is the empty history
 
 
 class Histories:
-    """Nodes are the prefixes of the keys and the single modules, shorter before longer."""
+    """The automaton. Its nodes are the single modules and the prefixes of the keys, numbered shortest first.
+
+    For each node, `last` is its newest module, `parent` is the node without that module, and `suffix_link` is
+    its longest proper suffix that is a node too. `nodes` gives the node of each key.
+    """
 
     def __init__(self, keys: Iterable[History], modules: int) -> None:
         self._child: dict[tuple[int, int], int] = {}
@@ -38,18 +43,18 @@ class Histories:
         return self._child[node, module]
 
     def step(self, node: int, module: int) -> int:
-        """Where the run is after one more visit."""
+        """Return the node that follows `node` when the run visits `module`."""
         while (node, module) not in self._child:
             node = self.suffix_link[node]
         return self._child[node, module]
 
-    def longest(self, places: Mapping[History, int]) -> list[int]:
-        """For each node, the place of the longest of these keys that is a suffix of it; -1 if none."""
-        own = {self.nodes[key]: place for key, place in places.items()}
-        found = [-1]
+    def longest(self, index_of: Mapping[History, int]) -> list[int]:
+        """For each node, return the index of the longest of these keys that is a suffix of it, or -1."""
+        exact = {self.nodes[key]: index for key, index in index_of.items()}
+        indices = [-1]
         for node in range(1, len(self.parent)):
-            found.append(own.get(node, found[self.suffix_link[node]]))
-        return found
+            indices.append(exact.get(node, indices[self.suffix_link[node]]))
+        return indices
 
     def occurring(self, reached: Iterable[int]) -> set[int]:
         """The nodes that are a suffix of some reached node."""

@@ -25,11 +25,14 @@ class Chance(NamedTuple):
 
 @dataclass(frozen=True)
 class PerVisit:
-    """A chance of failing at each visit or hand-over. Both sides are kept, as either may be tiny."""
+    """A probability of failing at each visit to a module, or at each transfer of control between two.
+
+    Its complement, `survival`, is stored too, because either may be too small to compute from the other.
+    """
 
     probability: float
     survival: float = field(compare=False)
-    failures: float | None = None  # the evidence, where the probability is an observed ratio
+    failures: float | None = None  # with `visits`, the observed counts, if the probability is their ratio
     visits: float | None = None
 
     @classmethod
@@ -50,7 +53,10 @@ class Rate:
 
 @dataclass(frozen=True)
 class Intensity:
-    """A curve entered at `age`, or held at its value there if `frozen`. Times count from `age`."""
+    """A failure intensity that follows `curve` from the time `age` on, or stays at that value if `frozen`.
+
+    The methods count time from `age`.
+    """
 
     curve: GrowthCurve | NumericalCurve
     age: float = 0.0
@@ -61,21 +67,25 @@ class Intensity:
         return self.curve.intensity(self.age + np.asarray(t, dtype=float) * (not self.frozen))
 
     def cumulative(self, start: ArrayLike, width: ArrayLike) -> Floats:
+        """Return the integral of the intensity from `start` to `start + width`."""
         if self.frozen:
             return np.asarray(self.intensity(start) * np.asarray(width, dtype=float))
         return self.curve.cumulative(self.age + np.asarray(start, dtype=float), width)
 
     def breakpoints(self, start: float, end: float) -> Floats:
+        """Return the times between `start` and `end` at which the curve may jump, bend or peak sharply."""
         age = self.age
-        found = self.curve.breakpoints(age + start, age + end) - age
-        return found[(found > start) & (found < end)]
+        times = self.curve.breakpoints(age + start, age + end) - age
+        return times[(times > start) & (times < end)]
 
     @property
     def periodicity(self) -> Periodicity | None:
+        """When the curve becomes periodic or constant, or None if it is not known to."""
         return self._from_age(self.curve.periodicity)
 
     @property
     def pattern(self) -> Periodicity | None:
+        """When the curve's breakpoints become periodic or cease, or None if they are not known to."""
         return self._from_age(self.curve.pattern)
 
     def _from_age(self, tail: Periodicity | None) -> Periodicity | None:
@@ -87,13 +97,13 @@ Law = PerVisit | Rate | Intensity
 
 @dataclass(frozen=True, eq=False)
 class Laws:
-    """Each module's law. The arrays hold all that is constant; `varying` holds the rest."""
+    """The failure laws of all modules. The arrays hold the constant laws, and `varying` holds the others."""
 
     probability: Floats  # per visit
     survival: Floats
     rate: Floats  # frozen intensities included
     stated: Bools  # False where a module has no law
-    written: Mapping[int, Law] = field(default_factory=dict)  # the laws that came as objects
+    written: Mapping[int, Law] = field(default_factory=dict)  # the laws that were given as `Law` objects
 
     def __post_init__(self) -> None:
         freeze(self.probability, self.survival, self.rate, self.stated)
@@ -127,7 +137,10 @@ class Laws:
         return by_time
 
     def chances(self, modules: Ints, time: Floats | float) -> tuple[Floats, Floats]:
-        """The chances that visits of this `time` to these modules fail and survive, by their constant laws."""
+        """Return the probabilities that a visit of length `time` to each module fails and succeeds.
+
+        Time-varying laws are left out.
+        """
         failure, survival = self.probability[modules], self.survival[modules]
         if self.rate.any():
             rate = self.rate[modules]
@@ -137,7 +150,7 @@ class Laws:
         return failure, survival
 
     def hazards(self, visits: Floats, time: Floats) -> Floats:
-        """-log of each module's reliability over so many visits, which take this time in all."""
+        """Return each module's cumulative hazard, -log(reliability), over `visits` of total `time`."""
         hazards = repeated_hazard(visits, self.probability, self.survival)
         with np.errstate(over="ignore", invalid="ignore"):
             hazards += np.where(self.rate > 0, self.rate * time, 0.0)
@@ -146,19 +159,19 @@ class Laws:
         return hazards
 
     def expected_failures(self, visits: Floats, time: Floats) -> Floats:
-        """Of each module's constant law, in so many visits that take this time in all."""
+        """Return each module's expected failures in `visits` of total `time`, by constant laws only."""
         return visits * self.probability + time * self.rate
 
     def with_chances(self, failure: Floats, survival: Floats) -> Laws:
-        """For the solvers: other chances at each visit, beside the same rates and varying laws."""
+        """Return these laws with other probabilities per visit. Rates and time-varying laws are kept."""
         return Laws(failure, survival, self.rate, self.stated, self.varying)
 
     def followed_by(self, failure: Floats, survival: Floats) -> Laws:
-        """Each visit also has to survive these chances, as those of its calls."""
+        """Return laws in which each visit must also survive a second trial, such as the calls it makes."""
         return self.with_chances(self.probability + self.survival * failure, self.survival * survival)
 
     def renumbered(self, before: Ints) -> Laws:
-        """The laws of the modules that had these numbers. One whose number is -1 never fails."""
+        """Return laws in which module i has the law of module `before[i]`, or never fails if that is -1."""
         varying = enumerate(before.tolist()) if self.varying else ()
         return Laws(
             np.append(self.probability, 0.0)[before],
@@ -191,6 +204,7 @@ class Laws:
 
 
 def _constants(law: Law) -> tuple[float, float, float]:
+    """Return the law's entries for the arrays `probability`, `survival` and `rate` of `Laws`."""
     if isinstance(law, PerVisit):
         return law.probability, law.survival, 0.0
     if isinstance(law, Rate):
@@ -199,12 +213,12 @@ def _constants(law: Law) -> tuple[float, float, float]:
 
 
 def cumulative_hazard(probability: Floats, survival: Floats) -> Floats:
-    """-log(survival), from whichever side has the digits."""
+    """Return -log(survival), computed from the smaller of the two probabilities, which is more accurate."""
     with np.errstate(divide="ignore"):
         return np.where(probability < 0.5, -np.log1p(-probability), -np.log(survival))
 
 
 def repeated_hazard(count: Floats, probability: Floats, survival: Floats) -> Floats:
-    """-log of the chance of surviving `count` times."""
+    """Return -log of the probability of surviving `count` independent trials."""
     with np.errstate(invalid="ignore"):
         return np.where(count > 0, count * cumulative_hazard(probability, survival), 0.0)

@@ -1,4 +1,4 @@
-"""A time that the user asks about, in a model's unit."""
+"""Convert a time that the user gives as an argument to a model's unit of time."""
 
 from __future__ import annotations
 
@@ -7,7 +7,11 @@ from archrel.expressions import TIME, Scope
 
 
 def read_time(time: float | str, unit: str | None, assumed: bool, name: str) -> float:
-    """The argument `name` in a model's `unit`: None if it has none, and `assumed` if its file named none."""
+    """Return `time`, the value of the argument `name`, in the model's `unit`.
+
+    `unit` is None if the model's times have no unit, and then `time` may not have one. `assumed` says that
+    the model's file named no `time_unit`, so that `unit` is a default, and then `time` needs a unit.
+    """
     scope = Scope(unit)
     with reading_argument(name):
         value = scope.value(str(time), TIME)

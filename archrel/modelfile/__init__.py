@@ -1,1 +1,1 @@
-"""YAML to an Architecture or a System and back, following its references to evidence."""
+"""Read and write model files, and load the traces, diagrams, test data and other models that they name."""

@@ -1,4 +1,8 @@
-"""`age` and `frozen`: where a module enters its intensity curve, and whether it stays there."""
+"""Read the keys `age` and `frozen` of a time-varying failure law.
+
+`age` is the time on the intensity curve at which the module starts. With `frozen`, the intensity stays at its
+value at that time.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from archrel.model.laws import Intensity
 
 
 def aged(reader: Reader, node: Node, where: str, fields: dict[str, Node], default: Intensity) -> Intensity:
-    """`default` with the `age` and `frozen` that the fields give."""
+    """Return `default` with the `age` and `frozen` in `fields`. Refuse a law that is not finite there."""
     age = reader.number(fields["age"], f"{where}.age", TIME) if "age" in fields else default.age
     frozen = reader.flag(fields["frozen"], f"{where}.frozen") if "frozen" in fields else default.frozen
     law = Intensity(default.curve, age, frozen, default.evidence)

@@ -79,6 +79,7 @@ def from_dict(data: Mapping[str, Any], *, parameters: Overrides | None = None) -
 
 
 def read_tree(reader: Reader, root: Node, parameters: Overrides) -> Architecture:
+    """Build a model from a parsed file. The model keeps the tree, so that it can be rebuilt and saved."""
     origin = Origin.of(reader, root, parameters)
 
     def source() -> _Document:
@@ -128,9 +129,9 @@ class _Document:
     """The tree that a model was read from, and what has been changed since."""
 
     origin: Origin
-    paths: Mapping[Node, Path]
+    paths: Mapping[Node, Path]  # the values that name files, with their absolute paths
     changes: tuple[tuple[Mapping[str, Law], bool], ...] = ()  # the arguments of each `with_laws`
-    down: frozenset[str] = field(default_factory=frozenset)
+    down: frozenset[str] = field(default_factory=frozenset)  # the resources passed to `without`
 
     def build(self, parameters: Overrides) -> Architecture:
         model = self.origin.read_again(read_tree, parameters)
@@ -145,7 +146,7 @@ class _Document:
         return replace(self, down=self.down | set(resources))
 
     def plain(self, model: Architecture, folder: Path) -> dict[str, Any]:
-        """The document as it should read in `folder`, with the laws that `model` has by now."""
+        """Return the data to save: the tree with the changes applied, and paths relative to `folder`."""
         document: dict[str, Any] = self._plain(self.origin.root, folder)
         header: dict[str, Any] = {"archrel": FORMAT_VERSION}
         if model.unit_assumed and self.changes:  # changed laws are written as bare numbers
@@ -182,18 +183,19 @@ def _write_law(model: Architecture, module: int, document: dict[str, Any], on_re
     keys = law_fields(record.law)
     if on_retry and record.failure_on_retry:
         keys["failure_on_retry"] = interface_field(record.failure_on_retry)
-    was = entry.get(_key(entry, "failure"))
-    if isinstance(was, dict) and "architecture" in map(keyword, was) and record.time is not None:
-        entry.setdefault(_key(entry, "time"), record.time)  # which came from the subsystem
+    old_law = entry.get(_key(entry, "failure"))
+    if isinstance(old_law, dict) and "architecture" in map(keyword, old_law) and record.time is not None:
+        entry.setdefault(_key(entry, "time"), record.time)  # the subsystem that gave the time is removed
     replaced = (*LAW_KEYS, "failure_on_retry") if on_retry else LAW_KEYS
     for key in [key for key in entry if keyword(key) in replaced and key not in keys]:
         del entry[key]
     entry |= keys
-    if record.condition is not None and len(entry) == 1:  # a `when` entry must say something
+    if record.condition is not None and len(entry) == 1:  # a `when` entry needs a key besides `if`
         entry |= law_fields(model.laws[module])
 
 
 def _entry(model: Architecture, module: int, document: dict[str, Any]) -> dict[str, Any]:
+    """Return the mapping of a module, operation or `when` entry. One that is not written yet is created."""
     hierarchy, name = model.hierarchy, model.modules[module]
     if module not in hierarchy.parents:
         return _within(_within(document, "modules"), name, exactly=True)
@@ -213,12 +215,15 @@ def _entry(model: Architecture, module: int, document: dict[str, Any]) -> dict[s
 
 
 def _key(mapping: Mapping[str, Any], key: str) -> str:
-    """One of our keys as the file spells it."""
+    """Return `key` as the mapping spells it, such as `Time Unit` for `time_unit`."""
     return next((written for written in mapping if keyword(written) == key), key)
 
 
 def _within(mapping: dict[str, Any], key: str, *, exactly: bool = False) -> dict[str, Any]:
-    """The mapping under `key`, which is made if it is missing, empty, or a list of names."""
+    """Return the mapping under `key`. A missing or empty value, or a list of names, is turned into one.
+
+    With `exactly`, the key is a name that the user chose, so no other spelling matches.
+    """
     key = key if exactly else _key(mapping, key)
     if not isinstance(value := mapping.get(key), dict):
         value = mapping[key] = {name: {} for name in value} if isinstance(value, list) else {}

@@ -1,4 +1,4 @@
-"""An architecture as the plain data of a file that stands alone."""
+"""Convert an architecture to the data of a self-contained model file."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ def explicit_document(model: Architecture) -> dict[str, Any]:
         for history, row in draft.rows.items()
         if draft.modules[history[-1]].condition is None
     }
+    # If each run is one call to a start module, the file needs no transitions. The reader then takes weights
+    # under `start` as counts if they sum to 2 or more.
     one_call = (
         any(module.calls or (module.parent and not module.condition) for module in draft.modules.values())
         and draft.rows == {(name,): {END: 1.0} for name in draft.start if name != END}
@@ -63,7 +65,7 @@ def _modules(draft: Draft) -> dict[str, Any]:
 
 
 def _fields(record: Any) -> dict[str, Any]:
-    """The fields of a record that differ from their defaults, as the keys of the same names."""
+    """Return the fields of a dataclass that differ from their defaults, under their keys in a model file."""
     keys: dict[str, Any] = {}
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
@@ -80,6 +82,7 @@ def _fields(record: Any) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Chance):
+        # A value near 1 is written as `1 - x` if its complement would otherwise lose digits.
         exact = float(complement(Decimal(str(value.value)))) == value.complement
         return value.value if exact or value.value < 0.999 else f"1 - {value.complement!r}"
     if isinstance(value, PerVisit):
@@ -97,6 +100,7 @@ def _plain(value: Any) -> Any:
 
 
 def _row(weights: dict[str, float]) -> Any:
+    """A row whose only target has weight 1 is written as that name alone."""
     return next(iter(weights)) if list(weights.values()) == [1] else weights
 
 

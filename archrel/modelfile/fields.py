@@ -1,4 +1,4 @@
-"""What the readers of an architecture's parts share: chances, rows of probabilities, names, and formulas."""
+"""The state of reading an architecture file, and readers for the values that several of its sections use."""
 
 from __future__ import annotations
 
@@ -16,17 +16,18 @@ from archrel.model.laws import Chance
 
 
 class Context:
-    """One architecture file while it is being read."""
+    """The model that has been read so far from one architecture file."""
 
     def __init__(self, reader: Reader) -> None:
         self.reader, self.faults = reader, reader.faults
         self.draft = Draft()
         self.formulas: dict[tuple[str | Names, ...], Expression] = {}  # see `Architecture.formulas`
-        self.lines: dict[str, int | None] = {}  # of each module, operation and `when` entry
-        self.rescaled: list[str] = []
-        self.method: Method = "exact"  # of the least exact subsystem
+        self.lines: dict[str, int | None] = {}  # the line of each module, operation and `when` entry
+        self.rescaled: list[str] = []  # the path and sum of each row that was rescaled to sum to 1
+        self.method: Method = "exact"  # the least exact method by which a subsystem was solved
 
     def keep_formula(self, node: Node, *key: str | Names) -> None:
+        """Record the value's expression under `key` in `formulas`, unless it is a plain number."""
         if isinstance(node.value, str):
             try:
                 float(node.value)
@@ -34,6 +35,7 @@ class Context:
                 self.formulas[key] = parse(node.value)
 
     def chance(self, node: Node, where: str, *key: str) -> Chance:
+        """Read a probability, and record its expression under `key`."""
         chance = Chance(*self.reader.probability(node, where))
         self.keep_formula(node, *key)
         return chance
@@ -41,7 +43,7 @@ class Context:
     def names(
         self, node: Node, where: str, known: Collection[str] | None = None, kind: str = ""
     ) -> tuple[str, ...]:
-        """One name or a list of them, without repeats. `kind` says what the `known` names are."""
+        """Read one name or a list of names, and drop repeats. See `expect` for `known` and `kind`."""
         nodes = node.value if isinstance(node.value, list) else [node]
         names = [self.reader.text(item, where) for item in nodes]
         for name, item in zip(names, nodes, strict=True):
@@ -49,13 +51,17 @@ class Context:
         return tuple(dict.fromkeys(names))
 
     def expect(self, name: str, node: Node, where: str, known: Collection[str] | None, kind: str) -> None:
+        """Refuse a name that is not in `known`, if that is given, with the message "... is not `kind`"."""
         if known is not None and name not in known:
             self.reader.refuse(node, where, f"{quote(name)} is not {kind}. {suggest(name, known)}")
 
     def distribution(
         self, node: Node, where: str, known: Collection[str] | None = None, kind: str = "", *formula: str
     ) -> dict[str, float]:
-        """One name, or a probability for each of several."""
+        """Read a probability for each of several names, or one name, which then has probability 1.
+
+        If `formula` is given, each expression is recorded under that key followed by the name.
+        """
         if not isinstance(node.value, dict):
             self.expect(name := self.reader.text(node, where), node, where, known, kind)
             return {name: 1.0}
@@ -75,7 +81,7 @@ class Context:
         return row
 
     def unknown_module(self, name: str, *reserved: str) -> str:
-        """What to say of a name that is no module or operation."""
+        """Return the message for a name that is not a module. It may also suggest a `reserved` name."""
         known = [other for other, module in self.draft.modules.items() if module.condition is None]
         remedy, (module, colon, _) = suggest(name, [*reserved, *known]), name.partition(":")
         if colon and not (remedy.endswith("?") and ":" in remedy):
@@ -87,4 +93,5 @@ class Context:
         return f"{quote(name)} is not a module. {remedy}"
 
     def is_module(self, name: str) -> bool:
+        """Whether this names a module or an operation, as opposed to a `when` entry or nothing."""
         return name in self.draft.modules and self.draft.modules[name].condition is None

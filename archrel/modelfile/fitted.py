@@ -1,4 +1,4 @@
-"""`{data: FILE}` in a model file: a law, or a parameter, fitted to test data."""
+"""Read `{data: FILE}` in a model file: fit a growth curve to failure data, for a law or a parameter."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ from archrel.model.laws import Intensity, Law
 from archrel.modelfile.ageing import aged
 from archrel.units import DEFAULT_UNIT
 
-# Each is the argument of `read_failures` with that name.
-_READING = ("end", "start", "time_unit", "sheet", "date_order", "decimal", "by", "encoding")
-KEYS = ("data", "model", "s", *_READING, "columns", "group")
+# These keys are passed to `read_failures` as the arguments of the same names.
+_READER_OPTIONS = ("end", "start", "time_unit", "sheet", "date_order", "decimal", "by", "encoding")
+KEYS = ("data", "model", "s", *_READER_OPTIONS, "columns", "group")
 
 
 def read_data_law(reader: Reader, node: Node, where: str) -> Law:
-    """The fitted curve, by default held at its value at the end of the data."""
+    """Return the fitted curve as a law. By default it is frozen at its value at the end of the data."""
     fields = reader.fields(node, where, (*KEYS, "age", "frozen"))
     return aged(reader, node, where, fields, _fitted(reader, node, where, fields))
 
@@ -38,6 +38,7 @@ def read_data_parameter(reader: Reader, node: Node, where: str) -> Quantity:
 
 
 def _fitted(reader: Reader, node: Node, where: str, fields: dict[str, Node]) -> Intensity:
+    """Return the best fit, in the file's unit of time and frozen at the end of the data."""
     growth = _growth(reader, node, where, fields)
     file, data = reader.text(fields["data"], f"{where}.data"), growth.data
     name, fit = next(iter(growth.models.items()))
@@ -72,9 +73,10 @@ def _fitted(reader: Reader, node: Node, where: str, fields: dict[str, Node]) -> 
 
 
 def _growth(reader: Reader, node: Node, where: str, fields: dict[str, Node]) -> Growth:
+    """Read the failure data and fit the models that `fields` ask for. Both steps are cached."""
     path = reader.path(fields["data"], f"{where}.data")
     options: dict[str, Any] = {
-        key: reader.text(fields[key], f"{where}.{key}") for key in _READING if key in fields
+        key: reader.text(fields[key], f"{where}.{key}") for key in _READER_OPTIONS if key in fields
     }
     written = reader.mapping(fields.get("columns", Node({})), f"{where}.columns")
     columns = {role: reader.text(name, f"{where}.columns.{role}") for role, name in written.items()}

@@ -1,4 +1,8 @@
-"""The flow of control in a model file: written as rows, derived from evidence, or one call to `start`."""
+"""Read the flow of control of a model file.
+
+The file gives it as rows of transitions, or derives it from traces or scenarios. With neither, a run is a
+single call to a module under `start`.
+"""
 
 from __future__ import annotations
 
@@ -13,32 +17,35 @@ from archrel.model.flow import ARROW, END, ROW_NOTICE, ROW_TOLERANCE, START
 from archrel.model.module import Module
 from archrel.modelfile.fields import Context
 from archrel.modelfile.keys import FLOW_KEYS, SCENARIO_KEYS
-from archrel.modelfile.modules import Entry
+from archrel.modelfile.modules import ModuleEntry
 
+# A module with one of these keys shows that the file may leave out the transitions.
 _CALL_KEYS = {"calls", "operations", "availability", "replicas", "runs_on"}
 
 
 class FlowReader:
+    """Reads the start and the transitions into the context's draft."""
+
     def __init__(self, context: Context) -> None:
         self.context, self.reader, self.faults = context, context.reader, context.faults
         self.row_lines: dict[Names, int | None] = {}
         self.derived: dict[str, Module] = {}  # the modules as traces or scenarios gave them
-        self.is_known = True  # False once a faulty row makes questions of reachability moot
+        self.is_known = True  # False after a fault that would make checks of reachability misleading
 
-    def read(self, root: Node, top: dict[str, Node], entries: list[Entry]) -> None:
+    def read(self, root: Node, top: dict[str, Node], entries: list[ModuleEntry]) -> None:
         reader, modules = self.reader, self.context.draft.modules
         sources = [key for key in FLOW_KEYS if key in top]
-        # Several modules with nothing but laws cannot be meant as one call: their transitions were forgotten.
+        # If several modules have nothing but failure laws, the user has forgotten the transitions.
         one_call = "start" in top and (
             len(modules) == 1 or any(_CALL_KEYS & e.fields.keys() for e in entries)
         )
         if len(sources) > 1 or not (sources or one_call):
             self.is_known = False
-            found = f"{listing(sources)} both give" if sources else "nothing gives"
+            problem = f"{listing(sources)} both give" if sources else "nothing gives"
             remedy = f"Give exactly one of {listing(FLOW_KEYS)}" + (
                 "" if sources else ", or 'start' and 'calls'"
             )
-            reader.report(top[sources[1]] if sources else root, "", f"{found} the control flow. {remedy}.")
+            reader.report(top[sources[1]] if sources else root, "", f"{problem} the control flow. {remedy}.")
             return
         source = next(iter(sources), None)
         for key in SCENARIO_KEYS:
@@ -57,16 +64,17 @@ class FlowReader:
         else:
             self._one_call(top["start"])
 
-    def read_case_row(self, case: Entry) -> None:
-        """The `next` of a `when` entry. It holds probabilities, or counts where the other rows do."""
+    def read_case_row(self, case: ModuleEntry) -> None:
+        """Read the `next` of a `when` entry. It holds counts if the other rows do, and else probabilities."""
         self._add_row((case.name,), case.fields["next"], f"{case.where}.next")
 
     def history(self, key: str, node: Node, where: str, seen: set[Names]) -> Names:
+        """Parse a key such as `a -> b` into module names. It is added to `seen`, and a repeat is refused."""
         history = tuple([name.strip() for name in key.split(ARROW)])
-        for place, name in enumerate(history):
+        for position, name in enumerate(history):
             if name == END:
                 self.reader.refuse(node, where, f"{quote(key)}: a key cannot hold END. Remove the entry.")
-            if name == START and place:
+            if name == START and position:
                 self.reader.refuse(
                     node, where, f"{quote(key)}: START can only open a history. Move it first."
                 )
@@ -81,22 +89,25 @@ class FlowReader:
         if source == "traces":
             from archrel.modelfile.traces import read_traces
 
-            found = read_traces(self.reader, top["traces"])
+            derived_draft = read_traces(self.reader, top["traces"])
         else:
             from archrel.modelfile.scenarios import read_scenarios
 
-            found = read_scenarios(self.reader, top)
-        stated, self.derived = self.context.draft.modules, found.modules
-        unstated = [name for name in found.modules if name not in stated]
+            derived_draft = read_scenarios(self.reader, top)
+        stated, self.derived = self.context.draft.modules, derived_draft.modules
+        unstated = [name for name in derived_draft.modules if name not in stated]
         for name in stated:
-            # A module may well be idle, but one that is a letter away from a busy one is a slip.
-            if name not in found.modules and (hint := suggest(name, unstated)).endswith("?"):
-                place = Node("", self.context.lines[name])
-                self.reader.report(place, "modules", f"{quote(name)} is not in the {source}. {hint}")
-        self.context.draft = replace(found, modules=stated | found.modules)
+            # A listed module may be unused, but a name that is close to a derived one is probably a typo.
+            if name not in derived_draft.modules and (hint := suggest(name, unstated)).endswith("?"):
+                location = Node("", self.context.lines[name])
+                self.reader.report(location, "modules", f"{quote(name)} is not in the {source}. {hint}")
+        self.context.draft = replace(derived_draft, modules=stated | derived_draft.modules)
 
     def _one_call(self, start: Node) -> None:
-        """`start` may hold counts here, as there is no `transition_counts` to say so."""
+        """Make each run one visit to a module under `start`, followed by END.
+
+        There is no `transition_counts` key to mark counts, so weights that sum to 2 or more count as such.
+        """
         draft, weights = self.context.draft, start.value.values() if isinstance(start.value, dict) else ()
         with suppress(ValueError):
             draft.counted = sum(float(str(weight.value)) for weight in weights) >= 2

@@ -1,12 +1,12 @@
-"""The top-level keys of an architecture file, and how it differs from an availability file."""
+"""The top-level keys of an architecture file, and the test that tells it from an availability file."""
 
 from __future__ import annotations
 
 from archrel.files.reader import HEADER_KEYS, keyword
 from archrel.files.yaml_tree import Node
 
-FLOW_KEYS = ("transitions", "transition_counts", "traces", "scenarios")
-SCENARIO_KEYS = ("profile", "order", "structure")
+FLOW_KEYS = ("transitions", "transition_counts", "traces", "scenarios")  # a file has at most one of these
+SCENARIO_KEYS = ("profile", "order", "structure")  # allowed only with `scenarios`
 KEYS = (
     *HEADER_KEYS,
     "modules",

@@ -1,4 +1,4 @@
-"""Failure laws as a model file writes them, in both directions."""
+"""Read failure laws from a model file, and convert them back to its keys."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from archrel.model.laws import Intensity, Law, PerVisit, Rate
 from archrel.modelfile.ageing import aged
 from archrel.modelfile.fields import Context
 
-_KINDS = ("probability", "rate", "model", "intensity", "data", "failures")
+_KINDS = ("probability", "rate", "model", "intensity", "data", "failures")  # each key selects a kind of law
 _AGEING = ("age", "frozen")
 _FORMS = "{probability: 1e-6} for each visit, or {rate: 1e-4} for each unit of execution time"
 
 
 def read_law(reader: Reader, node: Node, where: str) -> Law:
-    """The value of a module's `failure`."""
+    """Read the value of a module's `failure`."""
     if not isinstance(node.value, dict) or not node.value:
         reader.refuse(node, where, f"say what kind of figure this is. Write {_FORMS}.")
     keys = {keyword(key): value for key, value in node.value.items()}
@@ -36,7 +36,7 @@ def read_law(reader: Reader, node: Node, where: str) -> Law:
         case ["rate"]:
             return Rate(reader.number(reader.fields(node, where, kinds)["rate"], f"{where}.rate", RATE))
         case ["failures"]:
-            return _evidence(reader, node, where)
+            return _observed_ratio(reader, node, where)
         case ["intensity"]:
             return _formula(reader, node, where)
         case ["model"]:
@@ -51,17 +51,20 @@ def read_law(reader: Reader, node: Node, where: str) -> Law:
 
 
 def read_per_visit(context: Context, node: Node, where: str, *formula: str) -> PerVisit:
-    """A chance of failing where no other law can stand: a number, `{probability: ...}` or evidence."""
+    """Read a law that can only be a probability of failure, such as that of an interface.
+
+    It is a number, `{probability: ...}` or observed counts. `formula` is its key in `Context.formulas`.
+    """
     reader = context.reader
     if isinstance(node.value, dict):
         if "probability" not in map(keyword, node.value):
-            return _evidence(reader, node, where)
+            return _observed_ratio(reader, node, where)
         node, where = reader.fields(node, where, ("probability",))["probability"], f"{where}.probability"
     return PerVisit(*context.chance(node, where, *formula))
 
 
-def _evidence(reader: Reader, node: Node, where: str) -> PerVisit:
-    """`{failures: 3, visits: 10000}`, for a module or an interface."""
+def _observed_ratio(reader: Reader, node: Node, where: str) -> PerVisit:
+    """Read observed counts, such as `{failures: 3, visits: 10000}`."""
     fields = reader.fields(node, where, ("failures", "visits"))
     if len(fields) < 2:
         reader.refuse(node, where, "give both figures, as in {failures: 3, visits: 10000}.")
@@ -73,6 +76,7 @@ def _evidence(reader: Reader, node: Node, where: str) -> PerVisit:
 
 
 def _formula(reader: Reader, node: Node, where: str) -> Intensity:
+    """Read `{intensity: ...}`, an expression that may use the time `t`."""
     fields = reader.fields(node, where, ("intensity", *_AGEING))
     value, at = fields["intensity"], f"{where}.intensity"
     expression = reader.expression(value, at)
@@ -89,6 +93,7 @@ def _formula(reader: Reader, node: Node, where: str) -> Intensity:
 
 
 def _growth(reader: Reader, node: Node, where: str, name: str) -> Intensity:
+    """Read the parameters of the growth curve `name`. Those of an alias are converted to alpha and beta."""
     alias = ALIASES.get(name)
     family = FAMILIES[ALIASED if alias else name]
     rules = (alias or family).parameters
@@ -117,7 +122,7 @@ def _growth(reader: Reader, node: Node, where: str, name: str) -> Intensity:
 
 
 def law_fields(law: Law | None) -> dict[str, Any]:
-    """What a module's entry holds for this law."""
+    """Return the keys that state this law in a module's entry."""
     if law is None:
         return {}
     if isinstance(law, Rate):
@@ -141,4 +146,5 @@ def law_fields(law: Law | None) -> dict[str, Any]:
 
 
 def interface_field(law: PerVisit) -> Any:
+    """Return the value that `read_per_visit` reads as this law."""
     return law.probability if law.visits is None else {"failures": law.failures, "visits": law.visits}

@@ -1,4 +1,4 @@
-"""A first-order architecture straight from a transition matrix."""
+"""Build a first-order architecture from a transition matrix."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def from_matrix(
     Parameters
     ----------
     matrix : array_like or sparse array
-        What a row lacks of 1 goes to END.
+        If a row sums to less than 1, the remainder is the probability of END.
     start : int or array_like, default 0
         A row number, or a vector of probabilities.
     reliability, probability, rate : float or array_like, optional
@@ -51,7 +51,7 @@ def from_matrix(
     time_unit : str, optional
         The unit of `time` and `rate`, such as "h".
     on_end : {"restart", "stop"}, default "restart"
-        What follows END in service.
+        Whether, in continuous service, a new run follows END or the system stops.
 
     Returns
     -------
@@ -83,7 +83,7 @@ def from_matrix(
 
 
 def _with_end(matrix: Any, notices: list[str]) -> Sparse:
-    """The matrix with a last column for END."""
+    """Check the matrix, and add a last column that holds each row's probability of END."""
     try:
         given: Any = matrix if issparse(matrix) else np.asarray(matrix)
         if given.ndim != 2 or given.shape[0] != given.shape[1] or not 0 < given.shape[0] <= MAX_STATES:
@@ -110,33 +110,37 @@ def _with_end(matrix: Any, notices: list[str]) -> Sparse:
         raise InputError(
             f"matrix[{row}, {moves.indices[entry]}] is {moves.data[entry]:g}. Give a probability from 0 to 1."
         )
-    lack = _lack(moves)
-    if lack.min() < -ROW_TOLERANCE:
-        row = np.argmin(lack)
-        raise InputError(f"row {row} of the matrix sums to {1 - lack[row]:.10g}. Make it 1 or less.")
-    if over := np.count_nonzero(lack < -ROW_NOTICE):
+    remainder = _remainders(moves)
+    if remainder.min() < -ROW_TOLERANCE:
+        row = np.argmin(remainder)
+        raise InputError(f"row {row} of the matrix sums to {1 - remainder[row]:.10g}. Make it 1 or less.")
+    if over := np.count_nonzero(remainder < -ROW_NOTICE):
         notices.append(f"{over:,} rows of the matrix sum to a little over 1 and were rescaled.")
-    ends = lack > rounding  # anything less is the rounding of a row that was meant to be full
+    ends = remainder > rounding  # a row that sums to 1, up to rounding, never goes to END
     indptr = moves.indptr + np.concatenate([[0], np.cumsum(ends)]).astype(moves.indptr.dtype)
-    places, old = indptr[1:][ends] - 1, np.ones(indptr[-1], dtype=bool)
-    data, indices = np.empty(len(old)), np.full(len(old), size, dtype=moves.indices.dtype)
-    old[places], data[places] = False, lack[ends]
-    data[old], indices[old] = moves.data[: moves.nnz], moves.indices[: moves.nnz]
+    end_entries, is_move = indptr[1:][ends] - 1, np.ones(indptr[-1], dtype=bool)
+    data, indices = np.empty(len(is_move)), np.full(len(is_move), size, dtype=moves.indices.dtype)
+    is_move[end_entries], data[end_entries] = False, remainder[ends]
+    data[is_move], indices[is_move] = moves.data[: moves.nnz], moves.indices[: moves.nnz]
     return csr_array((data, indices, indptr), shape=(size, size + 1))
 
 
-def _lack(moves: Sparse) -> Floats:
-    """1 less each row's sum. The leading 40 bits add up exactly, so a lack of 1e-12 keeps its digits."""
+def _remainders(moves: Sparse) -> Floats:
+    """Return 1 minus each row's sum, accurately even if that is as small as 1e-12.
+
+    Each entry is split into a multiple of 2**-40 and a small rest. The multiples add up without rounding.
+    """
     ones = np.ones(moves.shape[0])
-    lack: Floats = 1 - moves @ ones
-    if (np.abs(lack) < 1e-3).any():
+    remainder: Floats = 1 - moves @ ones
+    if (np.abs(remainder) < 1e-3).any():
         leading = (moves.data + 4096.0) - 4096.0
         parts = [with_data(moves, d) for d in (leading, moves.data - leading)]
-        lack = (1 - parts[0] @ ones) - parts[1] @ ones
-    return lack
+        remainder = (1 - parts[0] @ ones) - parts[1] @ ones
+    return remainder
 
 
 def _vector(values: ArrayLike, size: int, where: str, most: float = np.finfo(float).max) -> Floats:
+    """Return the argument named `where` as one value for each module, each from 0 to `most`."""
     try:
         vector = np.array(np.broadcast_to(np.asarray(values, dtype=float), size))
     except (TypeError, ValueError):

@@ -1,6 +1,6 @@
-"""`modules:` in a model file, with their operations and `when` entries.
+"""Read the `modules` of a model file, with their operations and `when` entries.
 
-A new key takes a field of `Module`, a reader in `_READERS`, and an entry in the schema.
+A new key needs a field of `Module`, a reader in `_READERS`, and an entry in the schema.
 """
 
 from __future__ import annotations
@@ -25,11 +25,11 @@ from archrel.modelfile.references import read_subsystem
 from archrel.modelfile.steps import read_steps
 from archrel.modelfile.variables import VARIABLE, read_condition, read_sets
 
-_VARIANT = re.compile(r"(.+)#\d+")
+_VARIANT = re.compile(r"(.+)#\d+")  # the operation `get#2` is a variant of `get`, and inherits from it
 
 
-class Entry(NamedTuple):
-    """A module, operation or `when` entry as it is written."""
+class ModuleEntry(NamedTuple):
+    """A module, operation or `when` entry: its name, its path in the file, and its keys, still unread."""
 
     name: str
     where: str
@@ -68,12 +68,13 @@ _READERS: dict[str, Callable[[Context, Node, str, str], Any]] = {
 }
 LAW_KEYS = ("reliability", "failure")
 MODULE_KEYS = (*LAW_KEYS, *_READERS, "operations", "when")
+# An operation may not have these keys.
 _OF_WHOLE_MODULE = ("availability", "replicas", "need", "runs_on", "operations")
-CASE_KEYS = ("if", *LAW_KEYS, "sets", "next")
+CASE_KEYS = ("if", *LAW_KEYS, "sets", "next")  # the keys of a `when` entry
 
 
-def declare_modules(context: Context, node: Node) -> list[Entry]:
-    """Enter each module and operation into the draft, so that any key can name any of them."""
+def declare_modules(context: Context, node: Node) -> list[ModuleEntry]:
+    """Add each module and operation to the draft before their keys are read, so that any can name another."""
     reader, modules, entries = context.reader, context.draft.modules, []
     written = reader.mapping(node, "modules")
     for name, value in written.items():
@@ -88,18 +89,19 @@ def declare_modules(context: Context, node: Node) -> list[Entry]:
     return entries
 
 
-def _entry(context: Context, name: str, node: Node, where: str) -> list[Entry]:
+def _entry(context: Context, name: str, node: Node, where: str) -> list[ModuleEntry]:
+    """Return a list of the one entry, or an empty list after reporting a fault."""
     context.lines[name] = node.line
     with context.faults.catching():
         if isinstance(node.value, str) and not node.is_empty:
             context.reader.refuse(
                 node, where, f"say what {quote(node.value)} is, as in {{reliability: 0.999}}."
             )
-        return [Entry(name, where, context.reader.fields(node, where, MODULE_KEYS))]
+        return [ModuleEntry(name, where, context.reader.fields(node, where, MODULE_KEYS))]
     return []
 
 
-def _operations(context: Context, module: Entry, modules: dict[str, Node]) -> Iterator[Entry]:
+def _operations(context: Context, module: ModuleEntry, modules: dict[str, Node]) -> Iterator[ModuleEntry]:
     reader, node = context.reader, module.fields["operations"]
     if isinstance(node.value, list):
         written = {
@@ -126,9 +128,13 @@ def _operations(context: Context, module: Entry, modules: dict[str, Node]) -> It
                 yield entry
 
 
-def read_modules(context: Context, entries: list[Entry], *, learned_calls: bool) -> list[Entry]:
-    """Read the entries over what the draft holds, which may be learned. Returns the `when` entries."""
-    cases: list[Entry] = []
+def read_modules(context: Context, entries: list[ModuleEntry], *, learned_calls: bool) -> list[ModuleEntry]:
+    """Read the entries' keys into the draft, overriding what traces or scenarios gave.
+
+    `learned_calls` says that the draft has calls from traces, which a stated `calls` amends and does not
+    replace. Returns the `when` entries.
+    """
+    cases: list[ModuleEntry] = []
     for entry in sorted(entries, key=lambda entry: len(list(context.draft.lineage(entry.name)))):
         _read(context, entry, learned_calls)
         if "when" in entry.fields:
@@ -139,7 +145,7 @@ def read_modules(context: Context, entries: list[Entry], *, learned_calls: bool)
     return cases
 
 
-def _read(context: Context, entry: Entry, learned_calls: bool) -> None:
+def _read(context: Context, entry: ModuleEntry, learned_calls: bool) -> None:
     draft, (name, where, fields) = context.draft, entry
     values: dict[str, Any] = {}
     for key, node in fields.items():
@@ -157,12 +163,13 @@ def _read(context: Context, entry: Entry, learned_calls: bool) -> None:
             draft.update(other, **cleared)
     draft.update(name, **values)
     if "time" in fields and draft.times and not draft.use_cases:
-        # A stated time replaces all that traces gave for the module. A diagram's own times stand.
+        # A stated time replaces the module's times by history from traces. Times from diagrams are kept.
         draft.times = {history: time for history, time in draft.times.items() if history[-1] != name}
     _check_replicas(context, entry, values)
 
 
-def _law(context: Context, entry: Entry) -> dict[str, Any]:
+def _law(context: Context, entry: ModuleEntry) -> dict[str, Any]:
+    """Return the `Module` fields that `reliability` or `failure` sets: `law`, and a subsystem's `time`."""
     reader, (name, where, fields) = context.reader, entry
     if "reliability" in fields and "failure" in fields:
         reader.refuse(fields["failure"], where, "'reliability' and 'failure' both give a law. Keep one.")
@@ -183,7 +190,7 @@ def _law(context: Context, entry: Entry) -> dict[str, Any]:
     return {"law": law}
 
 
-def _check_replicas(context: Context, entry: Entry, values: dict[str, Any]) -> None:
+def _check_replicas(context: Context, entry: ModuleEntry, values: dict[str, Any]) -> None:
     module = context.draft.modules[entry.name]
     count = module.replicas if isinstance(module.replicas, int) else len(module.replicas)
     if module.need > count and ("replicas" in values or "replicas" not in entry.fields):
@@ -195,10 +202,11 @@ def _check_replicas(context: Context, entry: Entry, values: dict[str, Any]) -> N
         )
 
 
-def _cases(context: Context, module: Entry) -> Iterator[Entry]:
+def _cases(context: Context, module: ModuleEntry) -> Iterator[ModuleEntry]:
+    """Add a module's `when` entries to the draft, and yield them."""
     reader, modules = context.reader, context.draft.modules
-    for place, node in enumerate(reader.sequence(module.fields["when"], f"{module.where}.when"), 1):
-        where = f"{module.where}.when[{place}]"
+    for number, node in enumerate(reader.sequence(module.fields["when"], f"{module.where}.when"), 1):
+        where = f"{module.where}.when[{number}]"
         with context.faults.catching():
             fields = reader.fields(node, where, CASE_KEYS)
             if "if" not in fields or len(fields) < 2:
@@ -207,6 +215,6 @@ def _cases(context: Context, module: Entry) -> Iterator[Entry]:
                 )
             condition = read_condition(context, fields["if"], f"{where}.if")
             name = case_name(module.name, condition)
-            name += f" {place}" if name in modules else ""
+            name += f" {number}" if name in modules else ""
             modules[name], context.lines[name] = Module(module.name, condition), node.line
-            yield Entry(name, where, fields)
+            yield ModuleEntry(name, where, fields)

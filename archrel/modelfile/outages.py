@@ -1,4 +1,4 @@
-"""`resources`, `availability` and `replicas` in a model file."""
+"""Read `resources`, `availability` and `replicas` in a model file."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from archrel.model.laws import Chance
 from archrel.modelfile.fields import Context
 from archrel.modelfile.references import read_system_availability
 
-MAX_REPLICAS = 1000
-RESOURCE = "a resource listed under 'resources'"
+MAX_REPLICAS = 1000  # of one module
+RESOURCE = "a resource listed under 'resources'"  # completes the message "... is not"
 _FORMS = "99.9%, {mttf: 2000 h, mttr: 1 h} or {system: FILE}"
 
 
@@ -22,16 +22,16 @@ def read_resources(context: Context, node: Node) -> None:
     reader = context.reader
     for name, value in reader.mapping(node, "resources").items():
         where = f"resources.{name}"
-        context.draft.resources[name] = Chance(1.0, 0.0)  # stands in for a faulty one
+        context.draft.resources[name] = Chance(1.0, 0.0)  # kept if the entry is empty or invalid
         with context.faults.catching():
             if name in context.draft.modules:
                 reader.refuse(value, where, f"{quote(name)} is a module too. Rename one of them.")
             fields = reader.fields(value, where, ("availability",)) if isinstance(value.value, dict) else {}
             if fields:
-                found = read_availability(
+                availability = read_availability(
                     context, fields["availability"], f"{where}.availability", "resource", name
                 )
-                context.draft.resources[name] = found
+                context.draft.resources[name] = availability
             elif value.is_empty or value.value == {}:
                 reader.notices.append(
                     f"The resource {quote(name)} has no availability: taken never to be down."
@@ -41,6 +41,7 @@ def read_resources(context: Context, node: Node) -> None:
 
 
 def read_availability(context: Context, node: Node, where: str, *formula: str) -> Chance:
+    """Read a probability, `{mttf, mttr}` or `{system}`. `formula` is its key in `Context.formulas`."""
     reader = context.reader
     if not isinstance(node.value, dict):
         return context.chance(node, where, *formula)
@@ -58,13 +59,13 @@ def read_availability(context: Context, node: Node, where: str, *formula: str) -
     if not 0 < up + down < math.inf:
         reader.refuse(node, where, "'mttf' and 'mttr' must add up to a finite time above 0. Check them.")
     mttf, mttr = fields["mttf"].value, fields["mttr"].value
-    with suppress(InputError):  # too long or too deep as one expression, and then no formula
+    with suppress(InputError):  # no formula is kept if the joined expression is too long or too deep
         context.keep_formula(Node(f"1 / (1 + ({mttr}) / ({mttf}))" if up else "0"), *formula)
     return Chance(up / (up + down), down / (up + down))
 
 
 def read_replicas(context: Context, node: Node, where: str) -> int | tuple[tuple[str, ...], ...]:
-    """How many there are, or for each the resource or the list of resources that it needs."""
+    """Return the number of replicas, or for each replica the resources that it needs."""
     if isinstance(node.value, list):
         replicas = tuple(context.names(item, where, context.draft.resources, RESOURCE) for item in node.value)
         count = len(replicas)

@@ -1,4 +1,4 @@
-"""References from one model file to another: a subsystem's architecture, or an availability file."""
+"""Solve a file that a model file refers to: the architecture of a subsystem, or an availability file."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple, TypeVar, cast
 
-import archrel  # each kind of file may refer to the other, so they are opened as a user would open them
+import archrel  # each kind of file may refer to the other, so importing their readers would be circular
 from archrel.arguments import argument
 from archrel.errors import Fault, InputError, quote
 from archrel.expressions import TIME
@@ -18,16 +18,19 @@ from archrel.model.architecture import Method, least_exact
 from archrel.model.laws import Chance, PerVisit
 from archrel.modelfile.fields import Context
 
-MAX_DEPTH = 20
-_MOST_NOTICES = 10
-Found = TypeVar("Found")
+MAX_DEPTH = 20  # files in a chain of references
+_MOST_NOTICES = 10  # notices that are passed on from each file that is referred to
+Solution = TypeVar("Solution")
 
+# The chain of references that is being followed, to detect a cycle.
 _open_files: ContextVar[tuple[str, ...]] = ContextVar("open_files", default=())
-# What each file gave, so that one that is referred to along many paths is solved once.
+# The solution of each file, so that a file that is referred to many times is solved once.
 _solved: ContextVar[dict[tuple[str, object], object] | None] = ContextVar("solved", default=None)
 
 
 class Subsystem(NamedTuple):
+    """The result of one run of another model, which stands for one visit to a module."""
+
     law: PerVisit
     time: float | None  # of one run
     time_unit: str | None
@@ -35,13 +38,16 @@ class Subsystem(NamedTuple):
 
 
 def read_subsystem(context: Context, node: Node, where: str) -> tuple[PerVisit, float | None]:
-    """One run of the model that `node` names, as a law, and its time in the file's unit if that is known."""
+    """Solve the model that `node` names. Return the law and the mean time of one run.
+
+    The time is in this file's unit. It is None if it is unknown, or if only one of the files has a unit.
+    """
     reader = context.reader
-    found = _follow(reader, node, where, _subsystem)
-    context.method = least_exact(context.method, found.method)
-    if found.time is None or found.time_unit is None or reader.scope.time_unit is None:
-        return found.law, found.time if found.time_unit == reader.scope.time_unit else None
-    return found.law, found.time * reader.scope.value(f"1 {found.time_unit}", TIME)
+    subsystem = _follow(reader, node, where, _subsystem)
+    context.method = least_exact(context.method, subsystem.method)
+    if subsystem.time is None or subsystem.time_unit is None or reader.scope.time_unit is None:
+        return subsystem.law, subsystem.time if subsystem.time_unit == reader.scope.time_unit else None
+    return subsystem.law, subsystem.time * reader.scope.value(f"1 {subsystem.time_unit}", TIME)
 
 
 def read_system_availability(reader: Reader, node: Node, where: str) -> Chance:
@@ -50,8 +56,9 @@ def read_system_availability(reader: Reader, node: Node, where: str) -> Chance:
 
 
 def _follow(
-    reader: Reader, node: Node, where: str, solve: Callable[[Path], tuple[Found, list[str]]]
-) -> Found:
+    reader: Reader, node: Node, where: str, solve: Callable[[Path], tuple[Solution, list[str]]]
+) -> Solution:
+    """Apply `solve` to the file that `node` names, pass on its notices, and return its solution."""
     path = reader.path(node, where)
     here = () if reader.faults.file is None else (os.path.realpath(reader.faults.file),)
     chain, target = tuple(dict.fromkeys((*_open_files.get(), *here))), os.path.realpath(path)
@@ -69,13 +76,13 @@ def _follow(
     finally:
         _open_files.reset(tokens[0])
         _solved.reset(tokens[1])
-    found, notices = cast(tuple[Found, list[str]], solved[target, solve])
+    solution, notices = cast(tuple[Solution, list[str]], solved[target, solve])
     reader.notices += [f"{node.value}: {notice}" for notice in notices[:_MOST_NOTICES]]
     if len(notices) > _MOST_NOTICES:
         reader.notices.append(
             f"{node.value} has {len(notices) - _MOST_NOTICES} more notices. Analyse it alone."
         )
-    return found
+    return solution
 
 
 def _subsystem(path: Path) -> tuple[Subsystem, list[str]]:

@@ -1,4 +1,4 @@
-"""The starter model."""
+"""Write the commented example model of `archrel init`."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from archrel.results import Result
 
 @dataclass(frozen=True)
 class Starter(Result):
+    """The result of `archrel init`: the file that it wrote."""
+
     view = "starter"
 
     file: str

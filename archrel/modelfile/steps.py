@@ -1,4 +1,4 @@
-"""`calls:` in a model file: the steps of a module."""
+"""Read a module's `calls` in a model file. Each item is a step: one call, or a group of steps."""
 
 from __future__ import annotations
 
@@ -14,22 +14,26 @@ from archrel.model.calls import UNKNOWN, Handling, Step, Survived
 from archrel.model.laws import Chance
 from archrel.modelfile.fields import Context
 
-TARGETS = ("call", "calls", "any", "one_of")
+TARGETS = ("call", "calls", "any", "one_of")  # these keys say what a step does
+# These keys say how often a step is taken, and what happens when it fails.
 POLICIES = ("attempts", "fallback", "handled", "optional", "count", "probability")
 KEYS = (*TARGETS, "need", *POLICIES, "weight")
-MAX_ATTEMPTS = 1000
-MAX_COUNT = 1_000_000_000
+MAX_ATTEMPTS = 1000  # the largest `attempts` of a step
+MAX_COUNT = 1_000_000_000  # the largest `count` of a step
 
 
 def read_steps(context: Context, node: Node, where: str, *, weighted: bool = False) -> tuple[Step, ...]:
-    """A list of steps, or one alone. A faulty step is reported, and then does nothing."""
+    """Read a list of steps, or a single one. An invalid step is reported and replaced with an empty one.
+
+    `weighted` allows the key `weight`, for the options of a `one_of`.
+    """
     if node.is_empty:
         return ()
     steps = []
-    for place, item in enumerate(node.value if isinstance(node.value, list) else [node], 1):
+    for number, item in enumerate(node.value if isinstance(node.value, list) else [node], 1):
         steps.append(Step())
         with context.faults.catching():
-            steps[-1] = _step(context, item, f"{where}[{place}]", weighted)
+            steps[-1] = _step(context, item, f"{where}[{number}]", weighted)
     return tuple(steps)
 
 
@@ -84,6 +88,7 @@ def _members(context: Context, node: Node, where: str, *, weighted: bool = False
 
 
 def _options(context: Context, node: Node, where: str) -> tuple[Step, ...]:
+    """Read the options of a `one_of`. Either all have a weight or none has."""
     faults = len(context.faults.found)
     options = _members(context, node, where, weighted=True)
     weights = [option.weight for option in options if option.weight is not None]
@@ -109,6 +114,7 @@ def _attempts(context: Context, node: Node, where: str) -> int:
 
 
 def _handled(context: Context, node: Node, where: str) -> Handling:
+    """Read the probability that the caller survives a failure of the step, or the counts that estimate it."""
     reader = context.reader
     if isinstance(node.value, str) and keyword(node.value) == UNKNOWN:
         return UNKNOWN
@@ -127,9 +133,10 @@ def _handled(context: Context, node: Node, where: str) -> Handling:
 
 
 def _count(context: Context, node: Node, where: str) -> int | Mapping[int, float]:
+    """Read how many times a step is taken: a whole number, or a weight for each possible number."""
     reader = context.reader
 
-    def one(value: Node) -> int:
+    def read_count(value: Node) -> int:
         count = reader.number(value, where)
         if not count.is_integer() or count > MAX_COUNT:
             remedy = f"Give a whole number up to {MAX_COUNT:,}, or weights of counts, as in {{2: 1, 3: 1}}."
@@ -137,10 +144,10 @@ def _count(context: Context, node: Node, where: str) -> int | Mapping[int, float
         return int(count)
 
     if not isinstance(node.value, dict):
-        return one(node)
+        return read_count(node)
     weights: dict[int, float] = {}
     for written, value in node.value.items():
-        if (count := one(Node(written, value.line))) in weights:
+        if (count := read_count(Node(written, value.line))) in weights:
             reader.refuse(value, where, f"the count {count} is repeated. Keep one.")
         weights[count] = reader.number(value, f"{where}.{written}")
         context.keep_formula(value, "step", where.removesuffix(".count"), "count", str(count))

@@ -22,15 +22,16 @@ from archrel.modelfile.system_feeds import feed_text, read_feed
 KEYS = (*HEADER_KEYS, "state", "events", "up", "rewards")
 EVENT_KEYS = ("when", "rate", "then", "outcomes")
 OUTCOME_KEYS = ("probability", "then")
-MAX_VARIABLES = 1000
+MAX_VARIABLES = 1000  # under `state`
 
+# The required keys, each with an example for messages.
 _EXAMPLES = {
     "state": "state: {working: 2}",
     "events": "events: {failure: {when: working > 0, rate: 1e-4, then: {working: working - 1}}}",
     "up": "up: working >= 1",
 }
 _TRUTH = {"true": "1", "false": "0"}
-_UNDEFINED = Bound((math.nan,))
+_UNDEFINED = Bound((math.nan,))  # the value of a rule that could not be read
 
 
 def load_system(path: StrPath, *, parameters: Overrides | None = None) -> System:
@@ -60,7 +61,7 @@ def load_system(path: StrPath, *, parameters: Overrides | None = None) -> System
 
 
 def load_either(path: StrPath, parameters: Overrides | None = None) -> Architecture | System:
-    """An architecture or a system, whichever the file holds."""
+    """Load an architecture or a system, whichever the file holds."""
     reader = Reader(path)
     root = reader.open()
     return (
@@ -71,7 +72,7 @@ def load_either(path: StrPath, parameters: Overrides | None = None) -> Architect
 
 
 def _read(reader: Reader, root: Node, overrides: Overrides) -> System:
-    """Raises one InputError with every fault found."""
+    """Build the system from a parsed file, or raise one InputError with every fault found."""
     origin = Origin.of(reader, root, overrides)
     with reader.faults.catching():
         system = _SystemReader(reader).read(root, overrides)
@@ -80,7 +81,7 @@ def _read(reader: Reader, root: Node, overrides: Overrides) -> System:
 
 
 def _with_condition(expression: Expression, name: str, condition: Expression) -> Expression:
-    """The expression with the condition, as 1 or 0, in the place of `name`."""
+    """Replace `name` in the expression with 1 where the condition holds, and with 0 elsewhere."""
     test = (*condition.program, Step("number", "0"), Step("apply", "!=", 2))
     steps = (
         test if step.kind in ("name", "per") and step.text == name else (step,) for step in expression.program
@@ -143,7 +144,7 @@ class _SystemReader:
         for key, example in _EXAMPLES.items():
             if key not in top:
                 reader.report(root, "", f"the key {quote(key)} is missing. Add it, as in '{example}'.")
-        if "state" not in top:  # every rule would be reported too
+        if "state" not in top:  # stop here, or every rule would be reported for unknown variables
             self.faults.check()
         return top
 
@@ -151,9 +152,9 @@ class _SystemReader:
         reader, state = self.reader, {}
         self.variables = reader.mapping(section, "state")
         if not 0 < len(self.variables) <= MAX_VARIABLES:
-            found = f"there are {len(self.variables):,} variables"
+            problem = f"there are {len(self.variables):,} variables"
             reader.refuse(
-                section, "state", f"{found}. Give 1 to {MAX_VARIABLES:,}, as in '{_EXAMPLES['state']}'."
+                section, "state", f"{problem}. Give 1 to {MAX_VARIABLES:,}, as in '{_EXAMPLES['state']}'."
             )
         for name, node in self.variables.items():
             where = f"state.{name}"
@@ -210,36 +211,37 @@ class _SystemReader:
         }
 
     def _rule(self, node: Node, where: str, power: int | None = NUMBER, *, up: Node | None = None) -> Rule:
-        """A faulty rule is reported, and one without a value stands in for it.
+        """Read an expression of the state variables. An invalid one is reported, and evaluates to NaN.
 
-        It must have this `power` of time, or any if that is None. With `up`, it may name that condition.
+        Its dimension must be this `power` of time, unless that is None. If `up` is given, the expression may
+        use the name `up` for that condition.
         """
         with self.faults.catching(node.line, where):
             expression = self.reader.expression(node, where)
             if up is not None and "up" not in self.variables and "up" not in self.scope.parameters:
                 expression = _with_condition(expression, "up", self.reader.expression(up, "up"))
-            expression = self._with_truth(expression)
-            self._check_power(expression, node, where, power)
+            expression = self._with_booleans(expression)
+            self._check_dimension(expression, node, where, power)
             try:
                 return Rule(expression.text, self.scope.bind(expression, self.variables), node.line)
             except InputError:
-                # Names and units are sound, so a constant part has no value, as 1/n with n = 0. That is a
-                # fault only if a reachable state needs the rule: `when: n > 0` may protect it.
-                return Rule(expression.text, self._bind_loosely(expression), node.line)
+                # Names and units are already checked, so a constant part must be undefined, such as 1/n with
+                # n = 0. That is a fault only if a reachable state needs the rule: `when: n > 0` may guard it.
+                return Rule(expression.text, self._bind_unevaluated(expression), node.line)
         return Rule("", _UNDEFINED, node.line)
 
-    def _with_truth(self, expression: Expression) -> Expression:
-        """`true` and `false` as 1 and 0, unless they are the user's own names."""
+    def _with_booleans(self, expression: Expression) -> Expression:
+        """Replace `true` and `false` with 1 and 0, unless a variable or a parameter has that name."""
 
         def plain(step: Step) -> Step:
-            own = step.text in self.variables or step.text in self.scope.parameters
-            truth = step.kind == "name" and not own and step.text.lower() in _TRUTH
+            is_declared = step.text in self.variables or step.text in self.scope.parameters
+            truth = step.kind == "name" and not is_declared and step.text.lower() in _TRUTH
             return Step("number", _TRUTH[step.text.lower()]) if truth else step
 
         return Expression(expression.text, tuple(map(plain, expression.program)))
 
-    def _bind_loosely(self, expression: Expression) -> Bound:
-        """With nothing worked out beforehand."""
+    def _bind_unevaluated(self, expression: Expression) -> Bound:
+        """Substitute the parameters without evaluating constant parts, so that an undefined one is kept."""
         return Bound(
             tuple(
                 (step.text, step.arity) if step.kind == "apply" else self._leaf(step)[0]
@@ -248,16 +250,20 @@ class _SystemReader:
         )
 
     def _leaf(self, step: Step) -> tuple[str | float, float]:
-        """A variable's name or a constant's value, and its power of time."""
+        """Return a variable's name or a constant's value, and its dimension as a power of time."""
         if step.kind in ("name", "per") and step.text in self.variables:
             return step.text, NUMBER
         value, power = self.scope.leaf(step, self.variables)
         return float(value), power
 
-    def _check_power(self, expression: Expression, node: Node, where: str, wanted: int | None) -> None:
-        """Refuse a time given as a rate, as `rate: 6 min`, and note rates whose unit is the file's."""
+    def _check_dimension(self, expression: Expression, node: Node, where: str, wanted: int | None) -> None:
+        """Check the expression's dimension, which refuses `rate: 6 min`, for example.
+
+        A time or a rate that is written without a unit is marked as depending on the file's `time_unit`.
+        """
         bare = False
 
+        # Each operand is its value, or text if that is not a known constant, and its power of time.
         def apply(name: str, parts: list[tuple[str | float, float]]) -> tuple[str | float, float]:
             nonlocal bare
             (first, a), (last, b) = parts[0], parts[-1]
@@ -279,15 +285,15 @@ class _SystemReader:
             return "", NUMBER
 
         try:
-            value, found = expression.fold(self._leaf, apply)
+            value, dimension = expression.fold(self._leaf, apply)
         except InputError as error:
             raise InputError(f"in {quote(expression.text)}, {error}") from None
-        if wanted is not None and found not in (wanted, NUMBER):
+        if wanted is not None and dimension not in (wanted, NUMBER):
             remedy = (
                 "is not a rate. Write it as in 2/h, or as 1/(200 h) for a mean time of 200 h."
                 if wanted == RATE
                 else "has a unit of time, but a plain number is needed. Leave the unit out."
             )
             raise InputError(f"{quote(expression.text)} {remedy}")
-        if bare or (wanted == RATE and found == NUMBER and value != 0):
+        if bare or (wanted == RATE and dimension == NUMBER and value != 0):
             self.reader.mark_bare(node, where)

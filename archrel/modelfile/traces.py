@@ -1,4 +1,4 @@
-"""Learned models and model files: the key `traces`, and the file that `archrel learn` writes."""
+"""Learn a model from the `traces` key of a model file, and write the model file of `archrel learn`."""
 
 from __future__ import annotations
 
@@ -32,29 +32,29 @@ _KEYS = (
 
 
 def read_traces(reader: Reader, node: Node) -> Draft:
-    """`traces: PATH`, a list of paths, or a mapping with `path` and the options of `archrel learn`."""
+    """Learn a draft from `traces`: a path, a list of paths, or `path` with the options of `archrel learn`."""
     fields = reader.fields(node, "traces", _KEYS) if isinstance(node.value, dict) else {"path": node}
     if "path" not in fields:
         reader.refuse(node, "traces", "say where the traces are, as in {path: traces/}.")
     given = fields["path"].value if isinstance(fields["path"].value, list) else [fields["path"]]
-    # Absolute, so that a file named "-" is not standard input.
+    # A file named "-" gets its absolute path, so that it is not taken for standard input.
     paths = [
         path.absolute() if str(path) == "-" else path for path in (reader.path(p, "traces") for p in given)
     ]
-    reading = _reading_options(reader, fields)
+    options = _reading_options(reader, fields)
     with reader.locating(node, "traces"), spelled("yaml"):
         order, criterion, max_order = read_choices(
-            _word(reader, fields["order"], "traces.order") if "order" in fields else "variable",
+            _text_or_parameter(reader, fields["order"], "traces.order") if "order" in fields else "variable",
             reader.choice(fields["criterion"], "traces.criterion", CRITERIA)
             if "criterion" in fields
             else "bic",
-            _word(reader, fields["max_order"], "traces.max_order")
+            _text_or_parameter(reader, fields["max_order"], "traces.max_order")
             if "max_order" in fields
             else DEFAULT_MAX_ORDER,
-            calls=(calls := reading.get("calls", False)),
+            calls=(calls := options.get("calls", False)),
         )
-        key = ("traces", repr((paths, reading)))
-        runs = reader.cached(key, partial(read_runs, paths, **reading))
+        key = ("traces", repr((paths, options)))
+        runs = reader.cached(key, partial(read_runs, paths, **options))
         model: Architecture = reader.cached(
             (*key, order, criterion, max_order),
             partial(learn, runs, order=order, criterion=criterion, max_order=max_order, calls=calls),
@@ -70,13 +70,14 @@ def read_traces(reader: Reader, node: Node) -> Draft:
     return draft
 
 
-def _word(reader: Reader, node: Node, where: str) -> Any:
-    """The value as written, unless it names a parameter, so that an order can be swept."""
+def _text_or_parameter(reader: Reader, node: Node, where: str) -> Any:
+    """Return the text, or the value of the parameter that it names, so that a sweep can vary it."""
     text = reader.text(node, where)
     return reader.whole_number(node, where) if text in reader.scope.parameters else text
 
 
 def _reading_options(reader: Reader, fields: dict[str, Node]) -> dict[str, Any]:
+    """Return the keyword arguments for `read_runs`."""
     options: dict[str, Any] = {}
     if "by" in fields:
         options["by"] = reader.choice(fields["by"], "traces.by", GRAINS)
@@ -98,12 +99,12 @@ def _reading_options(reader: Reader, fields: dict[str, Node]) -> dict[str, Any]:
 
 
 def write_learned(learning: Learning | HiddenLearning, path: StrPath) -> None:
-    """The model, under comments that keep what was assumed in learning it."""
+    """Write the learned model, with the number of runs and the model's notices as comments at the top."""
     opening = f"Learned from {learning.runs:,} runs, of which {learning.failed_runs:,} failed."
     comments = [
         textwrap.fill(printable(text), 110, initial_indent="# ", subsequent_indent="#   ")
         for text in (opening, *learning.model.notices)
     ]
-    # YAML allows these two nowhere, not even in a comment.
+    # YAML forbids these two characters, even in a comment.
     header = "\n".join(comments).replace("\ufffe", "?").replace("\uffff", "?")
     write_text(path, f"{header}\n{dump_yaml(explicit_document(learning.model))}")

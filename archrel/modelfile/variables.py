@@ -1,4 +1,4 @@
-"""`variables`, and a module's `sets` and the conditions of its `when`, in a model file."""
+"""Read the `variables` of a model file, and the module keys that use them: `sets`, and `if` under `when`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from archrel.frozen import FrozenDict
 from archrel.model.module import Distribution, Variable
 from archrel.modelfile.fields import Context
 
-VARIABLE = "a variable listed under 'variables'"
+VARIABLE = "a variable listed under 'variables'"  # completes the message "... is not"
 
 
 def read_variables(context: Context, node: Node) -> None:
@@ -57,6 +57,7 @@ def read_condition(context: Context, node: Node, where: str) -> Mapping[str, tup
 
 
 def _by_variable(context: Context, node: Node, where: str) -> list[tuple[str, Node, tuple[str, ...]]]:
+    """Read a mapping whose keys are variables. Return each variable's name, value and classes."""
     entries, variables = context.reader.mapping(node, where), context.draft.variables
     for name, value in entries.items():
         context.expect(name, value, where, variables, VARIABLE)
