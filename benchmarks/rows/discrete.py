@@ -1,6 +1,6 @@
 """Reliability and visits of large chains: five successors a state and a chance of 0.01 to end.
 
-Runs start anywhere. From one state of a large ring, most visits would underflow and need no solving.
+Runs start anywhere, because from one state of a large ring most of the visits would underflow to 0.
 """
 
 from functools import partial

@@ -24,8 +24,6 @@ _MOST_CELLS = 13_000_000  # states times width; the factors take 40 bytes for ea
 _KEPT_CELLS = 5_000_000  # larger factors are made again for each solve, so that two are never held
 _ONE_AT_A_TIME = threading.Lock()
 _CACHED_CELLS = 40_000  # of the blocks that are eliminated together, so that they stay in a core's cache
-_FIRST_REACH = 100  # blocks each way from the start: enough to measure how fast the visits fall
-_NEGLIGIBLE = 1e-305  # visits that are as good as underflow
 
 
 class _Ring(NamedTuple):
@@ -54,55 +52,14 @@ class CyclicReduction:
 
     def __init__(self, chain: JumpChain, width: int) -> None:
         self._chain, self._width = chain, width
-        self._whole: _Reduction | None = None
+        self._factors: _Reduction | None = None
 
     def solve(self, given: Floats, forward: bool) -> Floats:
-        if forward and not self._whole and (near := self._near_start(given)) is not None:
-            return near
         if self._chain.size * self._width > _KEPT_CELLS:
             with _ONE_AT_A_TIME:
                 return _Reduction(self._chain, self._width).solve(given, forward)
-        self._whole = self._whole or _Reduction(self._chain, self._width)
-        return self._whole.solve(given, forward)
-
-    def _near_start(self, start: Floats) -> Floats | None:
-        """The visits, if they underflow within a part of the ring, which is then all that is solved.
-
-        The runs that get out of the part make at most 1 / (least exit) visits each.
-        """
-        chain, width, size = self._chain, self._width, self._chain.size
-        reach, allowed = np.full(2, _FIRST_REACH * width), _NEGLIGIBLE * chain.exits.min()
-        if allowed == 0 or size < 20 * reach[0]:
-            return None
-        first, last = np.flatnonzero(start)[[0, -1]]
-        while last - first + reach.sum() < 0.8 * size:
-            states = np.arange(first - reach[0], last + reach[1]) % size
-            part, out = _cut_out(chain, states)
-            near = _Reduction(part, width).solve(start[states], True)
-            escaped = (
-                np.array([near[end] @ out[end] for end in (slice(width), slice(-width, None))]) / start.sum()
-            )
-            if escaped.max() <= allowed:
-                visits = np.zeros(size)
-                visits[states] = near
-                return visits
-            # The chance to get that far falls about geometrically with the distance.
-            growth = 1.2 * np.log(allowed) / np.log(np.minimum(escaped, 0.99))
-            reach = np.where(escaped > allowed, reach * growth, reach).astype(int)
-        return None
-
-
-def _cut_out(chain: JumpChain, states: Ints) -> tuple[JumpChain, Floats]:
-    """A stretch of the ring as a chain of its own, and the moves out of it, which join its exits."""
-    rows, count = chain.moves[states], len(states)
-    rows.indices -= int(states[0])
-    rows.indices[rows.indices < 0] += chain.size
-    (outward,) = np.nonzero(rows.indices >= count)
-    out = np.bincount(np.searchsorted(rows.indptr, outward, side="right") - 1, rows.data[outward], count)
-    rows.data[outward] = 0
-    rows.eliminate_zeros()
-    moves = csr_array((rows.data, rows.indices, rows.indptr), shape=(count, count))
-    return JumpChain(moves, chain.exits[states] + out), out.astype(np.float64)
+        self._factors = self._factors or _Reduction(self._chain, self._width)
+        return self._factors.solve(given, forward)
 
 
 class _Reduction:
