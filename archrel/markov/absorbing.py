@@ -1,4 +1,7 @@
-"""Linear solves on an absorbing Markov chain, accurate in every component: the choice of a method."""
+"""Linear solves on an absorbing Markov chain, accurate in every component.
+
+This file chooses the method from the size and structure of the chain. The methods are in `linear/`.
+"""
 
 from __future__ import annotations
 
@@ -25,22 +28,30 @@ from archrel.markov.linear.structure import Ordering, bandwidth_ordering, hubs, 
 
 __all__ = ["Absorbing", "OutOfRange"]
 
-_QUICKLY_ELIMINATED = 2500  # states: even with full fill that is a fraction of a second, and it cannot fail
-_MOST_REGENERATIONS = 6  # nested; each can double the number of solves
-_MOST_HUBS = 8  # each costs a solve, but left in they can fill LU's factors
-_MANY_RETURNS = 1000  # visits to one state in a run: Gauss-Seidel would need more sweeps than its budget
-_FEW_TRAPS = 10  # each costs a solve
-_MOST_TRAPS, _MOST_TOUR_CELLS = 1000, 50_000_000  # as a last resort; cells are traps times states
-_WIDEST_BAND, _MOST_FILL = 5000, 1e9  # for LU where iteration has failed: a minute, and some gigabytes
+# State elimination cannot fail, and up to this many states it takes under a second even with full fill-in.
+_QUICKLY_ELIMINATED = 2500
+_MOST_REGENERATIONS = 6  # the limit on nested regenerations; each can double the number of solves
+# The most hubs to take out by regeneration. Each costs a solve, but left in they can fill the LU factors.
+_MOST_HUBS = 8
+# If a run visits one state this often, Gauss-Seidel would need more sweeps than it is allowed.
+_MANY_RETURNS = 1000
+_FEW_TRAPS = 10  # up to this many traps, regeneration is tried before GCROT; each trap costs a solve
+_MOST_TRAPS = 1000  # the most traps at which to regenerate once the other methods have failed
+_MOST_TOUR_CELLS = 50_000_000  # the limit on traps times states, which is what that regeneration stores
+# If GCROT fails, sparse LU is tried below this bandwidth and this fill-in (bandwidth times states). At these
+# limits it takes a minute and some gigabytes.
+_WIDEST_BAND = 5000
+_MOST_FILL = 1e9
 
 _log = logging.getLogger(__name__)
 
 
 class Absorbing:
-    """Solves with A = diag(row sums of `moves` + `exits`) - `moves`, to 1e-9 of each component.
+    """Solves systems with A = diag(row sums of `moves` + `exits`) - `moves`, to 1e-9 of each component.
 
-    `moves` holds probabilities or rates, and its diagonal is ignored. Every state must lead to an
-    exit. `like` is the solver of a chain with the same pattern, whose layout is then used again.
+    `moves` holds the transition probabilities or rates, and its diagonal is ignored. `exits` holds each
+    state's probability or rate of absorption. Every state must lead to an exit. `like` may be the solver of a
+    chain with the same sparsity pattern, whose index arrays are then reused.
     """
 
     def __init__(self, moves: Sparse, exits: Floats, *, like: Absorbing | None = None) -> None:
@@ -49,23 +60,23 @@ class Absorbing:
             _require_non_negative(numbers)
         with np.errstate(all="ignore"):
             self._solver: _Solver = _Solver(moves, exits, like=like._solver if like else None)
-        # A small chain shows a trap by a zero pivot, which saves the search.
+        # A finite dense inverse proves that every state leads to an exit, so the graph search can be skipped.
         if not self._solver.inverted and not reachable(moves.T, exits > 0).all():
             raise AccuracyError("some states of the chain can never be left for an exit.")
 
     def visits(self, start: Floats) -> Floats:
-        """x with x A = `start` >= 0: the expected visits to each state, or with rates the time in it."""
+        """Solve x A = `start` >= 0 for the expected visits to each state, or with rates the time in it."""
         return self._solve(start, True)
 
     def values(self, reward: Floats) -> Floats:
-        """h with A h = `reward` >= 0: the expected total reward from each state."""
+        """Solve A h = `reward` >= 0 for the expected total reward from each state."""
         return self._solve(reward, False)
 
-    def _solve(self, given: Floats, forward: bool) -> Floats:
-        given = np.asarray(given, dtype=np.float64)
-        _require_non_negative(given)
+    def _solve(self, rhs: Floats, forward: bool) -> Floats:
+        rhs = np.asarray(rhs, dtype=np.float64)
+        _require_non_negative(rhs)
         with np.errstate(all="ignore"):
-            return self._solver.solve(given, forward)
+            return self._solver.solve(rhs, forward)
 
 
 def _require_non_negative(numbers: Floats) -> None:
@@ -74,7 +85,10 @@ def _require_non_negative(numbers: Floats) -> None:
 
 
 class _Solver:
-    """Tries one method after another, and stays with the first that can bound its error."""
+    """Tries one method after another, and stays with the first that can bound its error.
+
+    `depth` is the number of regenerations inside which this solver is nested.
+    """
 
     name = "the first method that suits"
 
@@ -93,26 +107,26 @@ class _Solver:
             self._gauss_seidel = GaussSeidel(chain, like._gauss_seidel if like else None)
             self._methods = _methods(chain, self._gauss_seidel, depth)
 
-    def solve(self, given: Floats, forward: bool) -> Floats:
+    def solve(self, rhs: Floats, forward: bool) -> Floats:
         if not forward:
-            given = given / self._leaving
-        largest = _finite(given).max(initial=0.0)
+            rhs = rhs / self._leaving
+        largest = _finite(rhs).max(initial=0.0)
         if largest == 0:
-            return np.zeros(len(given))
+            return np.zeros(len(rhs))
         scale = 2.0 ** (math.frexp(largest)[1] - 1)
         while True:
             if self._method is not None:
                 with suppress(Unsuited):
-                    found = self._method.solve(given / scale, forward) * scale
+                    solution = self._method.solve(rhs / scale, forward) * scale
                     if not self._logged:
                         self._logged = True
-                        _log.info("Linear solve on %d states: %s", len(given), self._method.name)
-                    return _finite(found / self._leaving if forward else found)
-            self._method, self._logged = None, False  # frees its memory for the next
+                        _log.info("Linear solve on %d states: %s", len(rhs), self._method.name)
+                    return _finite(solution / self._leaving if forward else solution)
+            self._method, self._logged = None, False  # free its memory before the next is built
             self._method = next(self._methods, None)
             if self._method is None:
                 raise AccuracyError(
-                    f"no method could solve a chain of {len(given):,} states to a relative error of 1e-9."
+                    f"no method could solve a chain of {len(rhs):,} states to a relative error of 1e-9."
                     " It is too dense to factor and too slow to iterate. Merge states, or shorten histories."
                 )
 
@@ -124,7 +138,11 @@ def _finite(numbers: Floats) -> Floats:
 
 
 def _methods(chain: JumpChain, gauss_seidel: GaussSeidel, depth: int) -> Iterator[Method]:
-    """The methods that suit the chain, cheapest first. One that hands a smaller chain on is final."""
+    """Yield the methods that suit the chain, cheapest first.
+
+    A method that reduces the chain gives the smaller one to a `_Solver` of its own. That raises
+    `AccuracyError` if it fails, so no later method is tried.
+    """
     if width := band_width(chain.moves):
         yield CyclicReduction(chain, width)
     yield gauss_seidel
@@ -134,8 +152,8 @@ def _methods(chain: JumpChain, gauss_seidel: GaussSeidel, depth: int) -> Iterato
     if 0 < len(hub) <= _MOST_HUBS and depth < _MOST_REGENERATIONS:
         yield Regeneration(chain, hub, partial(_Solver, depth=depth + 1))
     ordering = bandwidth_ordering(chain.moves)
-    if width := band_width(chain.moves, ordering.place):
-        yield Permuted(chain, np.argsort(ordering.place), partial(CyclicReduction, width=width))
+    if width := band_width(chain.moves, ordering.position):
+        yield Permuted(chain, np.argsort(ordering.position), partial(CyclicReduction, width=width))
     if chain.size > _QUICKLY_ELIMINATED:
         with suppress(Unsuited):
             yield from _refined_methods(chain, gauss_seidel, ordering, depth)
@@ -146,8 +164,11 @@ def _methods(chain: JumpChain, gauss_seidel: GaussSeidel, depth: int) -> Iterato
 def _refined_methods(
     chain: JumpChain, gauss_seidel: GaussSeidel, ordering: Ordering, depth: int
 ) -> Iterator[Method]:
-    """Sparse LU or GCROT with refinement, and regeneration where the chain is too near singular for them."""
-    regenerated = partial(Regeneration, chain, rest=partial(_Solver, depth=depth + 1))
+    """Yield sparse LU or GCROT with refinement, and regeneration for a chain too near singular for them.
+
+    A trap is a set of states that runs leave only very rarely. Regeneration keeps one state of each.
+    """
+    regenerated = partial(Regeneration, chain, make_solver=partial(_Solver, depth=depth + 1))
     may_regenerate, ones = depth < _MOST_REGENERATIONS, np.ones(chain.size)
     if may_regenerate and not ordering.narrow:
         visits = gauss_seidel.typical_visits(ones)
@@ -155,11 +176,12 @@ def _refined_methods(
             yield regenerated(traps)
         if depth == 0 and visits.max() > _MANY_RETURNS * (visits @ chain.exits):
             yield regenerated(np.array([visits.argmax()]))
-    approximate = SparseLU(chain.moves) if ordering.narrow else GCROT(chain, ordering.place)
+    approximate = SparseLU(chain.moves) if ordering.narrow else GCROT(chain, ordering.position)
     yield IterativeRefinement(chain, approximate)
     if not ordering.narrow and chain.size <= MOST_DENSE:
         return
-    # However wrong in size, a solve of a nearly singular chain peaks where the runs stay.
+    # On a nearly singular chain this solution may be far off in size, but it still peaks at the states where
+    # runs stay longest.
     visits = np.abs(approximate.correct(ones, True, ones))
     traps = trap_states(chain, visits)
     if not (ordering.narrow or len(traps)) and ordering.bandwidth < min(

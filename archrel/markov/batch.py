@@ -1,8 +1,9 @@
-"""Many absorbing chains with one pattern of moves, solved side by side.
+"""Many absorbing chains with the same sparsity pattern, solved together.
 
-They go through one sparse GTH elimination (Grassmann, Taksar and Heyman) whose entries are arrays over the
-chains. It never subtracts, so every component keeps its relative accuracy. States are eliminated in the order
-of least fill (Markowitz). Where that fills too much, each chain gets a solver of its own.
+They go through one sparse GTH elimination (Grassmann, Taksar and Heyman) in which each entry is an array with
+one value per chain. It never subtracts, so every component keeps its relative accuracy. The state that causes
+the least fill-in is eliminated first (Markowitz's rule). If there is too much fill-in even so, each chain
+gets a solver of its own.
 """
 
 from __future__ import annotations
@@ -17,86 +18,92 @@ from archrel.arrays import Floats, Ints, Sparse, with_data
 from archrel.markov.absorbing import Absorbing
 from archrel.markov.graph import rows_of
 
-# In operations on an array's entries: setting up one sparse solve, and each of its moves.
-_SETUP, _PER_MOVE = 1e6, 1000.0
-_PER_UPDATE = 4.0  # of an entry in the elimination, which gathers and scatters
-_MOST_STATES = 5000  # the plan is made in Python
-_MOST_UPDATES = 1_000_000
-_FEWEST_CHAINS = 8  # fewer do not repay the plan
+# Estimated costs, in arithmetic operations on one array element.
+_SETUP = 1e6  # setting up a separate sparse solve
+_PER_MOVE = 1000.0  # what each move adds to a separate sparse solve
+_PER_UPDATE = 4.0  # one update of an entry in the shared elimination, which gathers and scatters
+_MOST_STATES = 5000  # the most states for a shared elimination, which is planned in slow Python loops
+_MOST_UPDATES = 1_000_000  # the most entry updates in a shared elimination
+_FEWEST_CHAINS = 8  # fewer chains than this do not repay the time spent on planning
 
 
-class _Step(NamedTuple):
-    """The elimination of one state, with the places of the entries that it reads and updates."""
+class _Elimination(NamedTuple):
+    """The elimination of one state, with the indices of the stored entries that it reads and updates."""
 
     state: int
     sources: Ints
     targets: Ints
-    entering: Ints
-    leaving: Ints
-    across: Ints  # by source and target
+    entering: Ints  # the indices of the entries that lead from `sources` to `state`
+    leaving: Ints  # the indices of the entries that lead from `state` to `targets`
+    across: Ints  # the indices of the updated entries, from each source to each target
 
 
 class Pattern:
-    """What all chains with these stored moves share."""
+    """The sparsity pattern that a batch of chains shares, with the plan for eliminating its states."""
 
     def __init__(self, moves: Sparse) -> None:
         self.moves = moves
         self.size: int = moves.shape[0]
-        self._apart: float = _SETUP + _PER_MOVE * moves.nnz
+        self._separate_cost: float = _SETUP + _PER_MOVE * moves.nnz
 
     @cached_property
-    def plan(self) -> tuple[list[_Step], int] | None:
-        """The steps and the number of entries with their fill; None where separate solves are cheaper."""
+    def plan(self) -> tuple[list[_Elimination], int] | None:
+        """The eliminations in order, and the number of entries after fill-in.
+
+        It is None if separate solves are cheaper.
+        """
         if self.size > _MOST_STATES:
             return None
         pairs = zip(rows_of(self.moves).tolist(), self.moves.indices.tolist(), strict=True)
-        place = {pair: entry for entry, pair in enumerate(pairs)}
-        after: list[set[int]] = [set() for _ in range(self.size)]
-        before: list[set[int]] = [set() for _ in range(self.size)]
-        for source, target in place:
+        entry_index = {pair: entry for entry, pair in enumerate(pairs)}
+        successors: list[set[int]] = [set() for _ in range(self.size)]
+        predecessors: list[set[int]] = [set() for _ in range(self.size)]
+        for source, target in entry_index:
             if source != target:
-                after[source].add(target)
-                before[target].add(source)
-        queue = sorted((len(before[state]) * len(after[state]), state) for state in range(self.size))
-        steps: dict[int, _Step] = {}
-        allowed = min(self._apart / _PER_UPDATE, _MOST_UPDATES)
+                successors[source].add(target)
+                predecessors[target].add(source)
+        queue = sorted(
+            (len(predecessors[state]) * len(successors[state]), state) for state in range(self.size)
+        )
+        steps: dict[int, _Elimination] = {}
+        allowed = min(self._separate_cost / _PER_UPDATE, _MOST_UPDATES)
         while queue:
             fill, state = heapq.heappop(queue)
-            if state in steps or fill != len(before[state]) * len(after[state]):
-                continue  # an outdated entry
+            if state in steps or fill != len(predecessors[state]) * len(successors[state]):
+                continue  # the state is already eliminated, or was queued again with another fill-in
             if (allowed := allowed - fill) < 0:
                 return None
-            sources, targets = sorted(before[state]), sorted(after[state])
-            across = [place.setdefault((a, b), len(place)) for a in sources for b in targets]
-            places = (
+            sources, targets = sorted(predecessors[state]), sorted(successors[state])
+            across = [entry_index.setdefault((a, b), len(entry_index)) for a in sources for b in targets]
+            indices = (
                 sources,
                 targets,
-                [place[a, state] for a in sources],
-                [place[state, b] for b in targets],
+                [entry_index[a, state] for a in sources],
+                [entry_index[state, b] for b in targets],
                 across,
             )
-            steps[state] = _Step(state, *(np.array(values, dtype=np.intp) for values in places))
+            steps[state] = _Elimination(state, *(np.array(values, dtype=np.intp) for values in indices))
             for source in sources:
-                after[source] = (after[source] | after[state]) - {source, state}
+                successors[source] = (successors[source] | successors[state]) - {source, state}
             for target in targets:
-                before[target] = (before[target] | before[state]) - {target, state}
+                predecessors[target] = (predecessors[target] | predecessors[state]) - {target, state}
             for other in {*sources, *targets}:
-                heapq.heappush(queue, (len(before[other]) * len(after[other]), other))
-        return list(steps.values()), len(place)
+                heapq.heappush(queue, (len(predecessors[other]) * len(successors[other]), other))
+        return list(steps.values()), len(entry_index)
 
     @property
     def cost(self) -> float:
-        """About what one more chain costs, in operations on an array's entries."""
+        """The estimated cost of one more chain in the batch, in operations on one array element."""
         if not self.moves.nnz:
             return 5.0 * self.size
         if self.plan is None:
-            return self._apart
+            return self._separate_cost
         steps, entries = self.plan
         return _PER_UPDATE * sum(len(step.across) for step in steps) + 20.0 * (entries + self.size)
 
     @property
     def cells(self) -> int:
-        """The floats that one more chain takes."""
+        """The number of floats that one more chain in the batch takes in memory."""
         return (
             2 * self.plan[1]
             if self.moves.nnz and self.plan
@@ -105,22 +112,25 @@ class Pattern:
 
 
 class Batch:
-    """As `Absorbing`, with a last axis over the chains. `entries` holds the stored entries of the pattern."""
+    """Solves what `Absorbing` solves, for many chains at once. Each array has one column per chain.
+
+    `entries` has a row for each stored entry of the pattern, and `exits` has a row for each state.
+    """
 
     def __init__(self, pattern: Pattern, entries: Floats, exits: Floats) -> None:
         count = exits.shape[1]
-        self._apart: list[Absorbing] = []
-        self._steps: list[_Step] = []
-        self._pivots = pivots = np.array(exits)  # each holds the state's exits until its turn
+        self._separate: list[Absorbing] = []
+        self._steps: list[_Elimination] = []
+        self._pivots = pivots = np.array(exits)  # a pivot holds the state's exits until it is eliminated
         if not pattern.moves.nnz:
             return
         if count < _FEWEST_CHAINS or pattern.plan is None:
             for chain in range(count):
                 moves, like = (
                     with_data(pattern.moves, entries[:, chain].copy()),
-                    next(iter(self._apart), None),
+                    next(iter(self._separate), None),
                 )
-                self._apart.append(Absorbing(moves, exits[:, chain], like=like))
+                self._separate.append(Absorbing(moves, exits[:, chain], like=like))
             return
         self._steps, filled = pattern.plan
         self._entries = values = np.concatenate([entries, np.zeros((filled - len(entries), count))])
@@ -132,28 +142,29 @@ class Batch:
             pivots[step.sources] += entering * absorbed
 
     def visits(self, start: Floats) -> Floats:
-        """x with x A = `start`, which is the same for all chains."""
-        if self._apart:
-            return np.column_stack([chain.visits(start) for chain in self._apart])
+        """Solve x A = `start` for the expected visits. All the chains have the same `start`."""
+        if self._separate:
+            return np.column_stack([chain.visits(start) for chain in self._separate])
         transposed = [
-            _Step(s.state, s.targets, s.sources, s.leaving, s.entering, s.across) for s in self._steps
+            _Elimination(s.state, s.targets, s.sources, s.leaving, s.entering, s.across) for s in self._steps
         ]
         return self._substitute(transposed, np.repeat(start[:, None], self._pivots.shape[1], axis=1))
 
     def values(self, reward: Floats) -> Floats:
-        """h with A h = `reward`, which has a column for each chain."""
-        if self._apart:
-            return np.column_stack([chain.values(reward[:, c]) for c, chain in enumerate(self._apart)])
+        """Solve A h = `reward` for the expected total reward. `reward` has a column for each chain."""
+        if self._separate:
+            return np.column_stack([chain.values(reward[:, c]) for c, chain in enumerate(self._separate)])
         return self._substitute(self._steps, np.array(reward))
 
-    def _substitute(self, steps: list[_Step], found: Floats) -> Floats:
+    def _substitute(self, steps: list[_Elimination], solution: Floats) -> Floats:
+        """Do the forward and the back substitution. `solution` holds the right-hand side on entry."""
         if not steps:
-            return found / self._pivots
+            return solution / self._pivots
         for step in steps:
-            found[step.sources] += self._entries[step.entering] * (
-                found[step.state] / self._pivots[step.state]
+            solution[step.sources] += self._entries[step.entering] * (
+                solution[step.state] / self._pivots[step.state]
             )
         for step in reversed(steps):
-            onward = (self._entries[step.leaving] * found[step.targets]).sum(axis=0)
-            found[step.state] = (found[step.state] + onward) / self._pivots[step.state]
-        return found
+            onward = (self._entries[step.leaving] * solution[step.targets]).sum(axis=0)
+            solution[step.state] = (solution[step.state] + onward) / self._pivots[step.state]
+        return solution

@@ -1,8 +1,11 @@
-"""p' = p (Q - hazards(t)) for a large chain, by implicit Euler with Richardson extrapolation.
+"""Solves p' = p (Q - hazards(t)) for a large chain, by implicit Euler with Richardson extrapolation.
 
-Every Euler substep is a solve by `Absorbing`, so it keeps p non-negative and loses no mass to rounding
-at any stiffness. Fast modes are damped instead of followed. p is held as the `distribution` among the survivors
-and a `loss`, -ln of the survival, so that both a tiny loss and a tiny survival keep their digits.
+Every Euler substep is a solve by `Absorbing`, so it keeps p non-negative and loses no mass to rounding at any
+stiffness. Fast modes are damped instead of followed.
+
+The survival is the sum of p. The solver holds p as the `distribution` conditional on survival, and the
+`loss`, which is -ln(survival). Both a tiny chance of failure and a tiny survival then keep their digits. The
+`area` is the integral of the survival over time.
 """
 
 from __future__ import annotations
@@ -16,33 +19,34 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.errors import AccuracyError
 from archrel.markov.generator import Generator, Resolvent
-from archrel.markov.hazards import Hazards, Profile
+from archrel.markov.hazards import Hazards, StepHazards
 from archrel.markov.uniformization import TINY
 
 UNDERFLOW = 750.0  # the loss at which the survival has underflowed
 
-# Bulirsch's sequence: it amplifies rounding little, and halved steps meet the same substeps again.
+# The numbers of substeps in the successive stages of a step (Bulirsch's sequence). It amplifies rounding
+# errors little, and a halved step reuses most of the substep lengths.
 _SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16)
-_STIFF = 0.9  # a hazard that is larger, times the step, goes into the matrix
-_LONGEST_DECAY = 32.0  # the loss in one step, beyond which the error estimate is too kind
-_SAFETY = 100.0  # times the last correction, for the error of an extrapolation that has not converged
-_KEPT_SOLVERS = 24
-_MAX_STEPS = 20_000  # about a minute
-_DRIFT = 1e-7  # the relative change that periods which are skipped may add up to
+_STIFF = 0.9  # a hazard is stiff, and goes into the matrix, if its rate times the step exceeds this
+_LONGEST_DECAY = 32.0  # the most loss in one step; beyond it, the error estimate is too low
+_SAFETY = 100.0  # the error of an unconverged extrapolation is taken as this many times its last correction
+_KEPT_SOLVERS = 24  # the most factorizations that are cached
+_MAX_STEPS = 20_000  # the limit on steps in one pass, which then takes about a minute
+_DRIFT = 1e-7  # the limit on the relative change that is ignored over all the skipped periods together
 
 
-class System:
-    """The chain, and its factorisations for the substep lengths in use."""
+class VaryingChain:
+    """A chain with its time-varying hazards, and a cache of solvers for the substep lengths in use."""
 
     def __init__(self, chain: Generator, hazards: Hazards, scale: float = 1.0) -> None:
         self.chain, self.hazards, self.exits, self.pace = chain, hazards, chain.exits, chain.pace
-        self.scale = scale  # of the hazards, and so the unit of the loss
+        self.scale = scale  # multiplies the hazards, and so is also the unit of the loss
         self._solvers: OrderedDict[float, Resolvent] = OrderedDict()
         self._last: Resolvent | None = None
 
     def solver(self, span: float, stiff: Floats) -> Resolvent:
-        """For I - span Q + diag(stiff), divided by `span`."""
-        key = float(f"{span:.11e}")  # equal parts of an even grid differ in their last digits
+        """The solver for (I - span Q + diag(stiff)) / span, which is one implicit Euler substep."""
+        key = float(f"{span:.11e}")  # steps that should be equal can differ in their last digits
         plain = not stiff.any()
         if plain and key in self._solvers:
             self._solvers.move_to_end(key)
@@ -60,22 +64,26 @@ class Tolerance:
     """The error allowed in one step."""
 
     relative: float
-    floor: float  # a state's share below this is held to an absolute error
-    longest: float  # of a step, as a share of a stretch: it takes several to empty a state that has been left
+    floor: float  # a state with a smaller probability than this is held to an absolute error
+    # The longest step, as a fraction of the time between two breakpoints. Implicit Euler needs several steps
+    # to empty a state that the chain has left for good.
+    longest: float
     area: bool = False  # whether the integral of the survival is wanted
 
 
 @dataclass(frozen=True)
 class _EulerRun:
-    """One step taken in equal Euler substeps."""
+    """The outcome of one step that was taken in equal Euler substeps."""
 
-    result: Floats  # the distribution, then the step's loss and its area as a share of the survival before
-    average: Floats  # of the distribution
+    # The final distribution, followed by the step's loss and by its area divided by the survival at its
+    # start.
+    result: Floats
+    average: Floats  # the distribution, averaged over the substeps
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """One step, extrapolated from its stages."""
+    """The extrapolated outcome of one step, with its estimated errors. It may still be rejected."""
 
     distribution: Floats
     loss: float
@@ -83,47 +91,50 @@ class _Trial:
     distribution_error: Floats
     loss_error: float
     area_error: float
-    excess: float  # the worst ratio of an error to what is allowed
+    excess: float  # the largest ratio of an error to its tolerance; the step passes at 1 or less
 
 
 @dataclass(frozen=True)
 class _Period:
-    """What one period added."""
+    """The loss and the area that one period of the hazards added."""
 
     loss: float
-    error: float  # of the loss
+    error: float  # the estimated error of `loss`
     area: float
 
 
 class Extrapolation:
-    """The state of one pass along the time axis, with a running estimate of its errors."""
+    """One integration from time 0 onwards, with running estimates of the errors in its loss and area."""
 
-    def __init__(self, system: System, start: Floats, tolerance: Tolerance) -> None:
-        self.system, self.tolerance = system, tolerance
+    def __init__(self, varying: VaryingChain, start: Floats, tolerance: Tolerance) -> None:
+        self.varying, self.tolerance = varying, tolerance
         self.time = self.loss = self.loss_error = self.area = self.area_error = 0.0
         self.distribution = start
         self._distribution_error = np.zeros(len(start))
-        self._balanced = np.zeros(
-            len(start)
-        )  # the last distribution out of a solve: its fast states are in balance
+        # The latest distribution that came straight from a solve, so that its fast states are in equilibrium.
+        self._balanced = np.zeros(len(start))
         self._next_width, self._steps = math.inf, 0
         self._last_period: _Period | None = None
 
     @property
     def underflowed(self) -> bool:
-        return self.loss > UNDERFLOW * self.system.scale
+        return self.loss > UNDERFLOW * self.varying.scale
 
     def advance(self, end: float, expected: float = 1.0) -> None:
-        """Go to `end`, where the loss is `expected` to be at least about that much."""
-        tail = self.system.hazards.periodicity
+        """Integrate up to `end`, skipping periods of the hazards once they repeat each other.
+
+        `expected` is a rough lower estimate of the loss at `end`. It sets the error allowed in the early
+        steps.
+        """
+        periodicity = self.varying.hazards.periodicity
         if (
-            tail
-            and tail.period
+            periodicity
+            and periodicity.period
             and not self.tolerance.area
-            and end > max(self.time, tail.onset) + 3 * tail.period
+            and end > max(self.time, periodicity.onset) + 3 * periodicity.period
         ):
-            period = float(tail.period)
-            self._follow(max(self.time, tail.onset), expected)
+            period = float(periodicity.period)
+            self._follow(max(self.time, periodicity.onset), expected)
             while (count := (end - self.time) // period - 1) > 1 and not self.underflowed:
                 if cycle := self._steady_period(period, count, expected * period / end):
                     self.time += count * period
@@ -134,7 +145,7 @@ class Extrapolation:
         self._follow(end, expected)
 
     def whole_area(self, period: float) -> float:
-        """The integral of the survival over all time, under hazards that repeat from now on."""
+        """The integral of the survival over all time, given that the hazards repeat from now on."""
         while not self.underflowed:
             expected = (self.rough_loss(self.time + period) - self.loss) / 10
             if (cycle := self._steady_period(period, math.inf, expected)) and cycle.loss:
@@ -145,23 +156,31 @@ class Extrapolation:
         return self.area
 
     def _steady_period(self, period: float, count: float, expected: float) -> _Period | None:
-        """Follow one period. Return it if it so nearly repeats the last that `count` more can be taken as the same."""
+        """Integrate over one period, and return what it added if that can stand for `count` more periods.
+
+        It can if the distribution and the loss per period have all but stopped changing. Otherwise this
+        returns None.
+        """
         before, area, error, loss = self.distribution, self.area, self.loss_error, self.loss
-        self._steps, self._next_width = self._steps + 1, math.inf  # the same steps in each period
+        # Resetting the width gives every period the same steps, so that periods can be compared.
+        self._steps, self._next_width = self._steps + 1, math.inf
         self._follow(self.time + period, expected)
         last, cycle = self._last_period, _Period(self.loss - loss, self.loss_error - error, self.area - area)
         self._last_period = cycle
         change = self.distribution - before
-        # A rare state that grows may come to matter. One that dwindles matters as far as the loss shows it.
+        # A rare state that grows may come to matter, so its relative change counts in full. One that shrinks
+        # matters only through its effect on the loss.
         drift = float((np.abs(change) / (before + np.where(change > 0, 1e-30, 1e-3))).max())
         drift = max(drift, abs(cycle.loss - last.loss) / (cycle.loss + TINY) if last else math.inf)
-        lasting = min(count, 20 * self.system.scale / (cycle.loss + TINY))  # periods that anything survives
+        # Periods after nearly everything has been absorbed do not count.
+        lasting = min(count, 20 * self.varying.scale / (cycle.loss + TINY))
         return cycle if drift <= max(_DRIFT / max(lasting, 1), 1e-12) else None
 
     def _follow(self, end: float, expected: float) -> None:
+        """Integrate up to `end`, from breakpoint to breakpoint, without skipping periods."""
         if end <= self.time:
             return
-        breakpoints = self.system.hazards.breakpoints(self.time, end).tolist()
+        breakpoints = self.varying.hazards.breakpoints(self.time, end).tolist()
         self._count_steps(len(breakpoints))
         for stop in [*breakpoints, end]:
             if stop > self.time:
@@ -173,7 +192,10 @@ class Extrapolation:
             raise AccuracyError(f"the intensities change too often to follow beyond time {self.time:g}")
 
     def _halve_towards(self, end: float, expected: float) -> None:
-        """Steps that are the stretch halved so many times, so that their factorizations serve again."""
+        """Integrate up to `end`, with no breakpoint on the way.
+
+        Each step is the whole interval divided by a power of 2, so that cached solvers can be reused.
+        """
         begin, whole, done = self.time, end - self.time, 0.0
         while done < 1 and not self.underflowed:
             part = self.tolerance.longest
@@ -193,44 +215,49 @@ class Extrapolation:
             self._next_width = max(self._next_width * 1.15, width * growth)
             self._next_width = min(self._next_width, 16 * self.time)
         if not self.underflowed:
-            self._steps -= 1  # a step that a wanted time forced is no sign of trouble
+            self._steps -= 1  # the step that ends an interval is unavoidable, so it does not count
 
     def rough_loss(self, end: float) -> float:
-        """The order of magnitude of the loss at `end`."""
+        """Estimate the order of magnitude of the loss at `end`, by at most one Euler step."""
         width = end - self.time
         if width <= self._next_width < math.inf and self.loss:
             return self.loss
-        system = self.system
-        profile = Profile(system.hazards.laws, self.time, width, system.scale)
+        varying = self.varying
+        step_hazards = StepHazards(varying.hazards.laws, self.time, width, varying.scale)
         stiff, total = (
-            part[system.hazards.group] for part in (_stiff(profile.total, profile), profile.total)
+            part[varying.hazards.group]
+            for part in (_stiff(step_hazards.total, step_hazards), step_hazards.total)
         )
-        distribution = system.solver(width, stiff).visits(self.distribution / width)
-        return self.loss + float(distribution @ (width * system.exits + total))
+        distribution = varying.solver(width, stiff).visits(self.distribution / width)
+        return self.loss + float(distribution @ (width * varying.exits + total))
 
     def _step(self, width: float, expected: float, *, forced: bool) -> int:
-        """Take one step and return the number of stages it took, or return 0 if it is too long."""
-        system = self.system
-        profile = Profile(system.hazards.laws, self.time, width, system.scale)
-        # At the very start a state may be held for an instant only, just when its hazard is infinite.
-        mistimed = 0.0 if self.time else min(1.0, system.pace * width) * profile.misplaced.max()
+        """Take one step and return the number of stages it took, or return 0 if the step is too long.
+
+        A `forced` step cannot be shortened any further, so it is accepted whatever its error.
+        """
+        varying = self.varying
+        step_hazards = StepHazards(varying.hazards.laws, self.time, width, varying.scale)
+        # At time 0 a hazard may be infinite while the chain is in a state that it leaves at once, so the
+        # timing of the hazard within the first step matters.
+        mistimed = 0.0 if self.time else min(1.0, varying.pace * width) * step_hazards.timing_error.max()
         if not forced and (
-            mistimed > self._allowed(0.0, expected) or self._decay(profile, width) > _LONGEST_DECAY
+            mistimed > self._allowed(0.0, expected) or self._decay(step_hazards, width) > _LONGEST_DECAY
         ):
             return 0
-        table = [self._euler(profile, width, 1).result]
+        table = [self._euler(step_hazards, width, 1).result]
         excess = math.inf
         for stage in range(1, len(_SUBSTEPS)):
-            run = self._euler(profile, width, _SUBSTEPS[stage])
-            table, before = _extrapolate(table, run.result), excess
-            trial = self._estimate_error(profile, width, table, run, expected)
+            run = self._euler(step_hazards, width, _SUBSTEPS[stage])
+            table, last_excess = _extrapolate(table, run.result), excess
+            trial = self._estimate_error(step_hazards, width, table, run, expected)
             excess = trial.excess
-            # Two stages may agree by chance, and they do when both skip the same oscillation.
+            # At least three stages are needed. Two can agree by chance, as when both miss an oscillation.
             if stage > 1 and (excess <= 1 or forced):
-                self._accept(trial, profile, width)
+                self._accept(trial, step_hazards, width)
                 self._balanced = run.result[:-2]
                 return stage + 1
-            projected = min(excess / before / 3, 1.0) ** (len(_SUBSTEPS) - 1 - stage)
+            projected = min(excess / last_excess / 3, 1.0) ** (len(_SUBSTEPS) - 1 - stage)
             if not forced and (excess == math.inf or (stage > 2 and not excess * projected <= 1)):
                 break
         return 0
@@ -238,35 +265,39 @@ class Extrapolation:
     def _allowed(self, loss: float, expected: float) -> float:
         """The error allowed in a step's loss."""
         return (
-            self.tolerance.relative * (min(self.system.scale, self.loss + loss + expected) + loss / 20) + TINY
+            self.tolerance.relative * (min(self.varying.scale, self.loss + loss + expected) + loss / 20)
+            + TINY
         )
 
-    def _decay(self, profile: Profile, width: float) -> float:
-        system = self.system
-        return float(self._balanced @ (system.exits * width + profile.total[system.hazards.group]))
+    def _decay(self, step_hazards: StepHazards, width: float) -> float:
+        """A rough estimate of the loss in a step of this width."""
+        varying = self.varying
+        return float(self._balanced @ (varying.exits * width + step_hazards.total[varying.hazards.group]))
 
     def _estimate_error(
-        self, profile: Profile, width: float, table: list[Floats], run: _EulerRun, expected: float
+        self, step_hazards: StepHazards, width: float, table: list[Floats], run: _EulerRun, expected: float
     ) -> _Trial:
-        tolerance, group = self.tolerance, self.system.hazards.group
+        """Estimate a step's errors from the last two entries of the extrapolation `table`."""
+        tolerance, group = self.tolerance, self.varying.hazards.group
         best, error = table[-1], table[-1] - table[-2]
         distribution, loss = np.maximum(best[:-2], 0), max(float(best[-2]), 0.0)
         share, floor = (
             np.maximum(distribution, self.distribution),
             np.full(len(distribution), tolerance.floor),
         )
-        if self._decay(profile, width) > 2:  # a state that gains on the rest may be all that survives
+        # When most of the mass is lost, a rare state whose share grows may be all that survives.
+        if self._decay(step_hazards, width) > 2:
             floor[run.result[:-2] > self.distribution] = 1e-280
-        # When a hazard strikes within the step matters only as far as the shares change in that time.
-        mobility = min(1.0, self.system.pace * width)
+        # The timing of a hazard within the step matters only as far as the distribution changes meanwhile.
+        mobility = min(1.0, self.varying.pace * width)
         changing = mobility * np.maximum(share, run.average) + np.abs(distribution - self.distribution)
-        timing = float(changing @ profile.misplaced[group])
-        mistimed = changing * (profile.misplaced / np.maximum(profile.total, 1))[group]
+        timing = float(changing @ step_hazards.timing_error[group])
+        mistimed = changing * (step_hazards.timing_error / np.maximum(step_hazards.total, 1))[group]
         loss_error = abs(float(error[-2])) + 1e-14 * abs(float(table[0][-2]))
         survival, allowed = math.exp(-self.loss), self._allowed(loss, expected)
         area, area_error = survival * float(best[-1]), survival * abs(float(error[-1]))
-        # For the area, by contrast, it always matters when a hazard strikes.
-        area_error += survival * width * min(float(share @ profile.misplaced[group]), 1.0)
+        # For the area, by contrast, the timing always matters.
+        area_error += survival * width * min(float(share @ step_hazards.timing_error[group]), 1.0)
         excess = max(
             float((np.abs(error[:-2]) / (share + floor)).max()) / tolerance.relative,
             loss_error / allowed,
@@ -288,9 +319,9 @@ class Extrapolation:
             excess,
         )
 
-    def _accept(self, trial: _Trial, profile: Profile, width: float) -> None:
+    def _accept(self, trial: _Trial, step_hazards: StepHazards, width: float) -> None:
         self.loss_error += trial.loss_error + self._carry_error(
-            profile, width, trial.distribution, trial.loss
+            step_hazards, width, trial.distribution, trial.loss
         )
         self._distribution_error += (
             trial.distribution_error - trial.distribution_error.sum() * trial.distribution
@@ -302,29 +333,30 @@ class Extrapolation:
             self.area + trial.area,
         )
 
-    def _euler(self, profile: Profile, width: float, count: int) -> _EulerRun:
-        """Implicit Euler, arranged so that a distribution in balance with the hazards stays exactly as it is.
+    def _euler(self, step_hazards: StepHazards, width: float, count: int) -> _EulerRun:
+        """Take one step in `count` implicit Euler substeps.
 
-        A stiff hazard goes into the matrix. A mild one tilts the distribution before the solve instead, so
-        that the same factorisation serves many substeps.
+        A stiff hazard goes into the matrix. A mild one instead reweights (tilts) the distribution before the
+        solve, so that many substeps can share one factorization. The tilt is chosen so that a distribution in
+        equilibrium with the hazards stays exactly as it is.
         """
-        system, span, group = self.system, width / count, self.system.hazards.group
-        integrals, ends = profile.parts(count)
-        shifting = profile.peak - profile.low > _STIFF
-        stiff = np.where(shifting, ends, _stiff(profile.low / count, profile))
-        solver = None if shifting.any() else system.solver(span, stiff[0, group])
-        leaks = span * system.exits + stiff[:, group]
+        varying, span, group = self.varying, width / count, self.varying.hazards.group
+        integrals, ends = step_hazards.parts(count)
+        shifting = step_hazards.peak - step_hazards.low > _STIFF
+        stiff = np.where(shifting, ends, _stiff(step_hazards.low / count, step_hazards))
+        solver = None if shifting.any() else varying.solver(span, stiff[0, group])
+        leaks = span * varying.exits + stiff[:, group]
         tilts = (ends - stiff)[:, group] / (1 + leaks @ self._balanced)[:, None]
-        losses = span * system.exits + integrals[:, group]
+        losses = span * varying.exits + integrals[:, group]
         distribution, average, loss, area = self.distribution, np.zeros(len(self.distribution)), 0.0, 0.0
         for part, tilt in enumerate(tilts):
             tilted = distribution * ((1 + distribution @ tilt - tilt) / span)
-            distribution = (solver or system.solver(span, stiff[part, group])).visits(tilted)
+            distribution = (solver or varying.solver(span, stiff[part, group])).visits(tilted)
             distribution /= distribution.sum()
             lost = float(distribution @ losses[part])
             if self.time:
                 alive = -math.expm1(-lost) / lost if lost > 0 else 1.0
-            else:  # the start may lose much in an instant, which only the solve itself accounts for
+            else:  # much can be lost in an instant at time 0, which only the solve accounts for
                 leak = float(distribution @ leaks[part])
                 lost, alive = lost - leak + math.log1p(leak), 1 / (1 + leak)
             area += math.exp(-max(loss, 0)) * span * alive
@@ -332,20 +364,22 @@ class Extrapolation:
             average += distribution
         return _EulerRun(np.concatenate([distribution, [loss, area]]), average / count)
 
-    def _carry_error(self, profile: Profile, width: float, distribution: Floats, loss: float) -> float:
-        """Take the distribution's error through the step, and return what it does to the loss."""
-        system, group, error = self.system, self.system.hazards.group, self._distribution_error
+    def _carry_error(
+        self, step_hazards: StepHazards, width: float, distribution: Floats, loss: float
+    ) -> float:
+        """Propagate the distribution's error through the step, and return the error it adds to the loss."""
+        varying, group, error = self.varying, self.varying.hazards.group, self._distribution_error
         if np.abs(error).max() == 0:
             return 0.0
-        stiff = _stiff(profile.total, profile)
-        solver = system.solver(width, stiff[group])
+        stiff = _stiff(step_hazards.total, step_hazards)
+        solver = varying.solver(width, stiff[group])
         rows = self.distribution, np.maximum(error, 0), np.maximum(-error, 0)
         moved, gained, missed = (solver.visits(row / width) for row in rows)
         error = gained - missed
         if loss < 0.3:
-            drift = abs(float(error @ (width * system.exits + profile.total[group])))
-            error = error * np.exp(stiff - profile.total)[group]
-        else:  # one Euler step misjudges how the shares change, but not each state's relative error
+            drift = abs(float(error @ (width * varying.exits + step_hazards.total[group])))
+            error = error * np.exp(stiff - step_hazards.total)[group]
+        else:  # one Euler step gets the new distribution wrong, but keeps each state's relative error
             error = error * np.divide(
                 distribution, moved, out=np.full(len(distribution), 1.0), where=moved > 1e-280
             )
@@ -354,12 +388,13 @@ class Extrapolation:
         return drift
 
 
-def _stiff(integrals: Floats, profile: Profile) -> Floats:
-    return np.where(profile.peak > _STIFF, integrals, 0.0)
+def _stiff(integrals: Floats, step_hazards: StepHazards) -> Floats:
+    """The `integrals` of the hazards that are stiff in this step, and 0 for the others."""
+    return np.where(step_hazards.peak > _STIFF, integrals, 0.0)
 
 
 def _extrapolate(table: list[Floats], result: Floats) -> list[Floats]:
-    """The next row of Neville's table towards a substep of 0."""
+    """Return the next row of Neville's table, which extrapolates to a substep of length 0."""
     row, stage = [result], len(table)
     for order, above in enumerate(table, start=1):
         row.append(row[-1] + (row[-1] - above) / (_SUBSTEPS[stage] / _SUBSTEPS[stage - order] - 1))

@@ -17,20 +17,21 @@ __all__ = ["Generator", "Resolvent", "without_diagonal"]
 
 @dataclass(frozen=True, eq=False)
 class Generator:
-    """Q = `moves` + outer(`ends`, `entry`), less the diagonal that makes its rows sum to -`exits`.
+    """Q = `moves` + outer(`ends`, `entry`), with a diagonal that makes its rows sum to -`exits`.
 
-    The outer product is the way from the end of one run into the next. Written into the matrix, it
-    would join every state to the first ones, and turn a chain that is easy to solve into a hard one.
+    The chain may consist of runs that follow one another. The outer product holds the transitions from the
+    end of one run to the start of the next. It is kept apart, because in the matrix it would link every state
+    to the start states, and turn a chain that is easy to solve into a hard one.
     """
 
-    moves: Sparse  # with an empty diagonal
-    exits: Floats
-    ends: Floats
-    entry: Floats  # sums to 1, or to 0 if no run ends
+    moves: Sparse  # the rates between states within a run; the diagonal is empty
+    exits: Floats  # each state's rate of absorption
+    ends: Floats  # each state's rate of ending the run, after which the next run starts
+    entry: Floats  # the distribution in which the next run starts; all zero if there is none
 
     @classmethod
     def of(cls, rates: Sparse, exits: Floats) -> Generator:
-        """The chain that moves at `rates`, whose diagonal is ignored."""
+        """The chain with the transition `rates`, whose diagonal is ignored, and with no restarts."""
         nothing = np.zeros(len(exits))
         return cls(without_diagonal(rates), np.asarray(exits, dtype=float), nothing, nothing)
 
@@ -44,38 +45,45 @@ class Generator:
 
     @cached_property
     def leaving(self) -> Floats:
+        """Each state's total rate of leaving."""
         return np.asarray(self.moves @ np.ones(self.size) + self.ends + self.exits)
 
     @cached_property
     def pace(self) -> float:
-        """A positive rate that no state exceeds."""
+        """The largest total rate of leaving, or a tiny positive number if no state is ever left."""
         return float(self.leaving.max(initial=1e-300))
 
     def rates(self) -> Sparse:
-        """All the rates between states, written out."""
+        """All the rates between states as one matrix, the restarts included."""
         return without_diagonal(self.moves + csr_array(self.ends[:, None]) @ csr_array(self.entry[None, :]))
 
     def reached_from(self, sources: Bools) -> Bools:
-        found = reachable(self.moves, sources)
-        if self.ends[found].any() and self.entry[~found].any():
-            return reachable(self.moves, found | (self.entry > 0))
-        return found
+        """Mark the states that can be reached from `sources`, also through restarts."""
+        reached = reachable(self.moves, sources)
+        if self.ends[reached].any() and self.entry[~reached].any():
+            return reachable(self.moves, reached | (self.entry > 0))
+        return reached
 
     def leading_to(self, targets: Bools) -> Bools:
-        found = reachable(self.moves.T, targets)
-        if self.entry[found].any() and self.ends[~found].any():
-            return reachable(self.moves.T, found | (self.ends > 0))
-        return found
+        """Mark the states from which `targets` can be reached, also through restarts."""
+        reaching = reachable(self.moves.T, targets)
+        if self.entry[reaching].any() and self.ends[~reaching].any():
+            return reachable(self.moves.T, reaching | (self.ends > 0))
+        return reaching
 
     def among(self, states: Bools) -> Generator:
-        """The chain on some states, from which no other can be reached."""
+        """The chain restricted to `states`, from which no other state may be reachable."""
         return Generator(
             self.moves[states][:, states], self.exits[states], self.ends[states], self.entry[states]
         )
 
 
 class Resolvent:
-    """Solves with diag(`added`) - Q: one run by `Absorbing`, and the later runs as a geometric series."""
+    """Solves systems with the matrix diag(`added`) - Q.
+
+    `Absorbing` solves for a single run, and the later runs are summed as a geometric series. `like` is
+    another resolvent of the same chain, whose index arrays are reused.
+    """
 
     def __init__(
         self, chain: Generator, added: Floats | float = 0.0, *, like: Resolvent | None = None
@@ -86,7 +94,7 @@ class Resolvent:
         )
 
     def visits(self, start: Floats) -> Floats:
-        """The expected time in each state, for `start` >= 0."""
+        """The expected time in each state before an exit, from the distribution `start` >= 0."""
         chain = self._chain
         if not chain.restarts:
             return self._run.visits(start)
@@ -105,9 +113,13 @@ class Resolvent:
 
     @cached_property
     def _renewed(self) -> Floats:
-        """The time in each state from the entry on. A run's chance to be the last is summed, not 1 - ends."""
+        """The expected time in each state over all runs, starting from `entry`.
+
+        The chance that a run exits is summed directly. As 1 minus the chance that it ends, it would lose its
+        digits.
+        """
         run = self._run.visits(self._chain.entry)
-        last = float(run @ self._exits)
-        if not last * 1e308 > run.sum():
+        chance_of_exit = float(run @ self._exits)
+        if not chance_of_exit * 1e308 > run.sum():
             raise OutOfRange
-        return run / last
+        return run / chance_of_exit

@@ -1,4 +1,4 @@
-"""Reachability and closed classes in the graph of a Markov chain. A stored zero is no edge."""
+"""Reachability and closed classes in the graph of a Markov chain. A stored zero does not count as an edge."""
 
 from __future__ import annotations
 
@@ -17,14 +17,17 @@ def rows_of(matrix: Sparse) -> Ints:
 
 
 def only(moves: Sparse, keep: Bools) -> Sparse:
-    """The matrix with just these of its stored entries."""
+    """A copy of the matrix with only the stored entries that `keep` marks."""
     part: Sparse = csr_array((moves.data * keep, moves.indices, moves.indptr), shape=moves.shape, copy=True)
     part.eliminate_zeros()
     return part
 
 
 def without_diagonal(matrix: Sparse) -> Sparse:
-    """The matrix without self-loops and stored zeros, with narrow indices. It may share arrays with it."""
+    """The matrix without self-loops and stored zeros, and with 32-bit indices if they suffice.
+
+    The result may share arrays with `matrix`.
+    """
     given = csr_array(matrix)
     index = np.int32 if max(given.nnz, 2 * given.shape[0]) < 2**31 else np.int64
     if given.dtype != np.float64 or given.indices.dtype != index:
@@ -47,7 +50,7 @@ def among(moves: Sparse, states: Ints) -> Sparse:
 
 
 def closed_classes(moves: Sparse) -> tuple[Ints, Bools]:
-    """The strong component of each state, and for each component whether no move leaves it."""
+    """Return each state's strongly connected component, and for each component whether no move leaves it."""
     moves = _edges(moves)
     count, label = connected_components(moves, connection="strong")
     closed = np.ones(count, dtype=bool)
@@ -58,7 +61,7 @@ def closed_classes(moves: Sparse) -> tuple[Ints, Bools]:
 
 
 def component_labels(edges: Sequence[tuple[int, int]], size: int) -> list[int]:
-    """The strong component of each of `size` vertices."""
+    """The number of the strongly connected component of each of `size` vertices."""
     pairs = np.array(edges, dtype=np.int32).reshape(-1, 2)
     graph = csr_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
     labels: list[int] = connected_components(graph, connection="strong")[1].tolist()
@@ -76,19 +79,22 @@ def largest_of_each(weights: Floats, label: Ints) -> Ints:
 
 
 def reachable(moves: Sparse, sources: Bools) -> Bools:
-    """The states that some source leads to, sources included. With `moves.T`, those that lead to one."""
-    found = np.array(sources, dtype=bool)
-    if found.all() or not found.any():
-        return found
+    """Mark the states that can be reached from `sources`, the sources included.
+
+    Pass `moves.T` to mark the states from which a source can be reached.
+    """
+    reached = np.array(sources, dtype=bool)
+    if reached.all() or not reached.any():
+        return reached
     graph = _edges(moves)
-    size, first = len(found), np.flatnonzero(found)
+    size, first = len(reached), np.flatnonzero(reached)
     root = int(first[0])
-    if len(first) > 1:  # one search serves all, from an added state that leads to each
+    if len(first) > 1:  # add a state that leads to every source, so that one search is enough
         indices = np.concatenate([graph.indices, first.astype(graph.indices.dtype)])
         indptr = np.append(graph.indptr, graph.indptr[-1:] + len(first))
         graph, root = csr_array((np.ones(len(indices)), indices, indptr), shape=(size + 1, size + 1)), size
-    found[breadth_first_order(graph, root, return_predecessors=False)[1:]] = True
-    return found
+    reached[breadth_first_order(graph, root, return_predecessors=False)[1:]] = True
+    return reached
 
 
 def _edges(moves: Sparse) -> Sparse:

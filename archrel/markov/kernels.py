@@ -36,7 +36,10 @@ def _add_product(matrix: Sparse, vector: Floats, out: Floats, left: bool) -> Non
 
 @cache
 def in_place() -> bool:
-    """Whether a row sees what earlier rows wrote: one product must then carry a value down a whole path."""
+    """Whether SciPy's loops exist, and let each row read what the earlier rows wrote.
+
+    If they do, a single product carries a value along a whole path of three states.
+    """
     for left in (True, False):
         values = np.array([1.0, 0.0, 0.0])
         try:

@@ -1,8 +1,8 @@
 """Many periods of a hazard whose pattern repeats while its level drifts, by stroboscopic averaging.
 
-The transition matrix of one period changes smoothly from period to period. So a few periods are solved, the
-logarithms of the entries are interpolated in log time by a Chebyshev polynomial, and each of many blocks of
-periods takes a power of the matrix at its middle.
+The transition matrix of one period changes smoothly from period to period. So only a few periods are solved,
+and the logarithms of the matrix entries are interpolated in log time by a Chebyshev polynomial. The periods
+are then grouped in blocks, and each block uses a power of the matrix at its middle.
 """
 
 from __future__ import annotations
@@ -14,17 +14,22 @@ from archrel.arrays import Floats
 from archrel.markov.periodic import transition_matrices
 from archrel.markov.varying_magnus import FAILED, Magnus, rescaled
 
-FEWEST_PERIODS = 512  # fewer are as quickly followed one by one
+FEWEST_PERIODS = 512  # with fewer periods, integrating through each is as fast as interpolating
 
-_NODES = chebyshev.chebpts2(7)
-_BLOCKS = 1024  # over a doubling of the time, the midpoint rule then errs by some 1e-8
-_FLOOR = 1e-30  # added to each entry, so that it has a logarithm, and a negligible one is smooth
+_NODES = chebyshev.chebpts2(7)  # where the solved periods lie in log time, scaled to [-1, 1]
+# The number of blocks of periods. Over a doubling of the time, the midpoint rule then errs by about 1e-8.
+_BLOCKS = 1024
+# This is added to each matrix entry, so that 0 has a logarithm and a negligible entry looks smooth.
+_FLOOR = 1e-30
 
 
 def drifted_row(
     magnus: Magnus, row: Floats, start: float, period: float, count: int, tolerance: float
 ) -> Floats:
-    """The row `count` periods after `start`, which is above 0. The time should at most double."""
+    """Advance a `row` of the Magnus method by `count` periods from the time `start`.
+
+    `start` is above 0, and the end should be at most twice `start`.
+    """
     if count < FEWEST_PERIODS:
         end = np.array([start + count * period])
         return np.asarray(magnus.advance(row[None], start, end, tolerance, whole=True, area=True)[0, 0])
@@ -42,7 +47,8 @@ def drifted_row(
     )
     logs = np.log(samples[:, :FAILED] + _FLOOR).reshape(len(samples), -1)
     series = chebyshev.chebfit(node_of(sampled), logs, len(_NODES) - 1)
-    # A far time is rounded, which moves the jumps within a period.
+    # The last coefficient estimates the error of the interpolation. The second term allows for the rounding
+    # of a late time, which moves the jumps within a period.
     if np.abs(series[-1]).max() > 4 * tolerance + np.spacing(start) / period:
         half = count // 2
         row = drifted_row(magnus, row, start, period, half, tolerance)
@@ -61,6 +67,7 @@ def drifted_row(
 
 
 def _powers(matrices: Floats, exponents: Floats) -> Floats:
+    """Raise each matrix to its own whole exponent, by repeated squaring."""
     result = np.tile(np.eye(matrices.shape[-1]), (len(matrices), 1, 1))
     while exponents.any():
         exponents, odd = np.divmod(exponents, 2)

@@ -14,11 +14,11 @@ class Periodicity:
 
     onset: float
     period: Fraction = Fraction(0)
-    vanishes: bool = False  # whether that constant is 0, but for a remainder that is negligible and fades
+    vanishes: bool = False  # whether that constant is 0, apart from a negligible remainder that decays
 
 
 def common_period(periods: Iterable[Fraction]) -> Fraction:
-    """The least common multiple of those that are not 0; 0 if there are none."""
+    """The least common multiple of the periods that are not 0, or 0 if there are none."""
     proper = [period for period in periods if period]
     if not proper:
         return Fraction(0)
@@ -26,7 +26,7 @@ def common_period(periods: Iterable[Fraction]) -> Fraction:
 
 
 def combined(parts: Iterable[Periodicity | None]) -> Periodicity | None:
-    """How several hazards repeat together. None if one does not."""
+    """The periodicity that several hazards have in common, or None if one of them has none."""
     listed = list(parts)
     known = [part for part in listed if part is not None]
     if len(known) < len(listed):

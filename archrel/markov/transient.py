@@ -1,4 +1,8 @@
-"""Transient analysis of a continuous-time Markov chain with constant rates, p' = p Q: the choice of a method."""
+"""Transient analysis of a continuous-time Markov chain with constant rates, p' = p Q.
+
+This file chooses among scaling and squaring, uniformization and Krylov projection, by rough estimates of
+their cost in seconds on one core. Only speed depends on those estimates.
+"""
 
 from __future__ import annotations
 
@@ -18,23 +22,25 @@ from archrel.markov.uniformization import (
     LONGEST_DETECTION,
     NEGLIGIBLE,
     TINY,
-    Process,
+    TransientProblem,
     terms_needed,
     uniformize,
 )
 
-# The choice rests on rough costs in seconds, measured on one core. Only speed depends on them.
-_MAX_DENSE = 3000  # states: squaring then takes half a gigabyte, and more than a second a step
-_QUICK = 0.15  # seconds for which a series is always preferred, since its error has a proven bound
-_PATIENCE = 120.0  # seconds that a series may take when Krylov's method has failed
-_SOLVES = 60  # that Krylov's method takes for one range of times
-_RANGES = 4  # that a curve needs, and so the price of Krylov's method that detection has to beat
-_PRODUCTS_IN_SOLVE, _PRODUCTS_IN_BANDED_SOLVE = 150, 20
+# The most states for squaring, which then takes half a gigabyte and more than a second for each step.
+_MAX_DENSE = 3000
+_QUICK = 0.15  # a series that takes at most this many seconds is always used, as its error has a proven bound
+_PATIENCE = 120.0  # the most seconds that a series may take after the Krylov method has failed
+_SOLVES = 60  # the typical number of linear solves that the Krylov method needs for one range of times
+# The typical number of such ranges in a curve. Steady-state detection is given as long as they would take.
+_RANGES = 4
+_PRODUCTS_IN_SOLVE = 150  # the cost of a linear solve, in matrix-vector products
+_PRODUCTS_IN_BANDED_SOLVE = 20  # that cost for a banded chain
 
 
 @dataclass(frozen=True)
 class Evolution:
-    """One row for each time, in the order given."""
+    """The results of a transient analysis, with one row for each time, in the order given."""
 
     observed: Floats  # p(t) @ observe
     integrals: Floats  # the integral of p @ integrate from 0 to t
@@ -51,7 +57,10 @@ def evolve(
     observe: Sparse | None = None,
     integrate: Sparse | None = None,
 ) -> Evolution:
-    """`follow` for the chain that moves at `rates` (the diagonal is ignored) and is left at rates `exits`."""
+    """Call `follow` on the chain with these transition `rates` and rates of absorption `exits`.
+
+    The diagonal of `rates` is ignored.
+    """
     chain = Generator.of(rates, exits)
     return follow(chain, start, times, observe=observe, integrate=integrate)
 
@@ -65,18 +74,20 @@ def follow(
     integrate: Sparse | None = None,
     negligible: Floats | float = NEGLIGIBLE,
 ) -> Evolution:
-    """Weighted sums of p(t), and their integrals.
+    """Compute weighted sums of the state probabilities p(t), and their integrals from 0.
 
-    `observe` and `integrate` hold non-negative weights, states by columns. Times are finite and not
-    negative, in any order. Results have a relative error below 1e-6 however small they are, except
-    that an observed sum may be off by 1e-30 of its largest weight. In a large stiff chain that
-    becomes `negligible` (one number, or one for each column) plus 1e-10 of the sum's earlier average.
+    `observe` and `integrate` hold non-negative weights, with a row for each state and a column for each sum.
+    Times are finite and not negative, in any order.
+
+    Results have a relative error below 1e-6 however small they are, except that an observed sum may be off by
+    1e-30 of its largest weight. In a large stiff chain it may be off by `negligible` of that weight (one
+    number, or one for each column), plus 1e-10 of the sum's earlier average.
     """
     size = len(start)
     nothing = csr_array((size, 0))
     observed = _with_column(nothing if observe is None else observe, np.ones(size))
     integrated = _with_column(nothing if integrate is None else integrate, chain.exits)
-    distinct, places = np.unique(np.asarray(times, dtype=float), return_inverse=True)
+    distinct, index = np.unique(np.asarray(times, dtype=float), return_inverse=True)
     values = np.tile(np.asarray(start @ observed), (len(distinct), 1))
     integrals = np.zeros((len(distinct), integrated.shape[1]))
     later, mass = distinct > 0, float(start.sum())
@@ -86,20 +97,20 @@ def follow(
             chain, start = chain.among(live), start[live]
             observed, integrated = observed[live], integrated[live]
         floors = np.append(np.broadcast_to(negligible, observed.shape[1] - 1), NEGLIGIBLE)
-        process = Process(chain, observed, integrated, floors)
+        problem = TransientProblem(chain, observed, integrated, floors)
         if not np.isfinite(chain.pace):
             raise AccuracyError("a rate is too large to compute with")
-        values[later], integrals[later] = _solve(process, start, distinct[later])
+        values[later], integrals[later] = _solve(problem, start, distinct[later])
     values[values < TINY] = 0
     survival, absorbed = values[:, -1], integrals[:, -1]
     if not (np.abs(survival + absorbed - mass) <= 3e-7 * mass).all():
         raise AccuracyError("the state probabilities no longer sum to 1")
-    # The larger of the two is known best from the smaller.
+    # The smaller of the two has the smaller absolute error, so the larger is computed from it.
     survival, absorbed = (
         np.where(absorbed < survival, mass - absorbed, survival),
         np.where(absorbed < survival, absorbed, mass - survival),
     )
-    return Evolution(values[places, :-1], integrals[places, :-1], survival[places], absorbed[places])
+    return Evolution(values[index, :-1], integrals[index, :-1], survival[index], absorbed[index])
 
 
 def _with_column(columns: Sparse, last: Floats) -> Sparse:
@@ -110,33 +121,39 @@ def _with_column(columns: Sparse, last: Floats) -> Sparse:
     return csr_array(hstack([csr_array(columns), added], format="csr"))
 
 
-def _solve(process: Process, start: Floats, times: Floats) -> tuple[Floats, Floats]:
-    """By the cheapest method. The series have proven bounds, so they go first and are the last resort."""
-    chain, size = process.chain, len(start)
-    product, jumps = 4e-6 + 1e-9 * (chain.moves.nnz + size), terms_needed(chain.pace * float(times[-1]))
-    by_squares = (12 + squarings_needed(process, times)) * (2e-5 + 6e-11 * size**3)
-    cost = product * jumps + 0.02  # its special functions take time to import
-    squaring = size <= _MAX_DENSE and by_squares < cost
-    series, cost = (square, by_squares) if squaring else (uniformize, cost)
+def _solve(problem: TransientProblem, start: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """Return the observed sums and the integrals, by the cheapest method.
+
+    Squaring and uniformization both sum a series with a proven error bound. So they are preferred when the
+    costs are close, and are also the fallback if the Krylov method fails.
+    """
+    chain, size = problem.chain, len(start)
+    product_cost, jumps = 4e-6 + 1e-9 * (chain.moves.nnz + size), terms_needed(chain.pace * float(times[-1]))
+    squaring_cost = (12 + squarings_needed(problem, times)) * (2e-5 + 6e-11 * size**3)
+    cost = product_cost * jumps + 0.02  # uniformization also has to import scipy.special
+    squaring = size <= _MAX_DENSE and squaring_cost < cost
+    series, cost = (square, squaring_cost) if squaring else (uniformize, cost)
     if cost <= _QUICK or jumps <= _SOLVES * _PRODUCTS_IN_BANDED_SOLVE:
-        return series(process, start, times)
+        return series(problem, start, times)
     banded = band_width(chain.moves)
-    solve = product * (_PRODUCTS_IN_BANDED_SOLVE if banded else _PRODUCTS_IN_SOLVE)
-    affordable = max(_QUICK, _SOLVES * solve)
+    solve_cost = product_cost * (_PRODUCTS_IN_BANDED_SOLVE if banded else _PRODUCTS_IN_SOLVE)
+    affordable = max(_QUICK, _SOLVES * solve_cost)
     if cost <= affordable or (squaring and cost <= 2 * affordable):
-        return series(process, start, times)
-    # Each range of times needs a Krylov space of its own, whereas one series serves all the early ones, and
-    # all the others too if it detects a steady state.
-    early = int(np.searchsorted(times, affordable / product / chain.pace))
-    budget = _RANGES * _SOLVES * solve / product
+        return series(problem, start, times)
+    # The Krylov method needs a separate subspace for each range of times. One pass of uniformization covers
+    # all the early times, and the later ones too if it detects a steady state.
+    early = int(np.searchsorted(times, affordable / product_cost / chain.pace))
+    budget = _RANGES * _SOLVES * solve_cost / product_cost
     tried = times if jumps <= LONGEST_DETECTION else times[:early]
-    values, integrals = uniformize(process, start, tried, required=early, budget=budget)
+    values, integrals = uniformize(problem, start, tried, required=early, budget=budget)
     if len(values) == len(times):
         return values, integrals
     try:
-        late = project(process, start, times[len(values) :], cost / solve if cost <= _PATIENCE else math.inf)
+        late = project(
+            problem, start, times[len(values) :], cost / solve_cost if cost <= _PATIENCE else math.inf
+        )
         return np.vstack([values, late[0]]), np.vstack([integrals, late[1]])
     except AccuracyError:
         if cost > _PATIENCE:
             raise
-    return series(process, start, times)
+    return series(problem, start, times)

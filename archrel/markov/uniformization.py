@@ -1,12 +1,14 @@
-"""Uniformization with steady-state detection: p(t) = sum of Poisson(j; rate t) p(0) P^j, with P = I + Q / rate.
+"""Uniformization with steady-state detection.
 
-No term is negative, so every result keeps its digits. The series stops once the Poisson tail bounds the
-remainder of each result, or once the iterates have settled.
+p(t) is the sum over j of Poisson(j; rate * t) p(0) P^j, where P = I + Q / rate. No term is negative, so every
+result keeps its digits. The series stops once the Poisson tail bounds the remainder of each result, or once
+the iterates v = p(0) P^j have settled.
 
-They have settled if v P = (1 - q) v + r, where q is the share that leaves in a jump and r is small. This
-covers a steady state (q = 0) and the quasi-stationary decay of a chain with exits. If |r| <= d v + e in each
-component, taking r as 0 for m more jumps errs by at most m d of a result, plus m sum(e) of its largest weight.
-That is a bound: a slow change that has hardly begun cannot pass for a steady state.
+They have settled if v P = (1 - q) v + r, where q is the share that is absorbed in one jump and the residual r
+is small. This covers a steady state (q = 0) and the quasi-stationary decay of a chain with exits. Suppose
+that |r| <= d v + e in each component. Then taking r as 0 for m more jumps changes a result by at most m d
+times itself, plus m sum(e) times its largest weight. That is a true bound, so a slow change that has hardly
+begun cannot be mistaken for a steady state.
 """
 
 from __future__ import annotations
@@ -25,31 +27,36 @@ from archrel.markov.generator import Generator
 from archrel.markov.kernels import add_product
 
 TINY = 1e-300  # below this, numbers lose digits to underflow
-NEGLIGIBLE = 1e-30  # a share of the surviving mass that an observed sum may always lack
-_TRUNCATION = 1e-9  # relative, of a Poisson series
-_SETTLED = 5e-8  # relative, for each of the two errors of detection: together a tenth of what is promised
-LONGEST_DETECTION = 2e7  # jumps; beyond, d would be within the rounding of one jump
-_SLACK = 1.02  # the rate over the fastest state's, which gives every state a self-loop and damps oscillation
-_BLOCK_VALUES = 2**17  # the iterates that are weighed together stay in a core's cache
-_FEW_COLUMNS = 12  # up to here a dense product is faster than a sparse one
-# Multiplications in one call of BLAS, which would hand more to its threads. A call at every jump then waits for
-# a free core, and that can take ten times as long as the jump. For the same reason dot products use `einsum`.
+NEGLIGIBLE = 1e-30  # an observed sum may always omit this share of the surviving probability mass
+_TRUNCATION = 1e-9  # the relative error allowed for truncating the Poisson series
+# The relative error allowed for each of the two error terms of steady-state detection. Together they are a
+# tenth of the promised 1e-6.
+_SETTLED = 5e-8
+# The most jumps that steady-state detection may skip. Beyond this, d would have to be as small as the
+# rounding error of one jump.
+LONGEST_DETECTION = 2e7
+# The uniformization rate is this many times the fastest state's rate. That gives every state a self-loop,
+# which damps oscillation.
+_SLACK = 1.02
+_BLOCK_VALUES = 2**17  # the numbers in one block of iterates, which should fit a core's cache
+_FEW_COLUMNS = 12  # up to this many columns of weights, a dense product is faster than a sparse one
+# The most multiplications in one BLAS call. BLAS hands a larger call to its threads, and waiting for a free
+# core can take ten times as long as a jump. For the same reason, dot products use `einsum`.
 _SERIAL_PRODUCT = 2**16
-_FIRST_JUDGMENT = 512  # jumps before the pace of convergence means anything
+_FIRST_JUDGMENT = 512  # the speed of convergence is not judged before this many jumps
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Process:
-    """A chain, and the non-negative weighted sums of p(t) that are wanted of it, one a column."""
+class TransientProblem:
+    """A chain and the weighted sums of p(t) to compute. Each sum is a column of non-negative weights."""
 
     chain: Generator
-    observe: Sparse  # wanted at each time; the last column is all ones
-    integrate: Sparse  # wanted as integrals from 0
-    negligible: (
-        Floats | float
-    )  # a share of the surviving mass by which Krylov's method may miss an observed sum
+    observe: Sparse  # the weights of the sums wanted at each time; the last column is all ones
+    integrate: Sparse  # the weights of the sums whose integrals from 0 are wanted
+    # The Krylov method may miss an observed sum by this times the surviving mass times the largest weight.
+    negligible: Floats | float
 
 
 def largest(columns: Sparse) -> Floats:
@@ -60,69 +67,74 @@ def largest(columns: Sparse) -> Floats:
 
 
 def terms_needed(jumps: float) -> float:
-    """About how many products the whole series takes over a time with so many expected jumps."""
+    """Estimate the number of terms in the series for a time with `jumps` expected jumps."""
     return _SLACK * jumps + 12 * math.sqrt(jumps) + 32
 
 
 def uniformize(
-    process: Process, start: Floats, times: Floats, *, required: int | None = None, budget: float = math.inf
+    problem: TransientProblem,
+    start: Floats,
+    times: Floats,
+    *,
+    required: int | None = None,
+    budget: float = math.inf,
 ) -> tuple[Floats, Floats]:
-    """The observed sums and the integrals at increasing times.
+    """Return the observed sums and the integrals at increasing `times`.
 
-    Only the first `required` times are sure to be in the result. The others are left out if neither the
-    series nor the detection of a steady state looks like ending within a `budget` of jumps.
+    If `required` is given, only that many of the times are sure to be in the result. The later ones are left
+    out if neither the series nor steady-state detection seems likely to finish within `budget` jumps.
     """
-    series = _Series(process, start, times)
-    given, due, residuals = len(times), 64, [(0, math.inf)]
+    series = _Series(problem, start, times)
+    returned, next_check, residuals = len(times), 64, [(0, math.inf)]
     while series.first < series.last:
         series.add_block()
-        if series.jumps >= due and series.first < series.last:
-            due = series.jumps + max(64, series.jumps // 12)
+        if series.jumps >= next_check and series.first < series.last:
+            next_check = series.jumps + max(64, series.jumps // 12)
             residuals.append((series.jumps, series.detect()))
             if (
                 required is not None
                 and series.last == len(times)
                 and _hopeless(residuals, series.remaining, budget)
             ):
-                given = series.last = max(series.first, required)
-    if given:
-        settled = "" if series.last == given else ", by when a steady state was detected"
+                returned = series.last = max(series.first, required)
+    if returned:
+        settled = "" if series.last == returned else ", by when a steady state was detected"
         _log.info(
             "Transient solve on %d states: uniformization, %d jumps%s", len(start), series.jumps, settled
         )
-    return series.values[:given], series.integrals[:given]
+    return series.values[:returned], series.integrals[:returned]
 
 
 def _hopeless(residuals: list[tuple[int, float]], remaining: float, budget: float) -> bool:
-    """Whether the residual, at its latest pace, is still too large when the budget is spent."""
+    """Whether the residual, if it keeps falling as it has, is still too large after `budget` jumps."""
     jumps, residual = residuals[-1]
     if jumps + remaining <= budget or jumps < min(_FIRST_JUDGMENT, budget):
         return False
-    then, earlier = next(seen for seen in reversed(residuals) if seen[0] <= jumps / 2)
+    earlier_jumps, earlier = next(seen for seen in reversed(residuals) if seen[0] <= jumps / 2)
     if jumps >= budget or remaining > LONGEST_DETECTION:
         return True
-    periods = (budget - jumps) / (jumps - then)
-    return bool(residual * min(1.0, residual / (earlier + TINY)) ** periods > _SETTLED / remaining)
+    intervals = (budget - jumps) / (jumps - earlier_jumps)
+    return bool(residual * min(1.0, residual / (earlier + TINY)) ** intervals > _SETTLED / remaining)
 
 
 class _Weights:
-    """Columns of weights over the states."""
+    """A matrix of weights, with a row for each state and a column for each wanted sum."""
 
     def __init__(self, columns: Sparse) -> None:
-        self.top = largest(columns)
+        self.largest_weight = largest(columns)
         self.columns = columns.toarray(order="F") if columns.shape[1] <= _FEW_COLUMNS else columns
 
     def apply(self, factors: Floats, block: Floats) -> Floats:
-        """factors @ block @ columns, in the cheaper order."""
-        if len(factors) <= min(len(block), len(self.top) // _FEW_COLUMNS):
-            return self.of(np.einsum("tj,js->ts", factors, block))
-        return np.asarray(factors @ self.of(block))
+        """Compute `factors` @ `block` @ columns, in the cheaper order."""
+        if len(factors) <= min(len(block), len(self.largest_weight) // _FEW_COLUMNS):
+            return self.weigh(np.einsum("tj,js->ts", factors, block))
+        return np.asarray(factors @ self.weigh(block))
 
-    def of(self, rows: Floats) -> Floats:
-        """rows @ columns."""
+    def weigh(self, rows: Floats) -> Floats:
+        """Compute `rows` @ columns, in pieces that BLAS runs on one thread."""
         if not isinstance(self.columns, np.ndarray):
             return np.asarray(rows @ self.columns)
-        step = _SERIAL_PRODUCT // (len(rows) * len(self.top))
+        step = _SERIAL_PRODUCT // (len(rows) * len(self.largest_weight))
         parts = (
             rows[:, s : s + step] @ self.columns[s : s + step] for s in range(0, len(self.columns), step)
         )
@@ -130,25 +142,27 @@ class _Weights:
 
 
 class _Series:
-    """The sums so far. Times from `first` up to `last` are unfinished."""
+    """The partial sums of the series. The times with indices from `first` up to `last` are unfinished."""
 
-    def __init__(self, process: Process, start: Floats, times: Floats) -> None:
-        self._chain, self._times, self._rate = process.chain, times, _SLACK * process.chain.pace
+    def __init__(self, problem: TransientProblem, start: Floats, times: Floats) -> None:
+        self._chain, self._times, self._rate = problem.chain, times, _SLACK * problem.chain.pace
         self._means = self._rate * times
-        self._observe, self._integrate = _Weights(process.observe), _Weights(process.integrate)
-        self.values = np.zeros((len(times), process.observe.shape[1]))
-        self.integrals = np.zeros((len(times), process.integrate.shape[1]))
+        self._observe, self._integrate = _Weights(problem.observe), _Weights(problem.integrate)
+        self.values = np.zeros((len(times), problem.observe.shape[1]))
+        self.integrals = np.zeros((len(times), problem.integrate.shape[1]))
         self.first, self.last, self.jumps = 0, len(times), 0
-        self._jump = _Jump(process.chain, self._rate, self.remaining if len(times) else 0)
+        self._jump = _Jump(problem.chain, self._rate, self.remaining if len(times) else 0)
         # The last row is the iterate that the next block starts with.
         self._block = np.empty((int(np.clip(_BLOCK_VALUES // len(start), 8, 64)) + 1, len(start)))
         self._block[-1] = start
 
     @property
     def remaining(self) -> float:
+        """The estimated number of jumps that the last unfinished time still needs."""
         return max(1.0, terms_needed(float(self._times[self.last - 1]) * self._chain.pace) - self.jumps)
 
     def add_block(self) -> None:
+        """Compute the next block of iterates, add their terms, and finish the times that have converged."""
         from scipy.special import gammaln, pdtrc
 
         self._block[0] = self._block[-1]
@@ -158,7 +172,8 @@ class _Series:
             raise AccuracyError("the state probabilities overflowed.")
         counts = np.arange(self.jumps, self.jumps + len(block))
         self.jumps += len(block)
-        # Forty standard deviations ahead, the Poisson probabilities underflow.
+        # Times whose mean number of jumps is forty standard deviations ahead are skipped, because their
+        # Poisson probabilities underflow.
         near = min(self.last, int(self._means.searchsorted((20 + math.sqrt(self.jumps + 800)) ** 2)))
         active = slice(self.first, max(self.first, near))
         means = np.maximum(self._means[active, None], 5e-324)
@@ -166,9 +181,8 @@ class _Series:
             np.exp(counts * np.log(means) - means - gammaln(counts + 1)),
             pdtrc(counts[-1], means),
         )
-        beyond = np.cumsum(np.hstack([tails, chances[:, :0:-1]]), axis=1)[
-            :, ::-1
-        ]  # of more jumps than each count
+        # The probability of more jumps than each count.
+        beyond = np.cumsum(np.hstack([tails, chances[:, :0:-1]]), axis=1)[:, ::-1]
         if len(means):
             self.values[active] += self._observe.apply(chances, block)
         whole = np.ones((int(active.stop < self.last), len(block)))  # one row serves all the later times
@@ -184,20 +198,21 @@ class _Series:
             self.first = self.last
 
     def _within(self, rest: float, mass: float) -> bool:
-        """Whether this much mass is negligible at the first unfinished time."""
+        """Whether leaving out the probability `rest` is negligible at the first unfinished time."""
         values, integrals, time = self.values[self.first], self.integrals[self.first], self._times[self.first]
         return bool(
-            (rest * time * self._integrate.top <= _TRUNCATION * integrals).all()
-            and ((rest - NEGLIGIBLE * mass) * self._observe.top <= _TRUNCATION * values).all()
+            (rest * time * self._integrate.largest_weight <= _TRUNCATION * integrals).all()
+            and ((rest - NEGLIGIBLE * mass) * self._observe.largest_weight <= _TRUNCATION * values).all()
         )
 
     def detect(self) -> float:
-        """Finish the distant times if the iterates have settled. Gives the residual, as a share of the mass."""
+        """Finish the distant times if the iterates have settled, and return the relative residual."""
         before, current = self._block[-2:]
         mass, remaining = float(before.sum()), self.remaining
         leak = float(np.einsum("s,s", before, self._chain.exits)) / mass / self._rate
         residual = np.abs(current - (1 - leak) * before)
-        # The times by which so many jumps have all but certainly been made: eleven standard deviations.
+        # Only times by which this many jumps have almost surely been made (by eleven standard deviations) can
+        # be finished.
         far = slice(
             int(((1 - leak) * self._means).searchsorted((6 + math.sqrt(self.jumps + 36)) ** 2)), self.last
         )
@@ -206,18 +221,22 @@ class _Series:
             decay = (-self.jumps * math.log1p(-leak) - self._means[far] * leak)[:, None]
             # The expected number of further jumps, each weighted by the share that survives to it.
             jumps = -np.expm1(decay) / leak if leak > TINY else self._means[far, None] - self.jumps
-            values = self.values[far] + np.exp(decay) * self._observe.of(current[None])
-            integrals = self.integrals[far] + jumps / self._rate * self._integrate.of(current[None])
+            values = self.values[far] + np.exp(decay) * self._observe.weigh(current[None])
+            integrals = self.integrals[far] + jumps / self._rate * self._integrate.weigh(current[None])
             lacking = np.maximum(excess - TINY - NEGLIGIBLE * values[:, -1:], 0)
-            if (lacking * self._observe.top <= _SETTLED * values).all() and (
-                max(excess - TINY, 0) * self._times[far, None] * self._integrate.top <= _SETTLED * integrals
+            if (lacking * self._observe.largest_weight <= _SETTLED * values).all() and (
+                max(excess - TINY, 0) * self._times[far, None] * self._integrate.largest_weight
+                <= _SETTLED * integrals
             ).all():
                 self.values[far], self.integrals[far], self.last = values, integrals, far.start
         return float(residual.sum()) / mass
 
 
 class _Jump:
-    """Multiplies by P. For a long series it is transposed once, with its diagonal, which halves a product."""
+    """Multiplies a row vector by P.
+
+    For a long series, P is first transposed and given its diagonal, which halves the cost of each product.
+    """
 
     def __init__(self, chain: Generator, rate: float, products: float) -> None:
         self._matrix = with_data(chain.moves, chain.moves.data / rate)
@@ -228,7 +247,7 @@ class _Jump:
         self._ending, self._entry = chain.ends / rate, chain.entry[self._entries]
 
     def fill(self, block: Floats) -> None:
-        """Make each row after the first the one before it times P."""
+        """Fill the rows after the first, each with the previous row times P."""
         for row, after in pairwise(block):
             if self._staying is None:
                 after.fill(0)

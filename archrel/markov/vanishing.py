@@ -12,38 +12,47 @@ from archrel.markov.absorbing import Absorbing
 from archrel.markov.generator import Generator
 from archrel.markov.graph import without_diagonal
 
-_FILL = 100_000  # moves that may be added, beyond as many as there are: a small chain may become dense
-_MAX_ROUNDS = 300  # a round removes a share of a sparse part, but only one state of a dense one
-_BRIEF = 1e-11  # of any stay, spent in the vanishing states that are kept: far below the solvers' error
+# Elimination may double the number of moves and add this many more, so a small chain may become dense.
+_FILL = 100_000
+# The limit on rounds of elimination. A round removes a fixed share of the states of a sparse part, but only
+# one state of a dense part.
+_MAX_ROUNDS = 300
+# The time spent in the vanishing states that are kept, as a fraction of the shortest time that matters. It is
+# far below the solvers' error.
+_BRIEF = 1e-11
 
 
 @dataclass(frozen=True)
 class Timed:
-    """A chain of tangible states, in which every stay takes time."""
+    """A chain with a reward and a start distribution.
 
-    states: Ints  # their numbers in the chain that was given
+    After `pass_through`, all its states are tangible: every stay in one takes time.
+    """
+
+    states: Ints  # each state's index in the original chain
     chain: Generator
-    gain: Floats  # per unit of time, with what the vanishing states that follow add
-    start: Floats
-    # What happens before any time has passed:
-    lost: float = 0.0  # through the exits
-    gained: float = 0.0
-    ended: float = 0.0  # the run is over
+    # Each state's reward per unit of time, including the rewards of the vanishing states that follow it.
+    gain: Floats
+    start: Floats  # the distribution at time 0
+    lost: float = 0.0  # the chance of taking an exit before any time has passed
+    gained: float = 0.0  # the expected reward before any time has passed
+    ended: float = 0.0  # the chance that the run ends before any time has passed
 
 
 def pass_through(timed: Timed, vanishing: Bools, *, shortest: float) -> Timed:
-    """One run without its vanishing states, each of which must lead to a timed state, an exit or the end.
+    """Eliminate the vanishing states from the chain of a single run.
 
-    The rates and the gain of a vanishing state are per visit. `shortest` is the first time after 0 that
-    will be asked about.
+    Each of them must lead to a tangible state, an exit or the end of the run. For a vanishing state, the
+    rates are probabilities and the gain is per visit. `shortest` is the first time after 0 at which results
+    are wanted.
     """
     if not vanishing.any():
         return timed
     chain, size = timed.chain, len(vanishing)
-    # The start is a timed state that nothing leads to, and is carried along as the last row.
+    # The start distribution is carried along as an extra last state, which is tangible and never entered.
     moves = vstack([chain.moves, csr_array(timed.start[None, :])], format="csr")
     moves.resize((size + 1, size + 1))
-    sides = np.vstack(
+    row_values = np.vstack(
         [np.column_stack([chain.exits, chain.ends, timed.gain]), [timed.lost, timed.ended, timed.gained]]
     )
     vanishing, states = np.append(vanishing, False), np.append(timed.states, -1)
@@ -53,26 +62,28 @@ def pass_through(timed: Timed, vanishing: Bools, *, shortest: float) -> Timed:
         if not chosen.any():
             break
         kept, onward = moves[~chosen], moves[chosen]
-        # The chance of leaving is the sum of the ways out, never 1 less the chance of staying.
-        entering = kept[:, chosen] @ diags_array(1 / (onward.sum(axis=1) + sides[chosen, :2].sum(axis=1)))
+        # The chance of leaving is the sum of the ways out, never 1 minus the chance of staying.
+        entering = kept[:, chosen] @ diags_array(
+            1 / (onward.sum(axis=1) + row_values[chosen, :2].sum(axis=1))
+        )
         moves = without_diagonal(csr_array((kept + entering @ onward)[:, ~chosen]))
-        sides = sides[~chosen] + entering @ sides[chosen]
+        row_values = row_values[~chosen] + entering @ row_values[chosen]
         vanishing, states = vanishing[~chosen], states[~chosen]
-    start, (lost, ended, gained) = moves[[len(states) - 1]].toarray()[0, :-1], sides[-1].tolist()
-    exits, ends, gain = sides[:-1].T.copy()
+    start, (lost, ended, gained) = moves[[len(states) - 1]].toarray()[0, :-1], row_values[-1].tolist()
+    exits, ends, gain = row_values[:-1].T.copy()
     chain = Generator(moves[:-1, :-1], exits, ends, np.zeros(len(start)))
     timed = Timed(states[:-1], chain, gain, start, lost, gained, ended)
     return _keep_as_fast(timed, vanishing[:-1], shortest) if vanishing.any() else timed
 
 
 def _independent(moves: Sparse, vanishing: Bools, room: int) -> Bools:
-    """Vanishing states with no move between them, the cheapest first, that add at most `room` moves."""
+    """Choose vanishing states with no move between them, whose elimination adds at most `room` moves."""
     (numbers,) = np.nonzero(vanishing)
     chosen = np.zeros(len(vanishing), dtype=bool)
     if not len(numbers):
         return chosen
     fill = np.diff(moves.indptr)[numbers] * np.bincount(moves.indices, minlength=len(vanishing))[numbers]
-    # Ties are broken at random, or a long path would give up one state a round.
+    # Ties are broken at random. Otherwise a long path would lose only one state in each round.
     order = np.lexsort((np.random.default_rng(0).random(len(numbers)), fill))
     rank = np.argsort(order)
     inner = moves[numbers][:, numbers].tocoo()
@@ -84,9 +95,10 @@ def _independent(moves: Sparse, vanishing: Bools, room: int) -> Bools:
 
 
 def _keep_as_fast(timed: Timed, vanishing: Bools, shortest: float) -> Timed:
-    """Keep the hubs whose removal would join every state to every other, with a stay too short to matter.
+    """Turn the remaining vanishing states into tangible ones whose stay is too short to matter.
 
-    All that they lead to besides timed states is moved to the states before them, as for the others.
+    These are the states whose elimination would add too many moves. Their exits, ends and gains are credited
+    to the tangible states that lead to them, as those of the eliminated states are.
     """
     chain = timed.chain
     onward, entering = chain.moves[vanishing], chain.moves[:, vanishing]
@@ -95,10 +107,10 @@ def _keep_as_fast(timed: Timed, vanishing: Bools, shortest: float) -> Timed:
     visits = inner.visits(timed.start[vanishing])
     start = np.where(vanishing, 0.0, timed.start + visits @ onward)
     exits, ends, gain = (
-        np.where(vanishing, 0.0, side + entering @ inner.values(side[vanishing]))
-        for side in (chain.exits, chain.ends, timed.gain)
+        np.where(vanishing, 0.0, values + entering @ inner.values(values[vanishing]))
+        for values in (chain.exits, chain.ends, timed.gain)
     )
-    # What is left is the flow that comes out again in a timed state.
+    # Exits and ends are now accounted for, so only the flow that reaches a tangible state again is kept.
     returning = np.ones(chain.size)
     returning[vanishing] = inner.values(to_timed)
     pace = max(float(chain.leaving[~vanishing].max(initial=1e-100)), 1 / shortest)
@@ -108,7 +120,11 @@ def _keep_as_fast(timed: Timed, vanishing: Bools, shortest: float) -> Timed:
     speed = np.where(vanishing, pace * passes / _BRIEF / np.maximum(returning, 1e-100), 1.0)
     moves = csr_array(diags_array(speed) @ chain.moves @ diags_array(returning))
     lost, gained, ended = (
-        before + float(visits @ side[vanishing])
-        for before, side in [(timed.lost, chain.exits), (timed.gained, timed.gain), (timed.ended, chain.ends)]
+        before + float(visits @ values[vanishing])
+        for before, values in [
+            (timed.lost, chain.exits),
+            (timed.gained, timed.gain),
+            (timed.ended, chain.ends),
+        ]
     )
     return Timed(timed.states, Generator(moves, exits, ends, chain.entry), gain, start, lost, gained, ended)

@@ -1,8 +1,12 @@
-"""The period of a formula in t, by abstract interpretation.
+"""Finds the period of a formula in t, by abstract interpretation.
 
-Each term is described, from some onset on, as slope * t plus a periodic part with known bounds. `floor` and `ceil`
-turn a slope into a period, as in t - 24 * floor(t / 24). A comparison of terms that drift apart becomes constant.
-Slopes and periods are fractions, so that they cancel exactly. A term that fits no rule has no description.
+Each term is described by its trend: from some onset on, it is slope * t plus a periodic part with known
+bounds. `floor` and `ceil` turn a slope into a period, as in t - 24 * floor(t / 24). A comparison of terms
+that drift apart becomes constant. Slopes and periods are fractions, so that they cancel exactly. A term that
+fits no rule has no trend, and then neither has the formula.
+
+A formula turns where a comparison flips, a rounded value steps, a sum changes sign, or `abs`, `min` or `max`
+switches branch.
 """
 
 from __future__ import annotations
@@ -18,15 +22,18 @@ from archrel.expressions.bound import operate
 from archrel.markov.periodicity import Periodicity, combined, common_period
 from archrel.model.formula_shape import breakpoints, interpret, turning_terms
 
-_FADED = -70.0  # exp of this, 4e-31, is nothing beside the rates that it may be added to
+_FADED = -70.0  # an exponential counts as 0 below this exponent, since 4e-31 is negligible beside any rate
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_SEARCHED = (0.0, 1e3, 1e6, 1e9, 1e12, 1e15, 1e18)  # stretches of time, for the turns that do not repeat
-_LONGEST = 1e100  # of an onset or a period
+# The edges of the intervals of time that are searched for turns that do not repeat.
+_SEARCHED = (0.0, 1e3, 1e6, 1e9, 1e12, 1e15, 1e18)
+_LONGEST = 1e100  # an onset or a period must be shorter than this to be used
 
 
 @dataclass(frozen=True)
-class _Term:
-    low: float  # of the periodic part
+class _Trend:
+    """From `onset` on, a term equals `slope` * t plus a part that repeats with `period`."""
+
+    low: float  # `low` and `high` bound the periodic part
     high: float
     slope: Fraction = Fraction(0)
     period: Fraction = Fraction(0)
@@ -39,7 +46,7 @@ class _Term:
 
 
 def periodicity(bound: Bound) -> Periodicity | None:
-    """None if the formula is not seen to become periodic or constant."""
+    """How the formula repeats, or None if it cannot be shown to become periodic or constant."""
     term = _describe(bound)
     if term is None or term.slope or not (term.onset < _LONGEST and term.period < _LONGEST):
         return None
@@ -49,28 +56,32 @@ def periodicity(bound: Bound) -> Periodicity | None:
 
 
 def pattern(bound: Bound) -> Periodicity | None:
-    """How the times at which the formula turns repeat. None if they are not seen to."""
+    """How the times at which the formula turns repeat, or None if they cannot be shown to."""
     return combined(_turn_pattern(operator, operands) for operator, operands in turning_terms(bound))
 
 
 def _turn_pattern(operator: str, operands: list[Bound]) -> Periodicity | None:
+    """How the turns of one operator repeat. Without `floor` or `ceil`, they end after the last one found."""
     whole = Bound((*(step for operand in operands for step in operand.program), (operator, len(operands))))
     if not {("floor", 1), ("ceil", 1)} & set(whole.program):
         turns = [breakpoints(whole, start, end) for start, end in itertools.pairwise(_SEARCHED)]
-        return Periodicity(max(float(found.max(initial=0)) for found in turns))
+        return Periodicity(max(float(times.max(initial=0)) for times in turns))
     term, parts = _describe(whole), [_describe(operand) for operand in operands]
     if term is None or None in parts:
-        # A sum bends nowhere, and a sum of two positive terms, as of a base rate and a peak, is no peak's centre.
+        # A sum has no kink. It counts as turning only because a change of its sign may mark a peak. Its terms
+        # are taken here to be positive, as a base rate and a peak are, so that it never changes sign.
         return Periodicity(0.0) if operator == "+" else None
     onset = _sign_onset(term) if term.slope else term.onset
     return Periodicity(onset, term.period) if onset < _LONGEST and term.period < _LONGEST else None
 
 
-def _describe(bound: Bound) -> _Term | None:
-    def leaf(step: float | str) -> _Term | None:
-        return _Term(0, 0, Fraction(1)) if isinstance(step, str) else _Term(step, step)
+def _describe(bound: Bound) -> _Trend | None:
+    """The trend of a formula, or None if no rule gives one."""
 
-    def apply(operator: str, terms: list[_Term | None]) -> _Term | None:
+    def leaf(step: float | str) -> _Trend | None:
+        return _Trend(0, 0, Fraction(1)) if isinstance(step, str) else _Trend(step, step)
+
+    def apply(operator: str, terms: list[_Trend | None]) -> _Trend | None:
         known = [term for term in terms if term is not None]
         if len(known) < len(terms):
             return None
@@ -85,28 +96,28 @@ def _describe(bound: Bound) -> _Term | None:
 
 
 class _Aperiodic(Exception):
-    pass
+    """Raised where no rule gives the trend of a term."""
 
 
 def _fraction(number: float) -> Fraction:
-    """The simple fraction that a float stands for, such as 1/3600; failing that, its exact value."""
+    """The simple fraction that a float stands for, such as 1/3600, or else its exact value."""
     if 0 < abs(number) < 1:
         return 1 / _fraction(1 / number)
     simple = Fraction(number).limit_denominator(10**6)
     return simple if math.isclose(simple, number, rel_tol=1e-15) else Fraction(number)
 
 
-def _scaled(term: _Term, factor: Fraction) -> _Term:
+def _scaled(term: _Trend, factor: Fraction) -> _Trend:
     low, high = sorted((term.low * factor, term.high * factor)) if factor else (0.0, 0.0)
     return replace(term, low=low, high=high, slope=term.slope * factor)
 
 
-def _sign_onset(term: _Term) -> float:
+def _sign_onset(term: _Trend) -> float:
     """The time from which a term with a slope has the sign of that slope."""
     return max(term.onset, -(term.low if term.slope > 0 else term.high) / term.slope * (1 + 1e-9))
 
 
-def _unary(operator: str, term: _Term) -> _Term:
+def _unary(operator: str, term: _Trend) -> _Trend:
     if operator == "neg":
         return _scaled(term, Fraction(-1))
     if operator in ("min", "max"):
@@ -126,12 +137,12 @@ def _unary(operator: str, term: _Term) -> _Term:
         return replace(_scaled(term, Fraction(1 if term.slope > 0 else -1)), onset=_sign_onset(term))
     if operator == "exp" and term.slope < 0:
         onset = max(term.onset, (_FADED - term.high) / term.slope)
-        return _Term(0, 0, onset=onset, faded=True)
+        return _Trend(0, 0, onset=onset, faded=True)
     raise _Aperiodic
 
 
-def _binary(operator: str, a: _Term, b: _Term) -> _Term:
-    both = _Term(
+def _binary(operator: str, a: _Trend, b: _Trend) -> _Trend:
+    both = _Trend(
         -math.inf,
         math.inf,
         period=common_period(term.period for term in (a, b) if not term.constant),
@@ -147,7 +158,7 @@ def _binary(operator: str, a: _Term, b: _Term) -> _Term:
         onset = _sign_onset(_binary("-", a, b))
         if operator in _COMPARISONS:
             outcome = float(operate(operator, [float(a.slope > b.slope), 0.5]))
-            return _Term(outcome, outcome, onset=onset)
+            return _Trend(outcome, outcome, onset=onset)
         return replace(a if (a.slope > b.slope) == (operator == "max") else b, onset=onset)
     if operator in ("min", "max") and a.slope == b.slope:
         pick = min if operator == "min" else max
@@ -160,7 +171,8 @@ def _binary(operator: str, a: _Term, b: _Term) -> _Term:
     return both if operator == "^" else replace(both, low=0, high=1)
 
 
-def _product(operator: str, a: _Term, b: _Term, both: _Term) -> _Term:
+def _product(operator: str, a: _Trend, b: _Trend, both: _Trend) -> _Trend:
+    """The trend of a * b or a / b. `both` has their common period and onset, and no bounds."""
     if operator == "/" and b.faded and not b.low * b.high > 0:
         raise _Aperiodic
     if operator == "*" and a.constant:

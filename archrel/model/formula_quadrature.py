@@ -1,6 +1,7 @@
 """Integrals of an intensity over many intervals at once, by adaptive Gauss-Lobatto quadrature in log time.
 
-Powers of t are smooth in log time. Lobatto's rule takes in a panel's ends, so a step close to one cannot hide.
+Powers of t are smooth in log time. Lobatto's rule samples the ends of a panel, so a jump close to an end is
+not missed.
 """
 
 from __future__ import annotations
@@ -14,18 +15,20 @@ from archrel.model.formula_shape import SLIVER
 
 Function = Callable[[Floats], Floats]
 
-_TOLERANCE = 1e-11
-_MAX_PANELS = 200_000
-_EVEN_PANELS = 63  # with 24 nodes each, they meet any peak that has no turn to give it away
-_BATCH = 10_000  # first panels worked on at once
-_FINEST = 1e-11  # the relative width down to which a turn in a formula is closed in on
+_TOLERANCE = 1e-11  # the relative error allowed in a panel
+_MAX_PANELS = 200_000  # the limit on unconverged panels in one round of halving
+# An interval starts with up to this many extra panels of equal width. With 24 nodes each, they are meant to
+# catch a peak that `turns` does not reveal.
+_EVEN_PANELS = 63
+_BATCH = 10_000  # about this many first panels are refined together
+_FINEST = 1e-11  # a panel that `turns` marks is halved until its relative width is below this
 _LEGENDRE = np.polynomial.Legendre.basis(11)
 _NODES = (np.concatenate([[-1], _LEGENDRE.deriv().roots().real, [1]]) + 1) / 2
 _WEIGHTS = 1 / (11 * 12 * _LEGENDRE(2 * _NODES - 1) ** 2)
 
 
 class NoConvergence(Exception):
-    """Its argument is a time near which the integral does not converge."""
+    """Raised with a time near which the integral does not converge."""
 
 
 def lobatto(intensity: Function, start: Floats, span: Floats) -> Floats:
@@ -35,46 +38,55 @@ def lobatto(intensity: Function, start: Floats, span: Floats) -> Floats:
 
 
 def integrate(intensity: Function, turns: Callable[[Floats], Bools], start: Floats, width: Floats) -> Floats:
-    """Integrals over [start, start + width], both above 0. `turns` marks the rows of times that need a closer look."""
-    whole = np.log1p(width / start)
-    # Many panels from the outset, most of them where most of the time is, to meet a narrow peak.
-    counts = 1 + (_EVEN_PANELS * np.minimum(whole, 1)).astype(int)
+    """The integrals over [start, start + width], where `start` and `width` are above 0.
+
+    `turns` is given a row of sample times for each panel, and marks the panels that may hide a jump or a
+    narrow peak.
+    """
+    log_width = np.log1p(width / start)
+    # The first panels have equal widths in plain time, so that a narrow peak is sampled wherever it is.
+    counts = 1 + (_EVEN_PANELS * np.minimum(log_width, 1)).astype(int)
     batches = np.split(
-        np.arange(len(start)), np.flatnonzero(np.diff(np.cumsum(counts + whole) // _BATCH)) + 1
+        np.arange(len(start)), np.flatnonzero(np.diff(np.cumsum(counts + log_width) // _BATCH)) + 1
     )
     return np.concatenate([_refine(intensity, turns, start[b], width[b], counts[b]) for b in batches])
 
 
 def _first_panels(ratio: Floats, counts: Ints) -> tuple[Ints, Floats, Floats]:
-    """Each panel's interval, and its offset and span in log time: `counts` of equal width, the first cut again."""
-    owner, place = _enumerate(counts)
-    low, high = (np.log1p(ratio[owner] * (edge / counts[owner])) for edge in (place, place + 1))
+    """Return each first panel's interval, and its offset and span in log time.
+
+    `ratio` is each interval's width over its start. An interval is cut into `counts` panels of equal width,
+    and those that span more than a factor of e are cut again.
+    """
+    interval, position = _enumerate(counts)
+    low, high = (np.log1p(ratio[interval] * (edge / counts[interval])) for edge in (position, position + 1))
     cuts = np.ceil(high - low).astype(int).clip(1)
-    parent, place = _enumerate(cuts)
+    parent, position = _enumerate(cuts)
     spans = ((high - low) / cuts)[parent]
-    return owner[parent], low[parent] + place * spans, spans
+    return interval[parent], low[parent] + position * spans, spans
 
 
 def _enumerate(counts: Ints) -> tuple[Ints, Ints]:
-    """For so many parts of each whole: each part's whole, and its place there."""
-    whole = np.repeat(np.arange(len(counts)), counts)
-    return whole, np.arange(len(whole)) - (np.cumsum(counts) - counts)[whole]
+    """For groups with `counts` members, return each member's group and its position within the group."""
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
 def _refine(
     intensity: Function, turns: Callable[[Floats], Bools], start: Floats, width: Floats, counts: Ints
 ) -> Floats:
-    owner, offsets, spans = _first_panels(width / start, counts)
-    starts, totals = start[owner] * np.exp(offsets), np.zeros(len(start))
-    # An interval that ends at a jump must not see the other side of it.
+    """Halve each panel until its halves agree with it, and return the integral over each interval."""
+    interval, offsets, spans = _first_panels(width / start, counts)
+    starts, totals = start[interval] * np.exp(offsets), np.zeros(len(start))
+    # An interval that ends at a jump must not sample the value beyond the jump.
     margin = np.minimum(SLIVER * (start + width), width / 4)
     first, last = start + np.minimum(margin, SLIVER * start), start + width - margin
 
     def inside(t: Floats) -> Floats:
-        return np.asarray(np.clip(t, first[owner, None], last[owner, None]))
+        return np.asarray(np.clip(t, first[interval, None], last[interval, None]))
 
     def by_interval(values: Floats) -> Floats:
-        return np.asarray(np.bincount(owner, values, len(start)))
+        return np.asarray(np.bincount(interval, values, len(start)))
 
     coarse = lobatto(lambda t: intensity(inside(t)), starts, spans)
     for _ in range(60):
@@ -85,19 +97,19 @@ def _refine(
         fine = values @ _WEIGHTS * spans
         sums = fine.sum(axis=0)
         estimates = totals + by_interval(sums)
-        # t itself is rounded, and on a steep flank no refinement can undo that.
+        # T itself is rounded. Where the intensity is steep, that causes an error that no refinement removes.
         allowed = 4e-16 * np.abs(values[0, :, 0] - values[1, :, -1]) + 1e-305
-        allowed += _TOLERANCE * np.maximum(sums, estimates[owner] / 1000)
+        allowed += _TOLERANCE * np.maximum(sums, estimates[interval] / 1000)
         rough = (np.abs(sums - coarse) > allowed) | (turns(np.hstack([*t])) & (spans[0] > _FINEST))
-        # Where ever more panels disagree a little, that is rounding noise, which averages out.
+        # If very many panels disagree slightly, the cause is rounding noise, which averages out.
         if rough.sum() > _MAX_PANELS / 10:
             noise = np.sqrt(by_interval((sums - coarse) ** 2 * rough))
-            rough &= ~(noise < 10 * _TOLERANCE * estimates)[owner]
+            rough &= ~(noise < 10 * _TOLERANCE * estimates)[interval]
         totals += by_interval(np.where(rough, 0, sums))
         if not rough.any():
             return totals
         starts, spans, coarse = starts[:, rough].ravel(), spans[:, rough].ravel(), fine[:, rough].ravel()
-        owner = np.tile(owner[rough], 2)
+        interval = np.tile(interval[rough], 2)
         if len(starts) > _MAX_PANELS:
             break
     raise NoConvergence(float(starts[0]))

@@ -1,4 +1,9 @@
-"""What the inner terms of a formula in t tell that its values alone do not."""
+"""Inspects the inner terms of a formula in t, to find its breakpoints and to avoid cancellation near 0.
+
+A formula turns where a comparison flips, a rounded value steps, a sum or a logarithm changes sign, or `abs`,
+`min` or `max` switches branch. Jumps, kinks and narrow peaks lie at such times, and sampling the formula's
+values alone could miss them. A `Bound` is a compiled formula, as a program in postfix order.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +18,21 @@ from archrel.expressions import Bound
 from archrel.expressions.bound import operate
 
 Value = TypeVar("Value")
-_CANCELLING = ("+", "-", "log")
+_CANCELLING = ("+", "-", "log")  # the operators whose result can pass through 0 and lose its digits
 
-SLIVER = 2e-14  # the relative distance within which a jump is placed: rounding in the formula blurs it
-MAX_BREAKPOINTS = 300_000  # in one search, which then takes seconds
+SLIVER = 2e-14  # the relative uncertainty in the time of a jump, which rounding in the formula blurs
+MAX_BREAKPOINTS = 300_000  # the most breakpoints in one search, which then takes seconds
 
-_SECTIONS = np.linspace(0, 1, 17)
+_SECTIONS = np.linspace(0, 1, 17)  # each round of the search cuts an interval into 16 parts
 
 
 def interpret(
     bound: Bound, leaf: Callable[[float | str], Value], apply: Callable[[str, list[Value]], Value]
 ) -> Value:
-    """Run the formula on values of any kind."""
+    """Run the formula on values of any type.
+
+    `leaf` makes a value from a number or a variable's name, and `apply` applies an operator to values.
+    """
     stack: list[Value] = []
     with np.errstate(all="ignore"):
         for step in bound.program:
@@ -37,39 +45,40 @@ def interpret(
 
 
 def turns(bound: Bound, t: Floats) -> Bools:
-    """The rows of `t` along which a sum changes sign, a comparison flips or a rounded value steps.
+    """Mark the rows of the times `t` within which the formula turns.
 
-    A peak or a window, however narrow, is built round such a point, as exp(-(t - 900) ** 2) is.
+    A peak or a window, however narrow, is built around a turn, as exp(-(t - 900) ** 2) is around 900.
     """
-    found = np.zeros(len(t), dtype=bool)
+    turning = np.zeros(len(t), dtype=bool)
 
     def watch(operator: str, arguments: list[Any]) -> Any:
         value = operate(operator, arguments)
         if np.ndim(branch := _branch(operator, arguments, value)):
-            found[(branch != branch[:, :1]).any(axis=1)] = True
+            turning[(branch != branch[:, :1]).any(axis=1)] = True
         return value
 
     interpret(bound, lambda step: t if isinstance(step, str) else step, watch)
-    return found
+    return turning
 
 
 def _branch(operator: str, arguments: list[Any], value: Any) -> Any:
-    """What changes where the operator turns; None for one that never does."""
+    """A value that changes exactly where the operator turns, or None if the operator never turns."""
     if operator in _CANCELLING:
         return value > 0
     if operator == "abs":
         return np.asarray(arguments[0]) > 0
     if operator in ("min", "max"):
-        return sum((value == argument) * 2.0**-place for place, argument in enumerate(arguments))
+        return sum((value == argument) * 2.0**-index for index, argument in enumerate(arguments))
     return value if operator in ("floor", "ceil") or value.dtype == bool else None
 
 
 def breakpoints(bound: Bound, start: float, end: float) -> Floats:
-    """The times between `start` and `end` at which the formula turns, by multisection.
+    """The times between `start` and `end` at which the formula turns, found by repeated subdivision.
 
-    Inner terms go first. Between their turns an outer term is usually monotone, so that none of its own is missed.
+    Inner terms are searched first. Between their turns an outer term is usually monotone, so that none of its
+    own turns is missed.
     """
-    found, first, last = np.zeros(0), max(start * (1 + SLIVER), end * 1e-30), end * (1 - SLIVER)
+    times, first, last = np.zeros(0), max(start * (1 + SLIVER), end * 1e-30), end * (1 - SLIVER)
     for operator, operands in turning_terms(bound) if first < last else ():
 
         def branch(t: Floats, operator: str = operator, operands: list[Bound] = operands) -> Any:
@@ -77,24 +86,24 @@ def breakpoints(bound: Bound, start: float, end: float) -> Floats:
             with np.errstate(all="ignore"):
                 return np.nan_to_num(_branch(operator, arguments, operate(operator, arguments)))
 
-        lows, highs = np.append(first, found * (1 + SLIVER)), np.append(found * (1 - SLIVER), last)
+        lows, highs = np.append(first, times * (1 + SLIVER)), np.append(times * (1 - SLIVER), last)
         lows, highs = lows[lows < highs], highs[lows < highs]
         while len(lows):
             grid = lows[:, None] + (highs - lows)[:, None] * _SECTIONS
             sides = branch(grid)
             changes = sides[:, 1:] != sides[:, :-1]
             lows, highs = grid[:, :-1][changes], grid[:, 1:][changes]
-            if len(found) + len(lows) > MAX_BREAKPOINTS:
+            if len(times) + len(lows) > MAX_BREAKPOINTS:
                 raise AccuracyError(f"the intensities change too often to follow up to time {end:g}")
-            placed = highs - lows <= 1e-15 * highs
-            found, lows, highs = np.append(found, highs[placed]), lows[~placed], highs[~placed]
-        found = np.sort(found)
-        found = found[np.diff(found, prepend=0) > SLIVER * found]
-    return found
+            located = highs - lows <= 1e-15 * highs
+            times, lows, highs = np.append(times, highs[located]), lows[~located], highs[~located]
+        times = np.sort(times)
+        times = times[np.diff(times, prepend=0) > SLIVER * times]
+    return times
 
 
 def turning_terms(bound: Bound) -> list[tuple[str, list[Bound]]]:
-    """Each operator on t that can turn, with its operands, inner ones first."""
+    """List each operator that depends on t and can turn, with its operands, inner ones first."""
     terms: list[tuple[str, list[Bound]]] = []
 
     def apply(operator: str, operands: list[Bound]) -> Bound:
@@ -111,33 +120,36 @@ def turning_terms(bound: Bound) -> list[tuple[str, list[Bound]]]:
 
 def cancels_at_zero(bound: Bound) -> bool:
     """Whether the formula loses its digits as t nears 0, as 1 - exp(-t) and log(1 + t) do."""
-    found = []
+    cancels = []
 
     def watch(operator: str, arguments: list[Any]) -> Any:
         value = operate(operator, arguments)
-        found.append(operator in _CANCELLING and abs(value) < 1e-3 * abs(float(arguments[0])))
+        cancels.append(operator in _CANCELLING and abs(value) < 1e-3 * abs(float(arguments[0])))
         return value
 
     interpret(bound, lambda step: 0.0 if isinstance(step, str) else step, watch)
-    return any(found)
+    return any(cancels)
 
 
-class _Term(NamedTuple):
+class _Expansion(NamedTuple):
+    """A term's value, and the same value split into that at t = 0 and the change since."""
+
     value: Any
     origin: Any  # the value at t = 0
-    change: Any  # since t = 0; it keeps its digits while it is small
+    change: Any  # the change since t = 0, computed so that it keeps its digits while it is small
 
 
 def without_cancellation(bound: Bound, t: Floats) -> Floats:
-    """The formula's values, with each term near t = 0 taken as its value there plus its change."""
+    """Evaluate the formula, computing each term near t = 0 as its value at 0 plus its change."""
 
-    def leaf(step: float | str) -> _Term:
-        return _Term(t, 0.0, t) if isinstance(step, str) else _Term(step, step, 0.0)
+    def leaf(step: float | str) -> _Expansion:
+        return _Expansion(t, 0.0, t) if isinstance(step, str) else _Expansion(step, step, 0.0)
 
     return np.asarray(interpret(bound, leaf, _combine).value, dtype=float)
 
 
-def _combine(operator: str, terms: list[_Term]) -> _Term:
+def _combine(operator: str, terms: list[_Expansion]) -> _Expansion:
+    """Apply an operator to expansions, finding the change without subtraction where a rule allows it."""
     value = np.asarray(operate(operator, [term.value for term in terms]), dtype=float)
     origin = np.float64(operate(operator, [term.origin for term in terms]))
     first, last = terms[0], terms[-1]
@@ -160,4 +172,6 @@ def _combine(operator: str, terms: list[_Term]) -> _Term:
         near = np.abs(first.change) + np.abs(last.change) < abs(first.origin) / 100
         value = np.where(near & np.isfinite(change), origin + change, value)
     plain = value - origin
-    return _Term(value, origin, np.where(np.isfinite(change) & (abs(plain) < abs(origin) / 2), change, plain))
+    return _Expansion(
+        value, origin, np.where(np.isfinite(change) & (abs(plain) < abs(origin) / 2), change, plain)
+    )

@@ -17,7 +17,7 @@ def unit(size, state=0, value=1.0):
 
 
 def scattered(size, *, reach=None, decades=1, seed=0):
-    """Four moves a state: anywhere, or within `reach` places round a ring."""
+    """Four moves a state: anywhere, or within `reach` positions round a ring."""
     random = np.random.default_rng(seed)
     sources = np.repeat(np.arange(size), 4)
     reach = reach or size

@@ -1,10 +1,11 @@
 """Gauss-Seidel with a bound on the remainder, for chains that mix or end quickly.
 
-The solution is d0 + d1 + ..., where each increment is G times the one before and G >= 0. If
-low d(k) <= d(k+2) <= high d(k) in every component, then the same holds for all later increments
-(the Collatz-Wielandt bounds), and the remainder lies between two geometric series. These close in
-when the increments die out, or much sooner when they settle into one shape. Increments are compared
-two apart since they alternate on a bipartite graph. Only non-negative numbers are added.
+The solution is d0 + d1 + ..., where each increment is G times the one before, and G >= 0 is the iteration
+matrix. If low * d(k) <= d(k+2) <= high * d(k) in every component, then the same holds for all later
+increments (the Collatz-Wielandt bounds), and the remainder lies between two geometric series. The two series
+converge on each other when the increments die out, or much sooner when the increments all shrink by the same
+factor. Increments are compared two sweeps apart, since they alternate on a bipartite graph. Only non-negative
+numbers are added.
 """
 
 from __future__ import annotations
@@ -24,22 +25,32 @@ from archrel.markov.linear.jump_chain import EPSILON, TOLERANCE, JumpChain, Unsu
 from archrel.markov.linear.structure import bandwidth_ordering
 
 _SCALE = 2.0**400  # increments are scaled up, so that those lost to underflow are far below any double
-_UNDERFLOW = 1e-290
-_TRIAL = 32  # sweeps before progress is judged: fewer cost less than setting up any other method
-_THIN, _THIN_BUDGET = 64, 300  # a bandwidth, and the sweeps that sparse LU with refinement costs up to it
-_SAMPLE = slice(None, None, 61)  # a prime, so as not to fall in step with a model's structure
-_PILOT = 16  # sweeps; they find a state of the right order of probability, which is all that is needed
+_UNDERFLOW = 1e-290  # a scaled increment below this counts as zero
+_TRIAL = 32  # the sweeps before progress is judged; this many cost less than setting up any other method
+_THIN = 64  # the bandwidth up to which sparse LU is especially cheap
+_THIN_BUDGET = 300  # the cost in sweeps of sparse LU with refinement at such a bandwidth
+# The states on which cheap checks are made. The stride is a prime, so that it does not line up with a model's
+# structure.
+_SAMPLE = slice(None, None, 61)
+_PILOT = 16  # the most sweeps in `typical_visits`, which needs only the right order of magnitude
 
 
 class _Splitting(NamedTuple):
-    """P = L + U as one matrix with twice the columns: a move to an earlier state is in the second half."""
+    """The splitting P = L + U, stored as one matrix [U L] with twice as many columns as states.
+
+    A move to a state that is swept earlier is in the second half of the columns.
+    """
 
     matrix: Sparse
-    order: slice  # the states as they are swept
+    order: slice  # the order in which the states are swept
 
 
 class GaussSeidel:
-    """`like` is the solver of another chain, whose column indices are shared if the pattern is the same."""
+    """Sums the Gauss-Seidel increments, and raises `Unsuited` if they converge too slowly.
+
+    `like` is the solver of another chain. If the two have the same sparsity pattern, its column indices are
+    reused.
+    """
 
     name = "Gauss-Seidel"
 
@@ -50,14 +61,15 @@ class GaussSeidel:
             self._columns = like._columns
         self._splittings: dict[bool, _Splitting] = {}
 
-    def solve(self, given: Floats, forward: bool) -> Floats:
+    def solve(self, rhs: Floats, forward: bool) -> Floats:
         splitting = self._splitting(forward)
-        total, before, pair = np.zeros((3, len(given)))
-        progress, due, last = _Progress(self._chain.moves), 4, (0, np.inf)
-        for done, first, second in _increments(splitting, given[splitting.order] * _SCALE, forward):
+        total, before, pair = np.zeros((3, len(rhs)))
+        progress, next_check, last_check = _Progress(self._chain.moves), 4, (0, np.inf)
+        for done, first, second in _increments(splitting, rhs[splitting.order] * _SCALE, forward):
             total += np.add(first, second, out=pair)
-            if done == due:
-                # A sample's bounds are narrower than the whole's, so it tells cheaply when to look no further.
+            if done == next_check:
+                # A sample gives narrower bounds than all the states do. So if the sample fails the tolerance,
+                # the full check can be skipped.
                 for part in (_SAMPLE, slice(None)):
                     low, high = _ratios(before[part], second[part])
                     rest, error = _remainder(low, high, pair[part], total[part])
@@ -72,19 +84,19 @@ class GaussSeidel:
                     if high - low < rounding or done * rounding > TOLERANCE:  # more sweeps cannot help
                         break
                 progress.check(done, high - low, pair, total)
-                due, last = done + _pause(*last, done, error), (done, error)
-            if done + 2 == due:
+                next_check, last_check = done + _sweeps_to_next_check(*last_check, done, error), (done, error)
+            if done + 2 == next_check:
                 before[:] = second
         raise Unsuited
 
     def typical_visits(self, start: Floats) -> Floats:
-        """Roughly how the visits of the long runs from `start` are spread, up to a factor."""
+        """Estimate, up to a factor, how often long runs from `start` visit each state."""
         if not in_place():
             return start
         increments, leader = _increments(self._splitting(True), start / start.max(), True), None
         for _, first, second in islice(increments, _PILOT // 2):
             pair = first + second
-            # A state with a twentieth of the visits is returned to often enough, whichever has the most.
+            # A state with a twentieth of the visits will do, even if another has more.
             if leader is not None and pair[leader] * 20 >= pair.sum():
                 break
             leader = pair.argmax()
@@ -95,8 +107,9 @@ class GaussSeidel:
             raise Unsuited
         if forward not in self._splittings:
             moves, size = self._chain.moves, self._chain.size
-            # States are mostly numbered as they were reached, which is the way that visits flow. Values flow
-            # against the moves, so they are swept from the last state unless most moves lead back.
+            # States are mostly numbered in the order in which they were reached, and visits flow that way
+            # too. Values flow against the moves, so a backward solve sweeps from the last state to the first,
+            # unless most moves lead to earlier states.
             sources, targets, chances = sample_moves(moves)
             reverse = not forward and chances @ np.sign(targets - sources) > 0
             if reverse not in self._columns:
@@ -114,10 +127,12 @@ class GaussSeidel:
         return self._splittings[forward]
 
     def _rounding(self, splitting: _Splitting, forward: bool, weights: Floats) -> float:
-        """The relative error that two sweeps add.
+        """Estimate the relative rounding error that two sweeps add.
 
-        Within a sweep a value passes through many updates. One more sweep gives their mean number on the way
-        to each state. The roundings of the sums are independent; those of a row's scaling may all lean one way.
+        Within a sweep, a value passes through many updates. One more sweep, from `weights`, gives the mean
+        number of updates on the way to each state. Rounding errors in the sums are independent, so they grow
+        with the square root of that number. Those from normalizing the rows may all have one sign, so they
+        grow with the number itself.
         """
         size, moves = len(weights), self._chain.moves
         work = np.zeros(2 * size)
@@ -132,10 +147,11 @@ class GaussSeidel:
 
 
 def _sweep(matrix: Sparse, work: Floats, forward: bool) -> None:
-    """One sweep, in an array with two halves.
+    """Do one sweep in place, in an array `work` with two halves.
 
-    Forward, the first half holds the right side and becomes the increment, and the second gathers the next
-    right side. Backward, the first half is the last increment, and the second goes from right side to increment.
+    Forward, the first half holds the right-hand side and becomes the increment, while the second half
+    collects the next right-hand side. Backward, the first half holds the previous increment, and the second
+    half holds the right-hand side and becomes the new increment.
     """
     size = matrix.shape[0]
     if forward:
@@ -144,13 +160,13 @@ def _sweep(matrix: Sparse, work: Floats, forward: bool) -> None:
         add_product(matrix, work, work[size:])
 
 
-def _increments(splitting: _Splitting, given: Floats, forward: bool) -> Iterator[tuple[int, Floats, Floats]]:
-    """The number of sweeps so far, and the last two increments, which the next step overwrites."""
-    size, done = len(given), 0
+def _increments(splitting: _Splitting, rhs: Floats, forward: bool) -> Iterator[tuple[int, Floats, Floats]]:
+    """Yield the number of sweeps so far and the last two increments. The next step overwrites both."""
+    size, done = len(rhs), 0
     work = np.zeros(3 * size)
     thirds = work.reshape(3, size)
     first, second = thirds[:2] if forward else thirds[1:]
-    first[:] = given
+    first[:] = rhs
     while True:
         _sweep(splitting.matrix, work[: 2 * size], forward)
         _sweep(splitting.matrix, work[size:], forward)
@@ -168,7 +184,7 @@ def _ratios(before: Floats, after: Floats) -> tuple[float, float]:
 
 
 def _remainder(low: float, high: float, pair: Floats, total: Floats) -> tuple[float, float]:
-    """The remainder as a multiple of the last `pair` of terms, and a bound on the relative error."""
+    """Return the remainder as a multiple of the last `pair` of terms, and a bound on the relative error."""
     if not high < 1:
         return 0.0, np.inf
     least, most = low / (1 - low), high / (1 - high)
@@ -176,45 +192,52 @@ def _remainder(low: float, high: float, pair: Floats, total: Floats) -> tuple[fl
     return (least + most) / 2, float((most - least) / 2 * share)
 
 
-def _pause(then: int, old_error: float, done: int, error: float) -> int:
-    """The sweeps before the next look: those that the error needs at its latest pace, up to a third more."""
+def _sweeps_to_next_check(old_done: int, old_error: float, done: int, error: float) -> int:
+    """The number of sweeps after which the error should meet the tolerance, if it falls as it last did.
+
+    That number is capped at about a third of the sweeps done so far.
+    """
     longest = max(4, done // 6 * 2)
     if not TOLERANCE < error < old_error < np.inf:
         return 2 if error < 10 * TOLERANCE else longest
-    needed = (done - then) * math.log(error / TOLERANCE) / math.log(old_error / error + EPSILON)
+    needed = (done - old_done) * math.log(error / TOLERANCE) / math.log(old_error / error + EPSILON)
     return min(longest, 2 * math.ceil(needed / 2))
 
 
 class _Progress:
-    """Ends an iteration that will not finish within the sweeps that another method would cost."""
+    """Raises `Unsuited` if the iteration will not finish within the sweeps that another method would cost."""
 
     def __init__(self, moves: Sparse) -> None:
         self._moves, self._budget = moves, _THIN_BUDGET
         self._seen: list[tuple[int, float, float, float]] = []
 
     def check(self, done: int, spread: float, pair: Floats, total: Floats) -> None:
-        """`spread` is the distance between the least and the greatest ratio."""
+        """Record and judge the progress. `spread` is the greatest ratio of two increments minus the least."""
         settled = float(np.mean(10 * done * pair[_SAMPLE] < total[_SAMPLE]))
         self._seen.append((done, spread, float(pair.sum()), settled))
         if done < _TRIAL or self._on_course(self._budget, total):
             return
-        # The price of sparse LU with refinement on a plane. The graph is looked at only if it decides.
+        # This is the cost in sweeps of sparse LU with refinement on a two-dimensional grid. The bandwidth is
+        # costly to find, so it is computed only if the decision depends on it.
         wide_budget = 600 + 3 * math.isqrt(len(total))
         if not self._on_course(wide_budget, total) or bandwidth_ordering(self._moves).bandwidth <= _THIN:
             raise Unsuited
         self._budget = wide_budget
 
     def _on_course(self, budget: int, total: Floats) -> bool:
+        """Whether the trend over the latter half of the sweeps would finish within `budget` sweeps."""
         done, spread, mass, settled = self._seen[-1]
-        then, old_spread, old_mass, old_settled = next(
+        old_done, old_spread, old_mass, old_settled = next(
             seen for seen in self._seen[::-1] if seen[0] <= done / 2
         )
-        periods = (budget - done) / (done - then)  # like the last one, that are left
-        if periods <= 0:
+        intervals = (budget - done) / (done - old_done)  # how many more such intervals the budget allows
+        if intervals <= 0:
             return False
-        # The ratios close in, or the increments die out, or a front of settled states crosses the chain.
+        # The iteration can finish in three ways: the ratios converge, the increments die out, or the share of
+        # states that have converged grows to 1.
         closing = (
-            10 * EPSILON < spread < old_spread and spread * (spread / old_spread) ** periods < TOLERANCE / 1e3
+            10 * EPSILON < spread < old_spread
+            and spread * (spread / old_spread) ** intervals < TOLERANCE / 1e3
         )
-        dying = 0 < mass < old_mass and mass * (mass / old_mass) ** periods <= TOLERANCE * total.sum()
-        return bool(closing or dying or settled < 1 <= settled + (settled - old_settled) * periods)
+        dying = 0 < mass < old_mass and mass * (mass / old_mass) ** intervals <= TOLERANCE * total.sum()
+        return bool(closing or dying or settled < 1 <= settled + (settled - old_settled) * intervals)

@@ -1,4 +1,4 @@
-"""What the methods share: the jump chain, the tolerance, and the ways to fail."""
+"""What the linear solvers share: the embedded jump chain, the tolerance, and the exceptions."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from archrel.arrays import Floats, Ints, Sparse
 from archrel.errors import AccuracyError
 from archrel.markov.graph import among, rows_of, without_diagonal
 
-# A tenth of what is promised, as callers divide one result by another and methods are nested.
+# The relative error that each method must meet. It is a tenth of the promised 1e-9, because callers divide
+# one result by another and methods are nested.
 TOLERANCE = 1e-10
 EPSILON = float(np.finfo(float).eps)
 
@@ -27,25 +28,29 @@ class OutOfRange(AccuracyError):
 
 
 class Unsuited(Exception):
-    """This method cannot bound its error on this chain. Another may."""
+    """Raised by a method that cannot bound its error on this chain, so that the next method is tried."""
 
 
 class Method(Protocol):
+    """A solver that is set up for one chain."""
+
     name: str  # for the log
 
-    def solve(self, given: Floats, forward: bool) -> Floats:
-        """x with x A = `given` if `forward`, else h with A h = `given`."""
+    def solve(self, rhs: Floats, forward: bool) -> Floats:
+        """Solve x A = `rhs` if `forward`, and otherwise A h = `rhs`."""
 
 
+# A function that builds a solver from a chain's moves and exits.
 SolverOf: TypeAlias = Callable[[Sparse, Floats], Method]
 
 
 @dataclass(frozen=True)
 class JumpChain:
-    """The embedded jump chain: A = I - moves, with no diagonal and no stored zero in `moves`.
+    """The embedded jump chain, with A = I - `moves`.
 
-    Each row of `moves` and its exit sum to 1 only up to rounding. Where that matters, A's diagonal is
-    the exact sum, not 1.
+    `moves` holds the transition probabilities, with no diagonal and no stored zero, and `exits` holds the
+    probabilities of absorption. A row of `moves` and its exit sum to 1 only up to rounding. Methods for which
+    that matters take the exact sum as A's diagonal, not 1.
     """
 
     moves: Sparse
@@ -57,21 +62,22 @@ class JumpChain:
 
     @cached_property
     def sources(self) -> Ints:
+        """The source state of each stored move."""
         return rows_of(self.moves)
 
 
 class Permuted:
-    """A method that is given the chain with its states in another order."""
+    """Applies another method to the chain with its states reordered, and restores the order afterwards."""
 
     def __init__(self, chain: JumpChain, order: Ints, method: Callable[[JumpChain], Method]) -> None:
         self._order = order
-        self._rest = method(JumpChain(among(chain.moves, order), chain.exits[order]))
-        self.name = f"{self._rest.name} after reordering"
+        self._inner = method(JumpChain(among(chain.moves, order), chain.exits[order]))
+        self.name = f"{self._inner.name} after reordering"
 
-    def solve(self, given: Floats, forward: bool) -> Floats:
-        found = np.empty(len(given))
-        found[self._order] = self._rest.solve(given[self._order], forward)
-        return found
+    def solve(self, rhs: Floats, forward: bool) -> Floats:
+        solution = np.empty(len(rhs))
+        solution[self._order] = self._inner.solve(rhs[self._order], forward)
+        return solution
 
 
 def sample_moves(moves: Sparse) -> tuple[Ints, Ints, Floats]:
@@ -85,10 +91,10 @@ def sample_moves(moves: Sparse) -> tuple[Ints, Ints, Floats]:
 
 
 def jump_chain(moves: Sparse, exits: Floats) -> tuple[JumpChain, Floats]:
-    """The jump chain, and each state's total rate of leaving."""
+    """Divide each row by its sum. Returns the jump chain, and each state's total rate of leaving."""
     moves = without_diagonal(moves)
     leaving = moves @ np.ones(len(exits)) + exits
     chances = np.repeat(leaving, np.diff(moves.indptr))
-    # With indices of its own, since SciPy may sort a matrix in place.
+    # The index arrays are copied, because SciPy may sort a matrix in place.
     parts = np.divide(moves.data, chances, out=chances), moves.indices.copy(), moves.indptr.copy()
     return JumpChain(csr_array(parts, shape=moves.shape), exits / leaving), leaving

@@ -1,4 +1,4 @@
-"""Sparse LU factorization by SuperLU: a fast solver that may be wrong, for `refinement` to improve and check."""
+"""Sparse LU factorization by SuperLU. It is fast but can be inaccurate, so `refinement` checks it."""
 
 from __future__ import annotations
 
@@ -12,17 +12,22 @@ from archrel.markov.linear.structure import hubs
 
 
 class SparseLU:
-    """SuperLU's factors of I - moves. With no row swaps they keep their signs: only pivots lose digits."""
+    """SuperLU's factors of I - `moves`. With `ordered`, the states are eliminated in the order given.
+
+    No rows are swapped, so the entries of the factors keep their signs, and only the pivots can lose digits
+    to cancellation.
+    """
 
     name = "sparse LU"
 
     def __init__(self, moves: Sparse, *, ordered: bool = False) -> None:
-        # The added ulps keep the pivots of a nearly singular chain from reaching zero.
+        # A few rounding units on the diagonal keep the pivots of a nearly singular chain above zero.
         matrix = (eye_array(moves.shape[0], format="csr") * (1 + 4 * EPSILON) - moves).T
         try:
             self._factors = splu(
                 matrix,
-                # Minimum degree gives the least fill, but takes quadratic time on a hub.
+                # Minimum degree gives the least fill-in, but takes quadratic time if one state is linked to
+                # very many others.
                 permc_spec="NATURAL" if ordered else "COLAMD" if hubs(moves).any() else "MMD_AT_PLUS_A",
                 diag_pivot_thresh=0,
                 relax=1 if ordered else None,
@@ -32,8 +37,8 @@ class SparseLU:
         except (RuntimeError, MemoryError) as error:
             raise Unsuited from error
 
-    def guess(self, given: Floats, forward: bool) -> Floats:
-        return np.asarray(self._factors.solve(given, "N" if forward else "T"), dtype=np.float64)
+    def guess(self, rhs: Floats, forward: bool) -> Floats:
+        return np.asarray(self._factors.solve(rhs, "N" if forward else "T"), dtype=np.float64)
 
     def correct(self, residual: Floats, forward: bool, scale: Floats) -> Floats:
         return self.guess(residual, forward)
