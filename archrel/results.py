@@ -108,7 +108,7 @@ class Numbered(Sequence[str]):
         raise KeyError(name)
 
 
-def finder(names: Sequence[str]) -> Callable[[str], int]:
+def index_lookup(names: Sequence[str]) -> Callable[[str], int]:
     """Return a function that gives a name's index in `names`, and raises KeyError for an unknown name."""
     if isinstance(names, Numbered):
         return names.index_of
@@ -123,7 +123,7 @@ class ByName(Mapping[str, Row], Generic[Row]):
 
     @cached_property
     def _index_of(self) -> Callable[[str], int]:
-        return finder(self.names)
+        return index_lookup(self.names)
 
     def to_dict(self) -> dict[str, Any]:
         raise NotImplementedError

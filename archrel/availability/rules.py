@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from archrel.arrays import Floats
-from archrel.expressions import Bound
+from archrel.expressions import BoundExpression
 from archrel.expressions.bound import operate
 from archrel.expressions.syntax import COMPARISONS
 
@@ -27,7 +27,7 @@ class Rule:
     """`text` as the user wrote it on `line`, and `bound` with its parameters and units worked out."""
 
     text: str
-    bound: Bound
+    bound: BoundExpression
     line: int | None = None
 
     def __call__(self, variables: Mapping[str, Floats]) -> Any:

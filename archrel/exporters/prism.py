@@ -10,7 +10,7 @@ from scipy.sparse import block_diag, csr_array, hstack, vstack
 
 from archrel.arrays import Floats, Sparse
 from archrel.errors import InputError, listing, printable
-from archrel.markov.vanishing import Timed
+from archrel.markov.vanishing import RewardChain
 from archrel.model.architecture import Architecture
 from archrel.model.flow import END, START
 from archrel.solve.averaging.rates import (
@@ -81,7 +81,7 @@ def _continuous(model: Architecture) -> tuple[str, list[str]]:
     return _text(model, "ctmc", question, rows, _names(model, timed.states[:size].tolist()), start), notices
 
 
-def _first_tick(rows: Sparse, start: Floats, timed: Timed, notices: list[str]) -> Floats:
+def _first_tick(rows: Sparse, start: Floats, timed: RewardChain, notices: list[str]) -> Floats:
     """The rates out of one initial state that stands for a start distribution, which PRISM lacks.
 
     In the chain uniformized at rate q, nothing happens until the first tick, and the distribution is then

@@ -1,6 +1,6 @@
 """Arithmetic as users write it: `1/3`, `99.9%`, `2 ms`, `1 - hit`, `left > 0 and job == 0`."""
 
-from archrel.expressions.bound import Bound
+from archrel.expressions.bound import BoundExpression
 from archrel.expressions.scope import NUMBER, RATE, TIME, Quantity, Scope, complement
 from archrel.expressions.syntax import Expression, is_name, parse
 
@@ -8,7 +8,7 @@ __all__ = [
     "NUMBER",
     "RATE",
     "TIME",
-    "Bound",
+    "BoundExpression",
     "Expression",
     "Quantity",
     "Scope",

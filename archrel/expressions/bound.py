@@ -55,7 +55,7 @@ def operate(operator: str, arguments: list[Any]) -> Any:
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundExpression:
     """An expression whose parameters and units are bound to numbers, so that only its variables remain.
 
     `Scope.bind` makes one, and has already evaluated the parts that do not depend on a variable.

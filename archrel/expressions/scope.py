@@ -16,8 +16,8 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from archrel.errors import InputError, quote, suggest
-from archrel.expressions.bound import Bound, Program
-from archrel.expressions.syntax import FUNCTIONS, Expression, Step, parse
+from archrel.expressions.bound import BoundExpression, Program
+from archrel.expressions.syntax import FUNCTIONS, Expression, Instruction, parse
 from archrel.units import DEFAULT_UNIT, SECONDS, find_unit
 
 # The dimension of each kind of value, as a power of time.
@@ -117,13 +117,13 @@ class Scope:
         """Evaluate `text` as `exact` does, and return a float."""
         return float(self.exact(text, power))
 
-    def bind(self, expression: Expression, variables: Collection[str]) -> Bound:
+    def bind(self, expression: Expression, variables: Collection[str]) -> BoundExpression:
         """Evaluate the parts that do not depend on `variables`, and return the rest as a function of them.
 
         The dimension of the result is not checked.
         """
 
-        def leaf(step: Step) -> Quantity | Program:
+        def leaf(step: Instruction) -> Quantity | Program:
             if step.kind in ("name", "per") and step.text in variables:
                 return (step.text,)
             return self.leaf(step, variables)
@@ -136,7 +136,7 @@ class Scope:
 
         self._note_shadowed_units(expression, variables)
         try:
-            return Bound(_program(expression.fold(leaf, apply)))
+            return BoundExpression(_program(expression.fold(leaf, apply)))
         except ArithmeticError:
             raise _undefined(expression) from None
         except InputError as error:
@@ -150,7 +150,7 @@ class Scope:
         if not expression.names & self.parameters.keys():
             return expression.text
 
-        def leaf(step: Step) -> str:
+        def leaf(step: Instruction) -> str:
             known = step.kind == "unit" or step.text in self.parameters or find_unit(step.text)
             return f"({_ROUNDED.plus(self.leaf(step).value)})" if known else step.text
 
@@ -163,7 +163,7 @@ class Scope:
 
         return expression.fold(leaf, apply)
 
-    def used_beyond(self, expressions: Collection[Expression]) -> frozenset[str]:
+    def used_outside(self, expressions: Collection[Expression]) -> frozenset[str]:
         """The parameters that are also used outside these expressions.
 
         They are those that this scope has read more often than the expressions mention them.
@@ -171,7 +171,7 @@ class Scope:
         steps = (step for expression in expressions for step in expression.program) if self.used else ()
         return frozenset(self.used - Counter(step.text for step in steps if step.kind in ("name", "per")))
 
-    def leaf(self, step: Step, variables: Collection[str] = ()) -> Quantity:
+    def leaf(self, step: Instruction, variables: Collection[str] = ()) -> Quantity:
         """The value of a number, a parameter or a unit."""
         if step.kind == "number":
             return Quantity(Decimal(step.text))

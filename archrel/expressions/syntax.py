@@ -31,7 +31,7 @@ _NUMBER = re.compile(r"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{_NAME.pattern}|\*\*|[<>=!]=|\S")
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """One instruction of a postfix program: push a number, name or unit, or apply an operator.
 
     The kind `per` is a name right after `/`, which may be a unit, as in `2/h`. For the kind `apply`, `text`
@@ -48,13 +48,13 @@ class Expression:
     """A parsed expression. Two are equal if their postfix programs are, however they were written."""
 
     text: str = field(compare=False)
-    program: tuple[Step, ...]
+    program: tuple[Instruction, ...]
 
     @property
     def names(self) -> frozenset[str]:
         return frozenset(step.text for step in self.program if step.kind in ("name", "per"))
 
-    def fold(self, leaf: Callable[[Step], T], apply: Callable[[str, list[T]], T]) -> T:
+    def fold(self, leaf: Callable[[Instruction], T], apply: Callable[[str, list[T]], T]) -> T:
         """Run the program on values of any type.
 
         `leaf` gives the value of a number, name or unit, and `apply` gives that of an operator on its
@@ -91,9 +91,9 @@ class _Parser:
         words = _TOKEN.findall(text.replace("\N{MINUS SIGN}", "-"))
         # The tokens are reversed, so that the next one is the last. The empty string marks the end.
         self.tokens = ["", *(w.lower() if w.lower() in _KEYWORDS else w for w in reversed(words))]
-        self.program: list[Step] = []
+        self.program: list[Instruction] = []
 
-    def whole(self) -> tuple[Step, ...]:
+    def whole(self) -> tuple[Instruction, ...]:
         """Parse the whole text, and return its postfix program."""
         if self.tokens == [""]:
             raise InputError("the value is empty. Write a number.")
@@ -116,7 +116,7 @@ class _Parser:
             first = len(self.program)
             self.expression(_SIGN if operator == "^" else _PRECEDENCE[operator], depth + 1)
             if operator == "/" and self.program[first].kind == "name":
-                self.program[first] = Step("per", self.program[first].text)
+                self.program[first] = Instruction("per", self.program[first].text)
             self.apply(operator, 2)
 
     def operand(self, depth: int) -> None:
@@ -130,21 +130,21 @@ class _Parser:
             self.expression(0, depth + 1)
             self.close()
         elif _NUMBER.fullmatch(token):
-            self.program.append(Step("number", token.replace("_", "")))
+            self.program.append(Instruction("number", token.replace("_", "")))
         elif not is_name(token):
             self.unexpected(token)
         elif self.tokens[-1] == "(":
             self.call(_SYNONYMS.get(token.lower(), token.lower()), depth)
         else:
-            self.program.append(Step("name", token))
+            self.program.append(Instruction("name", token))
         self.suffix()
 
     def suffix(self) -> None:
         """If a `%` or a unit follows the operand, multiply the operand by it."""
         if self.tokens[-1] == "%":
-            self.program.append(Step("number", "0.01"))
+            self.program.append(Instruction("number", "0.01"))
         elif unit := find_unit(self.tokens[-1]):
-            self.program.append(Step("unit", unit))
+            self.program.append(Instruction("unit", unit))
         else:
             return
         self.tokens.pop()
@@ -170,7 +170,7 @@ class _Parser:
             self.unexpected(token)
 
     def apply(self, operator: str, count: int) -> None:
-        self.program.append(Step("apply", operator, count))
+        self.program.append(Instruction("apply", operator, count))
 
     def unexpected(self, token: str) -> NoReturn:
         if not token:

@@ -99,23 +99,23 @@ def call_evidence(evidence: Evidence) -> tuple[CallEvidence, ...]:
     from archrel.learn.calls.model import operation_names
 
     names, found = operation_names(evidence.observed), []
-    for operation, targets in evidence.conduct.items():
-        for target, conduct in targets.items():
+    for operation, targets in evidence.policies.items():
+        for target, policy in targets.items():
             judged, group = (
-                targets[evidence.judged_as(operation, target)],
+                targets[evidence.counted_under(operation, target)],
                 evidence.groups[operation].get(target),
             )
-            fallbacks = {names[other] for others in conduct.replaced for other in others}
+            fallbacks = {names[other] for others in policy.replaced for other in others}
             peers = group and (group.targets - {target} or group.targets)
             call = CallEvidence(
                 names[operation],
                 names[target],
-                round(conduct.calls),
-                conduct.attempts,
-                round(conduct.retried),
-                round(sum(conduct.replaced.values())),
+                round(policy.calls),
+                policy.attempts,
+                round(policy.retried),
+                round(sum(policy.replaced.values())),
                 tuple(sorted(fallbacks)),
-                round(sum(count for others, count in conduct.replaced.items() if others)),
+                round(sum(count for others, count in policy.replaced.items() if others)),
                 tuple(sorted(names[other] for other in peers or ())),
                 round(judged.survived),
                 round(judged.fatal),

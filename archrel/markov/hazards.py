@@ -40,7 +40,7 @@ class Hazard(Protocol):
         """How the hazard repeats in the long run, or None if it is not known to."""
 
     @property
-    def pattern(self) -> Periodicity | None:
+    def breakpoint_periodicity(self) -> Periodicity | None:
         """How the breakpoints repeat, or None if they are not known to. The level may still drift."""
 
 
@@ -59,8 +59,8 @@ class Hazards:
         return combined(law.periodicity for law in self.laws)
 
     @cached_property
-    def pattern(self) -> Periodicity | None:
-        return combined(law.pattern for law in self.laws)
+    def breakpoint_periodicity(self) -> Periodicity | None:
+        return combined(law.breakpoint_periodicity for law in self.laws)
 
     def final_rates(self, onset: float) -> Floats:
         """Each state's final hazard, given that all the hazards are constant from `onset` on."""

@@ -23,7 +23,7 @@ _BRIEF = 1e-11
 
 
 @dataclass(frozen=True)
-class Timed:
+class RewardChain:
     """A chain with a reward and a start distribution.
 
     After `pass_through`, all its states are tangible: every stay in one takes time.
@@ -39,7 +39,7 @@ class Timed:
     ended: float = 0.0  # the chance that the run ends before any time has passed
 
 
-def pass_through(timed: Timed, vanishing: Bools, *, shortest: float) -> Timed:
+def pass_through(timed: RewardChain, vanishing: Bools, *, shortest: float) -> RewardChain:
     """Eliminate the vanishing states from the chain of a single run.
 
     Each of them must lead to a tangible state, an exit or the end of the run. For a vanishing state, the
@@ -72,7 +72,7 @@ def pass_through(timed: Timed, vanishing: Bools, *, shortest: float) -> Timed:
     start, (lost, ended, gained) = moves[[len(states) - 1]].toarray()[0, :-1], row_values[-1].tolist()
     exits, ends, gain = row_values[:-1].T.copy()
     chain = Generator(moves[:-1, :-1], exits, ends, np.zeros(len(start)))
-    timed = Timed(states[:-1], chain, gain, start, lost, gained, ended)
+    timed = RewardChain(states[:-1], chain, gain, start, lost, gained, ended)
     return _keep_as_fast(timed, vanishing[:-1], shortest) if vanishing.any() else timed
 
 
@@ -94,7 +94,7 @@ def _independent(moves: Sparse, vanishing: Bools, room: int) -> Bools:
     return chosen
 
 
-def _keep_as_fast(timed: Timed, vanishing: Bools, shortest: float) -> Timed:
+def _keep_as_fast(timed: RewardChain, vanishing: Bools, shortest: float) -> RewardChain:
     """Turn the remaining vanishing states into tangible ones whose stay is too short to matter.
 
     These are the states whose elimination would add too many moves. Their exits, ends and gains are credited
@@ -127,4 +127,6 @@ def _keep_as_fast(timed: Timed, vanishing: Bools, shortest: float) -> Timed:
             (timed.ended, chain.ends),
         ]
     )
-    return Timed(timed.states, Generator(moves, exits, ends, chain.entry), gain, start, lost, gained, ended)
+    return RewardChain(
+        timed.states, Generator(moves, exits, ends, chain.entry), gain, start, lost, gained, ended
+    )

@@ -107,7 +107,7 @@ def _integrate_survival(solver: _MagnusSolver | Extrapolation, chain: Generator,
             hazards,
         )
         life_left = float(solver.distribution @ longest)
-        if hazards.pattern and hazards.pattern.period:
+        if hazards.breakpoint_periodicity and hazards.breakpoint_periodicity.period:
             life_left = min(life_left, _OUTLIVED * solver.time)
         if math.exp(-solver.loss) * life_left <= 1e-8 * solver.area:
             return solver.area
@@ -128,7 +128,11 @@ def _advance(solver: _MagnusSolver | Extrapolation, end: float, hazards: Hazards
 
     Raises `AccuracyError` at once if the rest of the integral seems to have too many breakpoints.
     """
-    dense, pattern, periodicity = isinstance(solver, _MagnusSolver), hazards.pattern, hazards.periodicity
+    dense, pattern, periodicity = (
+        isinstance(solver, _MagnusSolver),
+        hazards.breakpoint_periodicity,
+        hazards.periodicity,
+    )
     needed = min(
         solver.time * _LAST_LOSS / solver.loss if solver.loss else end,
         periodicity.onset if periodicity else math.inf,

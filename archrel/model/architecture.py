@@ -19,7 +19,7 @@ from archrel.model.flow import ARROW, END, START, START_CODE, Flow, History
 from archrel.model.laws import Chance, Law, Laws, PerVisit
 from archrel.model.module import Hierarchy, Module, Variable
 from archrel.model.times import read_time
-from archrel.results import finder
+from archrel.results import index_lookup
 
 Derived = TypeVar("Derived")
 Method = Literal["exact", "approximate", "estimated"]
@@ -183,7 +183,7 @@ class Architecture:
 
     @cached_property
     def _number(self) -> Callable[[str], int]:
-        return finder(self.modules)
+        return index_lookup(self.modules)
 
     def number(self, module: str) -> int:
         try:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError, InputError, quote
-from archrel.expressions import Bound
+from archrel.expressions import BoundExpression
 from archrel.markov.periodicity import Periodicity
 from archrel.model import formula_period
 from archrel.model.families import FAMILIES
@@ -65,7 +65,7 @@ class GrowthCurve:
         return Periodicity(float(faded[0]), vanishes=True) if len(faded) else None
 
     @property
-    def pattern(self) -> Periodicity | None:
+    def breakpoint_periodicity(self) -> Periodicity | None:
         """The curve has no breakpoints, and past its peak it only drifts slowly."""
         return Periodicity(self.peak if math.isfinite(self.peak) else 0.0)
 
@@ -134,7 +134,7 @@ class NumericalCurve(ABC):
 
     @property
     @abstractmethod
-    def pattern(self) -> Periodicity | None:
+    def breakpoint_periodicity(self) -> Periodicity | None:
         """How the breakpoints repeat, or None if they are not known to. The level may still drift."""
 
     @abstractmethod
@@ -210,7 +210,7 @@ class FormulaCurve(NumericalCurve):
     """An intensity that the user wrote as an expression in t."""
 
     text: str = field(compare=False)
-    bound: Bound  # the compiled formula, in which t is the only variable left
+    bound: BoundExpression  # the compiled formula, in which t is the only variable left
 
     @property
     def label(self) -> str:
@@ -228,7 +228,7 @@ class FormulaCurve(NumericalCurve):
         return formula_period.periodicity(self.bound)
 
     @cached_property
-    def pattern(self) -> Periodicity | None:
+    def breakpoint_periodicity(self) -> Periodicity | None:
         return formula_period.pattern(self.bound)
 
     def breakpoints(self, start: float, end: float) -> Floats:

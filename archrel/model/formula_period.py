@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial, reduce
 
-from archrel.expressions import Bound
+from archrel.expressions import BoundExpression
 from archrel.expressions.bound import operate
 from archrel.markov.periodicity import Periodicity, combined, common_period
 from archrel.model.formula_shape import breakpoints, interpret, turning_terms
@@ -45,7 +45,7 @@ class _Trend:
         return not self.slope and self.low == self.high
 
 
-def periodicity(bound: Bound) -> Periodicity | None:
+def periodicity(bound: BoundExpression) -> Periodicity | None:
     """How the formula repeats, or None if it cannot be shown to become periodic or constant."""
     term = _describe(bound)
     if term is None or term.slope or not (term.onset < _LONGEST and term.period < _LONGEST):
@@ -55,14 +55,16 @@ def periodicity(bound: Bound) -> Periodicity | None:
     return Periodicity(term.onset, term.period)
 
 
-def pattern(bound: Bound) -> Periodicity | None:
+def pattern(bound: BoundExpression) -> Periodicity | None:
     """How the times at which the formula turns repeat, or None if they cannot be shown to."""
     return combined(_turn_pattern(operator, operands) for operator, operands in turning_terms(bound))
 
 
-def _turn_pattern(operator: str, operands: list[Bound]) -> Periodicity | None:
+def _turn_pattern(operator: str, operands: list[BoundExpression]) -> Periodicity | None:
     """How the turns of one operator repeat. Without `floor` or `ceil`, they end after the last one found."""
-    whole = Bound((*(step for operand in operands for step in operand.program), (operator, len(operands))))
+    whole = BoundExpression(
+        (*(step for operand in operands for step in operand.program), (operator, len(operands)))
+    )
     if not {("floor", 1), ("ceil", 1)} & set(whole.program):
         turns = [breakpoints(whole, start, end) for start, end in itertools.pairwise(_SEARCHED)]
         return Periodicity(max(float(times.max(initial=0)) for times in turns))
@@ -75,7 +77,7 @@ def _turn_pattern(operator: str, operands: list[Bound]) -> Periodicity | None:
     return Periodicity(onset, term.period) if onset < _LONGEST and term.period < _LONGEST else None
 
 
-def _describe(bound: Bound) -> _Trend | None:
+def _describe(bound: BoundExpression) -> _Trend | None:
     """The trend of a formula, or None if no rule gives one."""
 
     def leaf(step: float | str) -> _Trend | None:

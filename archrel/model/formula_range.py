@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from archrel.arrays import Bools, Floats
-from archrel.expressions import Bound
+from archrel.expressions import BoundExpression
 from archrel.expressions.bound import operate
 from archrel.model.formula_shape import interpret
 
@@ -27,7 +27,7 @@ class _Extended(NamedTuple):
     exponent: Any
 
 
-def evaluate(bound: Bound, t: Floats) -> tuple[Floats, Bools]:
+def evaluate(bound: BoundExpression, t: Floats) -> tuple[Floats, Bools]:
     """Evaluate the formula in ordinary floats, and mark the times where a term overflowed or underflowed."""
     out_of_range = np.zeros(t.shape, dtype=bool)
 
@@ -43,7 +43,7 @@ def evaluate(bound: Bound, t: Floats) -> tuple[Floats, Bools]:
     return np.array(np.broadcast_to(values, t.shape), dtype=float), out_of_range
 
 
-def in_extended_range(bound: Bound, t: Floats) -> Floats:
+def in_extended_range(bound: BoundExpression, t: Floats) -> Floats:
     """Evaluate the formula in extended range, and convert only the result to ordinary floats."""
 
     def apply(operator: str, terms: list[_Extended]) -> _Extended:

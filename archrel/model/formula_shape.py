@@ -2,7 +2,7 @@
 
 A formula turns where a comparison flips, a rounded value steps, a sum or a logarithm changes sign, or `abs`,
 `min` or `max` switches branch. Jumps, kinks and narrow peaks lie at such times, and sampling the formula's
-values alone could miss them. A `Bound` is a compiled formula, as a program in postfix order.
+values alone could miss them. A `BoundExpression` is a compiled formula, as a program in postfix order.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 
 from archrel.arrays import Bools, Floats
 from archrel.errors import AccuracyError
-from archrel.expressions import Bound
+from archrel.expressions import BoundExpression
 from archrel.expressions.bound import operate
 
 Value = TypeVar("Value")
@@ -27,7 +27,7 @@ _SECTIONS = np.linspace(0, 1, 17)  # each round of the search cuts an interval i
 
 
 def interpret(
-    bound: Bound, leaf: Callable[[float | str], Value], apply: Callable[[str, list[Value]], Value]
+    bound: BoundExpression, leaf: Callable[[float | str], Value], apply: Callable[[str, list[Value]], Value]
 ) -> Value:
     """Run the formula on values of any type.
 
@@ -44,7 +44,7 @@ def interpret(
     return stack[0]
 
 
-def turns(bound: Bound, t: Floats) -> Bools:
+def turns(bound: BoundExpression, t: Floats) -> Bools:
     """Mark the rows of the times `t` within which the formula turns.
 
     A peak or a window, however narrow, is built around a turn, as exp(-(t - 900) ** 2) is around 900.
@@ -72,7 +72,7 @@ def _branch(operator: str, arguments: list[Any], value: Any) -> Any:
     return value if operator in ("floor", "ceil") or value.dtype == bool else None
 
 
-def breakpoints(bound: Bound, start: float, end: float) -> Floats:
+def breakpoints(bound: BoundExpression, start: float, end: float) -> Floats:
     """The times between `start` and `end` at which the formula turns, found by repeated subdivision.
 
     Inner terms are searched first. Between their turns an outer term is usually monotone, so that none of its
@@ -81,7 +81,7 @@ def breakpoints(bound: Bound, start: float, end: float) -> Floats:
     times, first, last = np.zeros(0), max(start * (1 + SLIVER), end * 1e-30), end * (1 - SLIVER)
     for operator, operands in turning_terms(bound) if first < last else ():
 
-        def branch(t: Floats, operator: str = operator, operands: list[Bound] = operands) -> Any:
+        def branch(t: Floats, operator: str = operator, operands: list[BoundExpression] = operands) -> Any:
             arguments = [operand({"t": t}) for operand in operands]
             with np.errstate(all="ignore"):
                 return np.nan_to_num(_branch(operator, arguments, operate(operator, arguments)))
@@ -102,23 +102,25 @@ def breakpoints(bound: Bound, start: float, end: float) -> Floats:
     return times
 
 
-def turning_terms(bound: Bound) -> list[tuple[str, list[Bound]]]:
+def turning_terms(bound: BoundExpression) -> list[tuple[str, list[BoundExpression]]]:
     """List each operator that depends on t and can turn, with its operands, inner ones first."""
-    terms: list[tuple[str, list[Bound]]] = []
+    terms: list[tuple[str, list[BoundExpression]]] = []
 
-    def apply(operator: str, operands: list[Bound]) -> Bound:
-        term = Bound((*(step for operand in operands for step in operand.program), (operator, len(operands))))
+    def apply(operator: str, operands: list[BoundExpression]) -> BoundExpression:
+        term = BoundExpression(
+            (*(step for operand in operands for step in operand.program), (operator, len(operands)))
+        )
         probes = [np.ones(1)] * len(operands)
         turning = _branch(operator, probes, operate(operator, probes)) is not None
         if turning and term.variables and (operator, operands) not in terms:
             terms.append((operator, operands))
         return term
 
-    interpret(bound, lambda step: Bound((step,)), apply)
+    interpret(bound, lambda step: BoundExpression((step,)), apply)
     return terms
 
 
-def cancels_at_zero(bound: Bound) -> bool:
+def cancels_at_zero(bound: BoundExpression) -> bool:
     """Whether the formula loses its digits as t nears 0, as 1 - exp(-t) and log(1 + t) do."""
     cancels = []
 
@@ -139,7 +141,7 @@ class _Expansion(NamedTuple):
     change: Any  # the change since t = 0, computed so that it keeps its digits while it is small
 
 
-def without_cancellation(bound: Bound, t: Floats) -> Floats:
+def without_cancellation(bound: BoundExpression, t: Floats) -> Floats:
     """Evaluate the formula, computing each term near t = 0 as its value at 0 plus its change."""
 
     def leaf(step: float | str) -> _Expansion:

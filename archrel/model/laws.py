@@ -84,9 +84,9 @@ class Intensity:
         return self._from_age(self.curve.periodicity)
 
     @property
-    def pattern(self) -> Periodicity | None:
+    def breakpoint_periodicity(self) -> Periodicity | None:
         """When the curve's breakpoints become periodic or cease, or None if they are not known to."""
-        return self._from_age(self.curve.pattern)
+        return self._from_age(self.curve.breakpoint_periodicity)
 
     def _from_age(self, tail: Periodicity | None) -> Periodicity | None:
         return None if tail is None else replace(tail, onset=max(tail.onset - self.age, 0.0))

@@ -15,11 +15,11 @@ from archrel.files.reader import keyword
 from archrel.files.yaml_tree import Node
 from archrel.model.call_sites import callees
 from archrel.model.calls import Step, lower, transformed, walk
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 from archrel.modelfile.steps import POLICIES, read_steps
 
 
-def amend_learned(context: Context, caller: str, node: Node, where: str) -> None:
+def amend_learned(context: ModelContext, caller: str, node: Node, where: str) -> None:
     """Apply the steps stated for `caller` to it and to all its operations."""
     items = node.value if isinstance(node.value, list) else [node]
     for item, stated in zip(items, read_steps(context, node, where), strict=False):
@@ -29,7 +29,7 @@ def amend_learned(context: Context, caller: str, node: Node, where: str) -> None
 
 
 class _Amendment:
-    def __init__(self, context: Context, caller: str, node: Node, stated: Step) -> None:
+    def __init__(self, context: ModelContext, caller: str, node: Node, stated: Step) -> None:
         self.context, self.draft, self.node, self.stated = context, context.draft, node, stated
         self.caller = caller
         self.within = [name for name in self.draft.modules if caller in self.draft.lineage(name)]

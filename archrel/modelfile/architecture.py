@@ -12,7 +12,7 @@ from archrel.files.yaml_tree import Node
 from archrel.model.architecture import Architecture, Names, Source
 from archrel.model.chain import FlowError
 from archrel.model.flow import START
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 from archrel.modelfile.flow import FlowReader
 from archrel.modelfile.keys import KEYS, is_system
 from archrel.modelfile.laws import read_per_visit
@@ -37,7 +37,7 @@ def read_architecture(
 class _ModelReader:
     def __init__(self, reader: Reader) -> None:
         self.reader, self.faults = reader, reader.faults
-        self.context = Context(reader)
+        self.context = ModelContext(reader)
         self.flow = FlowReader(self.context)
 
     def read(self, root: Node, overrides: Overrides, source: Callable[[], Source]) -> Architecture:
@@ -64,7 +64,7 @@ class _ModelReader:
             notices=(*dict.fromkeys(reader.notices), *reader.unused_notices(overrides)),
             parameters={key: float(quantity.value) for key, quantity in reader.scope.parameters.items()},
             formulas={("parameter", key): e for key, e in reader.definitions.items()} | context.formulas,
-            opaque=reader.scope.used_beyond([*reader.definitions.values(), *context.formulas.values()]),
+            opaque=reader.scope.used_outside([*reader.definitions.values(), *context.formulas.values()]),
         )
         self._check(model)
         return model

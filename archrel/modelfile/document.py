@@ -18,7 +18,7 @@ from archrel.model.architecture import Architecture, expect_model
 from archrel.model.laws import Law
 from archrel.modelfile.architecture import read_architecture
 from archrel.modelfile.explicit import explicit_document
-from archrel.modelfile.laws import interface_field, law_fields
+from archrel.modelfile.laws import law_fields, per_visit_field
 from archrel.modelfile.modules import LAW_KEYS
 
 
@@ -182,7 +182,7 @@ def _write_law(model: Architecture, module: int, document: dict[str, Any], on_re
     record, entry = model.module(module), _entry(model, module, document)
     keys = law_fields(record.law)
     if on_retry and record.failure_on_retry:
-        keys["failure_on_retry"] = interface_field(record.failure_on_retry)
+        keys["failure_on_retry"] = per_visit_field(record.failure_on_retry)
     old_law = entry.get(_key(entry, "failure"))
     if isinstance(old_law, dict) and "architecture" in map(keyword, old_law) and record.time is not None:
         entry.setdefault(_key(entry, "time"), record.time)  # the subsystem that gave the time is removed

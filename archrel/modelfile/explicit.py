@@ -14,7 +14,7 @@ from archrel.model.calls import Step
 from archrel.model.draft import Draft
 from archrel.model.flow import ARROW, END, ROW_TOLERANCE
 from archrel.model.laws import Chance, PerVisit
-from archrel.modelfile.laws import interface_field, law_fields
+from archrel.modelfile.laws import law_fields, per_visit_field
 
 
 def explicit_document(model: Architecture) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def explicit_document(model: Architecture) -> dict[str, Any]:
         "start": _row(draft.start),
         "transition_counts" if counted else "transitions": None if one_call else rows,
         "times": {join(history): time for history, time in draft.times.items()} or None,
-        "interfaces": {join(pair): interface_field(law) for pair, law in draft.interfaces.items()} or None,
+        "interfaces": {join(pair): per_visit_field(law) for pair, law in draft.interfaces.items()} or None,
         "on_end": None if model.on_end == "restart" else model.on_end,
     }
     return {key: value for key, value in document.items() if value is not None}
@@ -86,7 +86,7 @@ def _plain(value: Any) -> Any:
         exact = float(complement(Decimal(str(value.value)))) == value.complement
         return value.value if exact or value.value < 0.999 else f"1 - {value.complement!r}"
     if isinstance(value, PerVisit):
-        return interface_field(value)
+        return per_visit_field(value)
     if isinstance(value, Step):
         keys = _fields(value)
         if value.call is None and not value.members:

@@ -15,7 +15,7 @@ from archrel.model.flow import ROW_NOTICE, ROW_TOLERANCE
 from archrel.model.laws import Chance
 
 
-class Context:
+class ModelContext:
     """The model that has been read so far from one architecture file."""
 
     def __init__(self, reader: Reader) -> None:

@@ -15,7 +15,7 @@ from archrel.files.yaml_tree import Node
 from archrel.model.architecture import Names
 from archrel.model.flow import ARROW, END, ROW_NOTICE, ROW_TOLERANCE, START
 from archrel.model.module import Module
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 from archrel.modelfile.keys import FLOW_KEYS, SCENARIO_KEYS
 from archrel.modelfile.modules import ModuleEntry
 
@@ -26,7 +26,7 @@ _CALL_KEYS = {"calls", "operations", "availability", "replicas", "runs_on"}
 class FlowReader:
     """Reads the start and the transitions into the context's draft."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: ModelContext) -> None:
         self.context, self.reader, self.faults = context, context.reader, context.faults
         self.row_lines: dict[Names, int | None] = {}
         self.derived: dict[str, Module] = {}  # the modules as traces or scenarios gave them

@@ -14,7 +14,7 @@ from archrel.model.curves import FormulaCurve, GrowthCurve
 from archrel.model.families import ALIASED, ALIASES, FAMILIES
 from archrel.model.laws import Intensity, Law, PerVisit, Rate
 from archrel.modelfile.ageing import aged
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 
 _KINDS = ("probability", "rate", "model", "intensity", "data", "failures")  # each key selects a kind of law
 _AGEING = ("age", "frozen")
@@ -50,10 +50,10 @@ def read_law(reader: Reader, node: Node, where: str) -> Law:
     reader.refuse(node, where, f"this names no law. Give one of {listing(_KINDS)}.")
 
 
-def read_per_visit(context: Context, node: Node, where: str, *formula: str) -> PerVisit:
+def read_per_visit(context: ModelContext, node: Node, where: str, *formula: str) -> PerVisit:
     """Read a law that can only be a probability of failure, such as that of an interface.
 
-    It is a number, `{probability: ...}` or observed counts. `formula` is its key in `Context.formulas`.
+    It is a number, `{probability: ...}` or observed counts. `formula` is its key in `ModelContext.formulas`.
     """
     reader = context.reader
     if isinstance(node.value, dict):
@@ -129,7 +129,7 @@ def law_fields(law: Law | None) -> dict[str, Any]:
         return {"failure": {"rate": law.rate}}
     if isinstance(law, PerVisit):
         if law.visits is not None:
-            return {"failure": interface_field(law)}
+            return {"failure": per_visit_field(law)}
         if law.survival < 0.5 and law.probability == float(complement(Decimal(str(law.survival)))):
             return {"reliability": law.survival}
         return {"failure": {"probability": law.probability}}
@@ -145,6 +145,6 @@ def law_fields(law: Law | None) -> dict[str, Any]:
     }
 
 
-def interface_field(law: PerVisit) -> Any:
+def per_visit_field(law: PerVisit) -> Any:
     """Return the value that `read_per_visit` reads as this law."""
     return law.probability if law.visits is None else {"failures": law.failures, "visits": law.visits}

@@ -18,7 +18,7 @@ from archrel.model.flow import name_fault
 from archrel.model.laws import PerVisit
 from archrel.model.module import Module, case_name
 from archrel.modelfile.amendments import amend_learned
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 from archrel.modelfile.laws import read_law, read_per_visit
 from archrel.modelfile.outages import RESOURCE, read_availability, read_replicas
 from archrel.modelfile.references import read_subsystem
@@ -36,13 +36,13 @@ class ModuleEntry(NamedTuple):
     fields: dict[str, Node]
 
 
-def _time(context: Context, node: Node, where: str, name: str) -> float:
+def _time(context: ModelContext, node: Node, where: str, name: str) -> float:
     time = context.reader.number(node, where, TIME)
     context.keep_formula(node, "time", name)
     return time
 
 
-def _emits(context: Context, node: Node, where: str, name: str) -> Any:
+def _emits(context: ModelContext, node: Node, where: str, name: str) -> Any:
     if node.value == []:
         context.reader.refuse(node, where, "the list is empty. Name the events that a visit can emit.")
     return (
@@ -52,7 +52,7 @@ def _emits(context: Context, node: Node, where: str, name: str) -> Any:
     )
 
 
-_READERS: dict[str, Callable[[Context, Node, str, str], Any]] = {
+_READERS: dict[str, Callable[[ModelContext, Node, str, str], Any]] = {
     "time": _time,
     "failure_on_retry": lambda c, node, where, name: read_per_visit(c, node, where, "failure_on_retry", name),
     "handled_errors": lambda c, node, where, name: c.reader.number(node, where),
@@ -73,7 +73,7 @@ _OF_WHOLE_MODULE = ("availability", "replicas", "need", "runs_on", "operations")
 CASE_KEYS = ("if", *LAW_KEYS, "sets", "next")  # the keys of a `when` entry
 
 
-def declare_modules(context: Context, node: Node) -> list[ModuleEntry]:
+def declare_modules(context: ModelContext, node: Node) -> list[ModuleEntry]:
     """Add each module and operation to the draft before their keys are read, so that any can name another."""
     reader, modules, entries = context.reader, context.draft.modules, []
     written = reader.mapping(node, "modules")
@@ -89,7 +89,7 @@ def declare_modules(context: Context, node: Node) -> list[ModuleEntry]:
     return entries
 
 
-def _entry(context: Context, name: str, node: Node, where: str) -> list[ModuleEntry]:
+def _entry(context: ModelContext, name: str, node: Node, where: str) -> list[ModuleEntry]:
     """Return a list of the one entry, or an empty list after reporting a fault."""
     context.lines[name] = node.line
     with context.faults.catching():
@@ -101,7 +101,9 @@ def _entry(context: Context, name: str, node: Node, where: str) -> list[ModuleEn
     return []
 
 
-def _operations(context: Context, module: ModuleEntry, modules: dict[str, Node]) -> Iterator[ModuleEntry]:
+def _operations(
+    context: ModelContext, module: ModuleEntry, modules: dict[str, Node]
+) -> Iterator[ModuleEntry]:
     reader, node = context.reader, module.fields["operations"]
     if isinstance(node.value, list):
         written = {
@@ -128,7 +130,9 @@ def _operations(context: Context, module: ModuleEntry, modules: dict[str, Node])
                 yield entry
 
 
-def read_modules(context: Context, entries: list[ModuleEntry], *, learned_calls: bool) -> list[ModuleEntry]:
+def read_modules(
+    context: ModelContext, entries: list[ModuleEntry], *, learned_calls: bool
+) -> list[ModuleEntry]:
     """Read the entries' keys into the draft, overriding what traces or scenarios gave.
 
     `learned_calls` says that the draft has calls from traces, which a stated `calls` amends and does not
@@ -145,7 +149,7 @@ def read_modules(context: Context, entries: list[ModuleEntry], *, learned_calls:
     return cases
 
 
-def _read(context: Context, entry: ModuleEntry, learned_calls: bool) -> None:
+def _read(context: ModelContext, entry: ModuleEntry, learned_calls: bool) -> None:
     draft, (name, where, fields) = context.draft, entry
     values: dict[str, Any] = {}
     for key, node in fields.items():
@@ -168,7 +172,7 @@ def _read(context: Context, entry: ModuleEntry, learned_calls: bool) -> None:
     _check_replicas(context, entry, values)
 
 
-def _law(context: Context, entry: ModuleEntry) -> dict[str, Any]:
+def _law(context: ModelContext, entry: ModuleEntry) -> dict[str, Any]:
     """Return the `Module` fields that `reliability` or `failure` sets: `law`, and a subsystem's `time`."""
     reader, (name, where, fields) = context.reader, entry
     if "reliability" in fields and "failure" in fields:
@@ -190,7 +194,7 @@ def _law(context: Context, entry: ModuleEntry) -> dict[str, Any]:
     return {"law": law}
 
 
-def _check_replicas(context: Context, entry: ModuleEntry, values: dict[str, Any]) -> None:
+def _check_replicas(context: ModelContext, entry: ModuleEntry, values: dict[str, Any]) -> None:
     module = context.draft.modules[entry.name]
     count = module.replicas if isinstance(module.replicas, int) else len(module.replicas)
     if module.need > count and ("replicas" in values or "replicas" not in entry.fields):
@@ -202,7 +206,7 @@ def _check_replicas(context: Context, entry: ModuleEntry, values: dict[str, Any]
         )
 
 
-def _cases(context: Context, module: ModuleEntry) -> Iterator[ModuleEntry]:
+def _cases(context: ModelContext, module: ModuleEntry) -> Iterator[ModuleEntry]:
     """Add a module's `when` entries to the draft, and yield them."""
     reader, modules = context.reader, context.draft.modules
     for number, node in enumerate(reader.sequence(module.fields["when"], f"{module.where}.when"), 1):

@@ -15,7 +15,7 @@ from archrel.model.laws import PerVisit
 from archrel.modelfile.document import from_dict
 from archrel.modelfile.explicit import explicit_document
 from archrel.modelfile.graph_nodes import crossed_interfaces, definitions, places
-from archrel.modelfile.laws import interface_field, law_fields
+from archrel.modelfile.laws import law_fields, per_visit_field
 from archrel.modelfile.modules import LAW_KEYS
 
 _SETTINGS = ("name", "time_unit", "on_end", "parameters", "start")
@@ -80,7 +80,7 @@ def to_networkx(model: Architecture) -> Any:
 
 
 def _failure(interface: PerVisit | None) -> dict[str, Any]:
-    return {} if interface is None else {"failure": interface_field(interface)}
+    return {} if interface is None else {"failure": per_visit_field(interface)}
 
 
 def from_networkx(graph: Any, start: Any = None) -> Architecture:

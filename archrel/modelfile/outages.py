@@ -10,7 +10,7 @@ from archrel.expressions import TIME
 from archrel.files.reader import keyword
 from archrel.files.yaml_tree import Node
 from archrel.model.laws import Chance
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 from archrel.modelfile.references import read_system_availability
 
 MAX_REPLICAS = 1000  # of one module
@@ -18,7 +18,7 @@ RESOURCE = "a resource listed under 'resources'"  # completes the message "... i
 _FORMS = "99.9%, {mttf: 2000 h, mttr: 1 h} or {system: FILE}"
 
 
-def read_resources(context: Context, node: Node) -> None:
+def read_resources(context: ModelContext, node: Node) -> None:
     reader = context.reader
     for name, value in reader.mapping(node, "resources").items():
         where = f"resources.{name}"
@@ -40,8 +40,8 @@ def read_resources(context: Context, node: Node) -> None:
                 reader.refuse(value, where, "say what this figure is, as in {availability: 99.9%}.")
 
 
-def read_availability(context: Context, node: Node, where: str, *formula: str) -> Chance:
-    """Read a probability, `{mttf, mttr}` or `{system}`. `formula` is its key in `Context.formulas`."""
+def read_availability(context: ModelContext, node: Node, where: str, *formula: str) -> Chance:
+    """Read a probability, `{mttf, mttr}` or `{system}`. `formula` is its key in `ModelContext.formulas`."""
     reader = context.reader
     if not isinstance(node.value, dict):
         return context.chance(node, where, *formula)
@@ -64,7 +64,7 @@ def read_availability(context: Context, node: Node, where: str, *formula: str) -
     return Chance(up / (up + down), down / (up + down))
 
 
-def read_replicas(context: Context, node: Node, where: str) -> int | tuple[tuple[str, ...], ...]:
+def read_replicas(context: ModelContext, node: Node, where: str) -> int | tuple[tuple[str, ...], ...]:
     """Return the number of replicas, or for each replica the resources that it needs."""
     if isinstance(node.value, list):
         replicas = tuple(context.names(item, where, context.draft.resources, RESOURCE) for item in node.value)

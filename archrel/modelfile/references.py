@@ -16,7 +16,7 @@ from archrel.files.reader import Reader
 from archrel.files.yaml_tree import Node
 from archrel.model.architecture import Method, least_exact
 from archrel.model.laws import Chance, PerVisit
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 
 MAX_DEPTH = 20  # files in a chain of references
 _MOST_NOTICES = 10  # notices that are passed on from each file that is referred to
@@ -37,7 +37,7 @@ class Subsystem(NamedTuple):
     method: Method
 
 
-def read_subsystem(context: Context, node: Node, where: str) -> tuple[PerVisit, float | None]:
+def read_subsystem(context: ModelContext, node: Node, where: str) -> tuple[PerVisit, float | None]:
     """Solve the model that `node` names. Return the law and the mean time of one run.
 
     The time is in this file's unit. It is None if it is unknown, or if only one of the files has a unit.

@@ -12,7 +12,7 @@ from archrel.files.yaml_tree import Node
 from archrel.frozen import FrozenDict
 from archrel.model.calls import UNKNOWN, Handling, Step, Survived
 from archrel.model.laws import Chance
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 
 TARGETS = ("call", "calls", "any", "one_of")  # these keys say what a step does
 # These keys say how often a step is taken, and what happens when it fails.
@@ -22,7 +22,7 @@ MAX_ATTEMPTS = 1000  # the largest `attempts` of a step
 MAX_COUNT = 1_000_000_000  # the largest `count` of a step
 
 
-def read_steps(context: Context, node: Node, where: str, *, weighted: bool = False) -> tuple[Step, ...]:
+def read_steps(context: ModelContext, node: Node, where: str, *, weighted: bool = False) -> tuple[Step, ...]:
     """Read a list of steps, or a single one. An invalid step is reported and replaced with an empty one.
 
     `weighted` allows the key `weight`, for the options of a `one_of`.
@@ -37,7 +37,7 @@ def read_steps(context: Context, node: Node, where: str, *, weighted: bool = Fal
     return tuple(steps)
 
 
-def _step(context: Context, node: Node, where: str, weighted: bool = False) -> Step:
+def _step(context: ModelContext, node: Node, where: str, weighted: bool = False) -> Step:
     reader = context.reader
     if isinstance(node.value, list):
         return Step(calls=read_steps(context, node, where), where=where)
@@ -74,20 +74,20 @@ def _step(context: Context, node: Node, where: str, weighted: bool = False) -> S
     return step
 
 
-def _callee(context: Context, node: Node, where: str) -> str:
+def _callee(context: ModelContext, node: Node, where: str) -> str:
     name = context.reader.text(node, where)
     if not context.is_module(name):
         context.reader.refuse(node, where, context.unknown_module(name))
     return name
 
 
-def _members(context: Context, node: Node, where: str, *, weighted: bool = False) -> tuple[Step, ...]:
+def _members(context: ModelContext, node: Node, where: str, *, weighted: bool = False) -> tuple[Step, ...]:
     if not context.reader.sequence(node, where):
         context.reader.refuse(node, where, "the list is empty. Name the steps, or remove it.")
     return read_steps(context, node, where, weighted=weighted)
 
 
-def _options(context: Context, node: Node, where: str) -> tuple[Step, ...]:
+def _options(context: ModelContext, node: Node, where: str) -> tuple[Step, ...]:
     """Read the options of a `one_of`. Either all have a weight or none has."""
     faults = len(context.faults.found)
     options = _members(context, node, where, weighted=True)
@@ -105,7 +105,7 @@ def _options(context: Context, node: Node, where: str) -> tuple[Step, ...]:
     return options
 
 
-def _attempts(context: Context, node: Node, where: str) -> int:
+def _attempts(context: ModelContext, node: Node, where: str) -> int:
     attempts = context.reader.whole_number(node, where, least=None)
     if not 1 <= attempts <= MAX_ATTEMPTS:
         message = f"{attempts} is out of range. Give 1 to {MAX_ATTEMPTS:,}: attempts count the first try too."
@@ -113,7 +113,7 @@ def _attempts(context: Context, node: Node, where: str) -> int:
     return attempts
 
 
-def _handled(context: Context, node: Node, where: str) -> Handling:
+def _handled(context: ModelContext, node: Node, where: str) -> Handling:
     """Read the probability that the caller survives a failure of the step, or the counts that estimate it."""
     reader = context.reader
     if isinstance(node.value, str) and keyword(node.value) == UNKNOWN:
@@ -132,7 +132,7 @@ def _handled(context: Context, node: Node, where: str) -> Handling:
     return Survived(survived, of)
 
 
-def _count(context: Context, node: Node, where: str) -> int | Mapping[int, float]:
+def _count(context: ModelContext, node: Node, where: str) -> int | Mapping[int, float]:
     """Read how many times a step is taken: a whole number, or a weight for each possible number."""
     reader = context.reader
 
@@ -158,7 +158,7 @@ def _count(context: Context, node: Node, where: str) -> int | Mapping[int, float
     return FrozenDict(weights)
 
 
-_READERS: dict[str, Callable[[Context, Node, str], Any]] = {
+_READERS: dict[str, Callable[[ModelContext, Node, str], Any]] = {
     "call": _callee,
     "calls": read_steps,
     "any": _members,

@@ -9,8 +9,8 @@ from functools import partial
 from archrel.availability.rules import Rule
 from archrel.availability.system import MAX_VALUE, Event, Outcome, System
 from archrel.errors import InputError, quote, suggest
-from archrel.expressions import NUMBER, RATE, Bound, Expression, is_name
-from archrel.expressions.syntax import COMPARISONS, Step
+from archrel.expressions import NUMBER, RATE, BoundExpression, Expression, is_name
+from archrel.expressions.syntax import COMPARISONS, Instruction
 from archrel.files.io import StrPath, expect_path
 from archrel.files.reader import HEADER_KEYS, Origin, Overrides, Reader, keyword
 from archrel.files.yaml_tree import Node
@@ -31,7 +31,7 @@ _EXAMPLES = {
     "up": "up: working >= 1",
 }
 _TRUTH = {"true": "1", "false": "0"}
-_UNDEFINED = Bound((math.nan,))  # the value of a rule that could not be read
+_UNDEFINED = BoundExpression((math.nan,))  # the value of a rule that could not be read
 
 
 def load_system(path: StrPath, *, parameters: Overrides | None = None) -> System:
@@ -82,7 +82,7 @@ def _read(reader: Reader, root: Node, overrides: Overrides) -> System:
 
 def _with_condition(expression: Expression, name: str, condition: Expression) -> Expression:
     """Replace `name` in the expression with 1 where the condition holds, and with 0 elsewhere."""
-    test = (*condition.program, Step("number", "0"), Step("apply", "!=", 2))
+    test = (*condition.program, Instruction("number", "0"), Instruction("apply", "!=", 2))
     steps = (
         test if step.kind in ("name", "per") and step.text == name else (step,) for step in expression.program
     )
@@ -113,7 +113,9 @@ class _SystemReader:
         return System(
             state,
             {
-                key: Rule(str(self.variables[key].value), Bound((float(value),)), self.variables[key].line)
+                key: Rule(
+                    str(self.variables[key].value), BoundExpression((float(value),)), self.variables[key].line
+                )
                 for key, value in state.items()
             },
             tuple(events),
@@ -233,23 +235,23 @@ class _SystemReader:
     def _with_booleans(self, expression: Expression) -> Expression:
         """Replace `true` and `false` with 1 and 0, unless a variable or a parameter has that name."""
 
-        def plain(step: Step) -> Step:
+        def plain(step: Instruction) -> Instruction:
             is_declared = step.text in self.variables or step.text in self.scope.parameters
             truth = step.kind == "name" and not is_declared and step.text.lower() in _TRUTH
-            return Step("number", _TRUTH[step.text.lower()]) if truth else step
+            return Instruction("number", _TRUTH[step.text.lower()]) if truth else step
 
         return Expression(expression.text, tuple(map(plain, expression.program)))
 
-    def _bind_unevaluated(self, expression: Expression) -> Bound:
+    def _bind_unevaluated(self, expression: Expression) -> BoundExpression:
         """Substitute the parameters without evaluating constant parts, so that an undefined one is kept."""
-        return Bound(
+        return BoundExpression(
             tuple(
                 (step.text, step.arity) if step.kind == "apply" else self._leaf(step)[0]
                 for step in expression.program
             )
         )
 
-    def _leaf(self, step: Step) -> tuple[str | float, float]:
+    def _leaf(self, step: Instruction) -> tuple[str | float, float]:
         """Return a variable's name or a constant's value, and its dimension as a power of time."""
         if step.kind in ("name", "per") and step.text in self.variables:
             return step.text, NUMBER

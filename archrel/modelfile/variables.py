@@ -8,12 +8,12 @@ from archrel.errors import quote
 from archrel.files.yaml_tree import Node
 from archrel.frozen import FrozenDict
 from archrel.model.module import Distribution, Variable
-from archrel.modelfile.fields import Context
+from archrel.modelfile.fields import ModelContext
 
 VARIABLE = "a variable listed under 'variables'"  # completes the message "... is not"
 
 
-def read_variables(context: Context, node: Node) -> None:
+def read_variables(context: ModelContext, node: Node) -> None:
     reader, faults = context.reader, len(context.faults.found)
     for name, value in reader.mapping(node, "variables").items():
         where = f"variables.{name}"
@@ -38,7 +38,7 @@ def read_variables(context: Context, node: Node) -> None:
         context.faults.check()  # every use of a broken variable would be reported too, and hide the cause
 
 
-def read_sets(context: Context, node: Node, where: str, module: str) -> Mapping[str, Distribution]:
+def read_sets(context: ModelContext, node: Node, where: str, module: str) -> Mapping[str, Distribution]:
     sets = {}
     for name, value, classes in _by_variable(context, node, where):
         row = context.distribution(value, f"{where}.{name}", classes, _class_of(name), "sets", module, name)
@@ -46,7 +46,7 @@ def read_sets(context: Context, node: Node, where: str, module: str) -> Mapping[
     return FrozenDict(sets)
 
 
-def read_condition(context: Context, node: Node, where: str) -> Mapping[str, tuple[str, ...]]:
+def read_condition(context: ModelContext, node: Node, where: str) -> Mapping[str, tuple[str, ...]]:
     condition = FrozenDict(
         (name, context.names(value, f"{where}.{name}", classes, _class_of(name)))
         for name, value, classes in _by_variable(context, node, where)
@@ -56,7 +56,7 @@ def read_condition(context: Context, node: Node, where: str) -> Mapping[str, tup
     return condition
 
 
-def _by_variable(context: Context, node: Node, where: str) -> list[tuple[str, Node, tuple[str, ...]]]:
+def _by_variable(context: ModelContext, node: Node, where: str) -> list[tuple[str, Node, tuple[str, ...]]]:
     """Read a mapping whose keys are variables. Return each variable's name, value and classes."""
     entries, variables = context.reader.mapping(node, where), context.draft.variables
     for name, value in entries.items():

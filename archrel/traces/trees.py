@@ -53,7 +53,7 @@ class CallTrees:
     edge_flags: Ints
     # For a failed edge, the position among its caller's edges of the first one that began after it ended.
     # That is the first that can be a retry or a fallback. It is 0 for other edges.
-    then: Ints
+    first_after: Ints
     # One entry for each distinct pair of a root node and a sampling weight.
     root: Ints
     counts: Ints  # the number of runs
@@ -61,9 +61,9 @@ class CallTrees:
     # A sample of the calls that made further calls, with their nodes and start times, to show changes over
     # time. It keeps those whose span ids have the smallest hashes, so it does not depend on how the input was
     # divided.
-    dated_hash: Hashes
-    dated_node: Ints
-    dated_start: Ints
+    sample_hash: Hashes
+    sample_node: Ints
+    sample_start: Ints
 
     def with_counts(self, counts: Ints) -> CallTrees:
         """The same trees with new numbers of runs. Roots whose number is 0 are dropped."""
@@ -97,9 +97,9 @@ def merge_trees(parts: Sequence[CallTrees]) -> CallTrees:
         root.astype(np.uint64) + mix(sampling.view(np.uint64)), return_index=True, return_inverse=True
     )
     dated = np.concatenate(
-        [renumbered[part.dated_node] for part, renumbered in zip(parts, nodes, strict=True)]
+        [renumbered[part.sample_node] for part, renumbered in zip(parts, nodes, strict=True)]
     )
-    hashes = np.concatenate([part.dated_hash for part in parts])
+    hashes = np.concatenate([part.sample_hash for part in parts])
     chosen = np.argpartition(hashes, _DATED)[:_DATED] if len(hashes) > _DATED else np.arange(len(hashes))
     return CallTrees(
         operations,
@@ -111,11 +111,11 @@ def merge_trees(parts: Sequence[CallTrees]) -> CallTrees:
         degree[first],
         callee[edges],
         joined("edge_flags")[edges],
-        joined("then")[edges],
+        joined("first_after")[edges],
         root[example],
         np.bincount(kind, joined("counts")).astype(np.int64),
         sampling[example],
         hashes[chosen],
         dated[chosen],
-        joined("dated_start")[chosen],
+        joined("sample_start")[chosen],
     )

@@ -37,7 +37,7 @@ class Power:
     def breakpoints(self, start, end):
         return np.zeros(0)
 
-    periodicity = pattern = None
+    periodicity = breakpoint_periodicity = None
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Steps:
     def breakpoints(self, start, end):
         return self.edges[(self.edges > start) & (self.edges < end) & self.declared]
 
-    periodicity = pattern = None
+    periodicity = breakpoint_periodicity = None
 
 
 @pytest.fixture(params=["Magnus", "extrapolation"], autouse=True)

@@ -18,7 +18,7 @@ from archrel.analysis.formula.terms import JUMPS, ONE, ZERO, Term, call, combine
 from archrel.arrays import with_data
 from archrel.errors import InputError, quote
 from archrel.expressions import Expression
-from archrel.expressions.syntax import Step
+from archrel.expressions.syntax import Instruction
 from archrel.model.architecture import Architecture, Names
 from archrel.model.flow import END
 from archrel.model.laws import Chance, PerVisit
@@ -88,7 +88,7 @@ class Inputs:
     def _fold(self, expression: Expression) -> Term:
         return expression.fold(self._leaf, _apply)
 
-    def _leaf(self, step: Step) -> Term:
+    def _leaf(self, step: Instruction) -> Term:
         if step.kind == "number":
             return Term.of(Decimal(step.text))
         if step.kind != "unit" and step.text in self.parameters:

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from archrel.learn.calls.attempts import Observed
-from archrel.learn.calls.evidence import Conduct, Evidence
+from archrel.learn.calls.evidence import Evidence, ObservedPolicy
 from archrel.learn.calls.model import operation_names
 from archrel.learn.calls.significance import LEVEL, differ, upper_tail
 from archrel.model.architecture import Architecture
@@ -117,35 +117,35 @@ class Traced:
 
 def surprises(traced: Traced) -> list[Surprise]:
     found = []
-    for operation, targets in traced.evidence.conduct.items():
+    for operation, targets in traced.evidence.policies.items():
         if (caller := traced.names[operation]) is None:
             continue
-        for target, conduct in targets.items():
+        for target, policy in targets.items():
             callee = traced.names[target] or traced.written[target]
             service = traced.evidence.observed.operations[target][0]
             site = traced.sites.get((caller, callee)) or traced.sites.get((caller, service))
             if site and operation in traced.evidence.programs:
                 continue  # it treats several calls as one, so what it does with each alone says little
-            used = {traced.names[o] or traced.written[o] for others in conduct.replaced for o in others}
+            used = {traced.names[o] or traced.written[o] for others in policy.replaced for o in others}
             found += [
-                Surprise(caller, callee, *difference) for difference in _differences(site, conduct, used)
+                Surprise(caller, callee, *difference) for difference in _differences(site, policy, used)
             ]
     return sorted(found, key=lambda surprise: (surprise.caller, surprise.callee, surprise.kind))
 
 
 def _differences(
-    site: _Site | None, conduct: Conduct, used: set[str]
+    site: _Site | None, policy: ObservedPolicy, used: set[str]
 ) -> Iterator[tuple[Literal["call", "attempts", "fallback", "handling"], str, str]]:
     if site is None:
-        yield "call", "no such call", f"made {conduct.calls:,.0f} times"
+        yield "call", "no such call", f"made {policy.calls:,.0f} times"
         return
-    lost, limit = sum(conduct.lost.values()), f"attempts: {max(site.attempts)}"
-    sooner = sum(count for made, count in conduct.lost.items() if made < min(site.attempts))
-    if conduct.attempts > max(site.attempts):
-        yield "attempts", limit, f"up to {conduct.attempts} attempts"
+    lost, limit = sum(policy.lost.values()), f"attempts: {max(site.attempts)}"
+    sooner = sum(count for made, count in policy.lost.items() if made < min(site.attempts))
+    if policy.attempts > max(site.attempts):
+        yield "attempts", limit, f"up to {policy.attempts} attempts"
     elif sooner >= max(_FEW, lost / 2):
         yield "attempts", limit, f"gave up sooner in {sooner:,.0f} of {lost:,.0f} failures"
-    stated, alone = ", ".join(sorted(site.fallbacks)), conduct.replaced.get((), 0.0)
+    stated, alone = ", ".join(sorted(site.fallbacks)), policy.replaced.get((), 0.0)
     if used - site.fallbacks:
         yield (
             "fallback",
@@ -154,12 +154,12 @@ def _differences(
         )
     elif stated and alone >= max(_FEW, lost / 2):
         yield "fallback", f"falls back on {stated}", f"did not in {alone:,.0f} of {lost:,.0f} failures"
-    failures = conduct.survived + conduct.fatal
-    if failures and site.handlings and not any(_fits(h, conduct.survived, failures) for h in site.handlings):
+    failures = policy.survived + policy.fatal
+    if failures and site.handlings and not any(_fits(h, policy.survived, failures) for h in site.handlings):
         yield (
             "handling",
             _said(site.handlings[0]),
-            f"survived {conduct.survived:,.0f} of {failures:,.0f} failures",
+            f"survived {policy.survived:,.0f} of {failures:,.0f} failures",
         )
 
 

@@ -38,7 +38,9 @@ class Attempt(NamedTuple):
     target: int  # the index of the operation that was called
     node: int  # the callee's execution
     flags: int  # the flags of an edge, from `traces.trees`
-    then: int  # if it failed, the position among the caller's attempts of the first to begin after its end
+    first_after: (
+        int  # if it failed, the position among the caller's attempts of the first to begin after its end
+    )
 
 
 @dataclass(slots=True)
@@ -49,7 +51,7 @@ class Call:
     attempts: list[Attempt]
     position: int  # of its first attempt, among all the caller's attempts
     failed: bool  # whether it still failed after its retries
-    then: int  # `Attempt.then` of the attempt that began last
+    first_after: int  # `Attempt.first_after` of the attempt that began last
     replaced_by: list[Call] = field(default_factory=list)  # the fallbacks that were called in its stead
     is_fallback: bool = False
     is_last_resort: bool = False  # whether it is a fallback whose own fallbacks had all failed before it
@@ -76,7 +78,7 @@ class Observed:
         self.time = trees.time.copy()  # by operation: its total own time, and the number of calls timed
         self.operation: list[int] = trees.operation.tolist()
         self.flags: list[int] = trees.flags.tolist()
-        columns = (trees.operation[trees.callee], trees.callee, trees.edge_flags, trees.then)
+        columns = (trees.operation[trees.callee], trees.callee, trees.edge_flags, trees.first_after)
         edges = map(Attempt._make, zip(*(column.tolist() for column in columns), strict=True))
         self.attempts = [list(itertools.islice(edges, degree)) for degree in trees.degree.tolist()]
         counts = np.bincount(trees.root, effective_counts(trees.counts, trees.sampling))
@@ -84,7 +86,7 @@ class Observed:
         self.roots = {node: float(counts[node]) for node in np.flatnonzero(counts).tolist()}
         self.weight = self._weights()
         # A random sample of the executions that made calls, in order of their start.
-        self.timeline = trees.dated_node[np.lexsort((trees.dated_hash, trees.dated_start))]
+        self.timeline = trees.sample_node[np.lexsort((trees.sample_hash, trees.sample_start))]
         self.sidecars = self._remove_sidecars()
         self._name_refused_calls()
         self.pooled = self._pool_rare_operations()
@@ -154,8 +156,12 @@ class Observed:
                 inherited = (
                     outer.flags & ~(0 if is_last else FAILED) & ~(0 if number == 1 else OVERLAPS | RESENT)
                 )
-                then = offset[max(outer.then, position + 1)] if is_last else offset[position] + part.then
-                spliced.append(part._replace(flags=part.flags | inherited, then=then))
+                first_after = (
+                    offset[max(outer.first_after, position + 1)]
+                    if is_last
+                    else offset[position] + part.first_after
+                )
+                spliced.append(part._replace(flags=part.flags | inherited, first_after=first_after))
         return spliced
 
     def _retarget(self, changes: Mapping[int, int], *, opaque: bool) -> None:
@@ -229,13 +235,17 @@ def join_retries(attempts: list[Attempt], fallbacks: Mapping[int, Collection[int
         failed, earlier = bool(attempt.flags & FAILED), None
         if waiting:
             waiting = [
-                c for c in waiting if position < c.then or attempt.target not in fallbacks.get(c.target, ())
+                c
+                for c in waiting
+                if position < c.first_after or attempt.target not in fallbacks.get(c.target, ())
             ]
-            earlier = next((c for c in waiting if c.target == attempt.target and position >= c.then), None)
+            earlier = next(
+                (c for c in waiting if c.target == attempt.target and position >= c.first_after), None
+            )
         if earlier is None and attempt.flags & RESENT:
             earlier = next((call for call in reversed(calls) if call.target == attempt.target), None)
         if earlier is None:
-            calls.append(earlier := Call(attempt.target, [attempt], position, failed, attempt.then))
+            calls.append(earlier := Call(attempt.target, [attempt], position, failed, attempt.first_after))
         else:
             waiting = [call for call in waiting if call is not earlier]
             # Hedged attempts overlap, so one that began earlier may be the one that succeeded.
@@ -243,7 +253,7 @@ def join_retries(attempts: list[Attempt], fallbacks: Mapping[int, Collection[int
                 earlier.failed or earlier.attempts[-1].flags & ABANDONED
             )
             earlier.attempts.insert(len(earlier.attempts) - bool(earlier_won), attempt)
-            earlier.failed, earlier.then = failed and not earlier_won, attempt.then
+            earlier.failed, earlier.first_after = failed and not earlier_won, attempt.first_after
         if earlier.failed:
             waiting.append(earlier)
     return calls

@@ -36,7 +36,7 @@ def tally() -> defaultdict[Key, float]:
 
 
 @dataclass
-class Conduct:
+class ObservedPolicy:
     """The counts that show one operation's policy for its calls to one target.
 
     A final failure is a call that still failed after any retries.
@@ -138,7 +138,7 @@ class Evidence:
         self.groups: dict[int, dict[int, patterns.RedundantGroup]] = {}
         # By operation and fallback: the target that an open circuit breaker skips in favour of it.
         self.breakers: dict[int, dict[int, int]] = {}
-        self.conduct: dict[int, dict[int, Conduct]] = {}  # by operation and target
+        self.policies: dict[int, dict[int, ObservedPolicy]] = {}  # by operation and target
         # The operations whose policy spans several calls, each with the program that was fitted to it.
         self.programs: dict[int, FittedProgram] = {}
         # The operations that the model cannot describe, each with a phrase that says what it does.
@@ -188,7 +188,7 @@ class Evidence:
                 for weight, caller_failed, calls in sample
             ]
         self.fallbacks[operation], self.groups[operation] = fallbacks, groups
-        policies = self.conduct[operation] = defaultdict[int, Conduct](Conduct)
+        policies = self.policies[operation] = defaultdict[int, ObservedPolicy](ObservedPolicy)
         for node, (weight, caller_failed, calls) in zip(nodes, sample, strict=True):
             self.calls[node] = calls
             for call in calls:
@@ -204,7 +204,7 @@ class Evidence:
 
         If none is found, record in `misdescribed` any clear sign of what the operation does instead.
         """
-        policies = self.conduct[operation]
+        policies = self.policies[operation]
         if diagnosis.fails_on_answers(sample, self.observed):
             self.misdescribed[operation] = "fails when a callee has survived a failure of its own"
         if not any(policy.lost or policy.recovered or policy.replaced for policy in policies.values()):
@@ -239,7 +239,7 @@ class Evidence:
         elif sign:
             self.misdescribed[operation] = sign
 
-    def judged_as(self, operation: int, target: int) -> int:
+    def counted_under(self, operation: int, target: int) -> int:
         """Return the target under which this target's survived and fatal failures are counted.
 
         That is the target itself, except that the members of a redundant group are all counted under one.
@@ -252,13 +252,16 @@ class Evidence:
 
         Of several failed calls, the one whose failures the operation survives least often is blamed.
         """
-        policies, suspects = self.conduct[operation], []
+        policies, suspects = self.policies[operation], []
         # The ratio of these is the operation's own failure rate, in executions with no failed call to blame.
         own_failures, own_trials = 0.0, 0.0
         for node, (weight, caller_failed, calls) in zip(nodes, sample, strict=True):
             # Each final failure with no fallback, as its target and whether that had been called before.
             failed_calls = [
-                (self.judged_as(operation, call.target), any(c.target == call.target for c in calls[:number]))
+                (
+                    self.counted_under(operation, call.target),
+                    any(c.target == call.target for c in calls[:number]),
+                )
                 for number, call in enumerate(calls)
                 if call.failed
                 and not call.replaced_by
@@ -330,7 +333,7 @@ def members(calls: list[Call]) -> Iterator[Call]:
         yield from call.peers
 
 
-def _count(policy: Conduct, call: Call, weight: float, caller_failed: bool, is_alone: bool) -> None:
+def _count(policy: ObservedPolicy, call: Call, weight: float, caller_failed: bool, is_alone: bool) -> None:
     """Add one call to the counts. `is_alone` says that it is not in a redundant group."""
     flags = call.attempts[0].flags
     policy.calls += weight

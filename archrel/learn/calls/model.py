@@ -11,10 +11,10 @@ from archrel.arguments import argument
 from archrel.errors import InputError, listing
 from archrel.learn.calls.attempts import MAX_OPERATIONS, POOLED, Observed
 from archrel.learn.calls.evidence import Evidence, Trials
+from archrel.learn.calls.profile import CallProfile, learn_profile
 from archrel.learn.calls.program_steps import program_steps
 from archrel.learn.calls.significance import differ
 from archrel.learn.calls.steps import StepWriter, weight
-from archrel.learn.calls.usage import Usage, learn_usage
 from archrel.learn.calls.variants import Variant
 from archrel.learn.chain.rows import observed_law, seconds
 from archrel.markov.graph import component_labels
@@ -58,13 +58,13 @@ def operation_names(observed: Observed) -> list[str]:
 
 def draft_calls(evidence: Evidence, notices: list[str]) -> Draft:
     seen = evidence.observed
-    usage, misjudged = learn_usage(evidence)
-    draft, names = Draft(counted=True), _variant_names(seen, usage)
+    profile, misjudged = learn_profile(evidence)
+    draft, names = Draft(counted=True), _variant_names(seen, profile)
     first: dict[int, str] = {}
     for variant, name in names.items():
         service, operation = seen.operations[variant.operation][0], variant.operation
         draft.modules.setdefault(service, Module())
-        writer, options = StepWriter(evidence, usage, names, operation), usage.options[variant]
+        writer, options = StepWriter(evidence, profile, names, operation), profile.options[variant]
         fitted = evidence.programs.get(operation)
         steps = program_steps(fitted, partial(writer.call_to, options)) if fitted else writer.steps(options)
         draft.modules[name] = Module(first.get(operation, service) if name != service else None, calls=steps)
@@ -79,17 +79,17 @@ def draft_calls(evidence: Evidence, notices: list[str]) -> Draft:
         total, count = seen.time[operation]
         if seen.time[:, 1].any():
             draft.update(name, time=seconds(total / count) if count else 0.0)
-    draft.start = {names[variant]: weight(share) for variant, share in sorted(usage.start.items())}
+    draft.start = {names[variant]: weight(share) for variant, share in sorted(profile.start.items())}
     draft.rows = {(name,): {END: 1} for name in draft.start}
     draft.counted = sum(draft.start.values()) >= 2
     notices += _notices(evidence, misjudged, _untangle(draft))
     return draft
 
 
-def _variant_names(seen: Observed, usage: Usage) -> dict[Variant, str]:
+def _variant_names(seen: Observed, profile: CallProfile) -> dict[Variant, str]:
     own, services = operation_names(seen), {service for service, _ in seen.operations}
     by_operation = defaultdict(list)
-    for variant in usage.options:
+    for variant in profile.options:
         by_operation[variant.operation].append(variant)
     names: dict[Variant, str] = {}
     for operation, variants in by_operation.items():

@@ -72,7 +72,7 @@ def _followers(calls: list[Call], number: int) -> Iterator[Call]:
     """
     call = calls[number]
     for later in calls[number + 1 : number + _WINDOW]:
-        if not call.failed or later.position >= call.then:
+        if not call.failed or later.position >= call.first_after:
             if later.target == call.target:
                 return
             yield later

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from archrel.frozen import FrozenDict
-from archrel.learn.calls.evidence import Conduct, Evidence
-from archrel.learn.calls.usage import Usage
+from archrel.learn.calls.evidence import Evidence, ObservedPolicy
+from archrel.learn.calls.profile import CallProfile
 from archrel.learn.calls.variants import Option, Unit, Variant
 from archrel.model.calls import UNKNOWN, Handling, Step, Survived
 from archrel.model.laws import Chance
@@ -29,10 +29,10 @@ class StepWriter:
     """Writes the steps for the variants of one operation. `names` gives each variant's name in the model."""
 
     def __init__(
-        self, evidence: Evidence, profile: Usage, names: Mapping[Variant, str], operation: int
+        self, evidence: Evidence, profile: CallProfile, names: Mapping[Variant, str], operation: int
     ) -> None:
         self.evidence, self.profile, self.names, self.operation = evidence, profile, names, operation
-        self.policies = evidence.conduct.get(operation, {})
+        self.policies = evidence.policies.get(operation, {})
 
     def steps(self, options: Sequence[Option]) -> tuple[Step, ...]:
         """Return the steps of a variant that makes one of these sets of calls.
@@ -145,7 +145,7 @@ class StepWriter:
 
     def _handling(self, target: int) -> Handling | None:
         """Return the value of `handled` for calls to the target. None means that a failure is fatal."""
-        policy = self.policies[self.evidence.judged_as(self.operation, target)]
+        policy = self.policies[self.evidence.counted_under(self.operation, target)]
         if policy.is_detached:
             return OPTIONAL
         if policy.survived + policy.fatal:
@@ -153,7 +153,7 @@ class StepWriter:
         return None if policy.is_required else UNKNOWN
 
 
-def attempt_limits(policy: Conduct) -> dict[int, float]:
+def attempt_limits(policy: ObservedPolicy) -> dict[int, float]:
     """Return the probability of each limit on the attempts of a call.
 
     The limit is the most attempts that were seen, unless the caller often gave up sooner.

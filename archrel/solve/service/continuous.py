@@ -16,7 +16,7 @@ from archrel.errors import InputError
 from archrel.markov.hazards import Hazards
 from archrel.markov.transient import follow
 from archrel.markov.uniformization import NEGLIGIBLE
-from archrel.markov.vanishing import Timed
+from archrel.markov.vanishing import RewardChain
 from archrel.markov.varying import exposure, survival_loss
 from archrel.model.architecture import Architecture
 from archrel.model.chain import Chain
@@ -90,7 +90,7 @@ def _shortest(times: Floats) -> float:
     return float(times[times > 0].min(initial=math.inf))
 
 
-def _failing(plain: Architecture, shortest: float) -> tuple[Timed, Hazards | None]:
+def _failing(plain: Architecture, shortest: float) -> tuple[RewardChain, Hazards | None]:
     """The chain in which failures absorb, and the laws in it that vary."""
     failing = _reached(in_service(plain, plain.chain, shortest)[1])
     return failing, _hazards(plain, plain.chain, failing)
@@ -105,12 +105,12 @@ def _by_owner(model: Architecture, occupancy: Floats) -> Floats:
     return totals
 
 
-def _modules(chain: Chain, timed: Timed) -> Ints:
+def _modules(chain: Chain, timed: RewardChain) -> Ints:
     """The module that executes in each state; -1 at END and in a visit that takes no time."""
     return np.asarray(np.append(np.where(chain.time > 0, chain.module, -1), -1)[timed.states])
 
 
-def _hazards(model: Architecture, chain: Chain, timed: Timed) -> Hazards | None:
+def _hazards(model: Architecture, chain: Chain, timed: RewardChain) -> Hazards | None:
     varying = model.laws.varying
     modules = _modules(chain, timed)
     used = np.intersect1d(modules, list(varying)).tolist() if varying else []
@@ -126,7 +126,7 @@ def _hazards(model: Architecture, chain: Chain, timed: Timed) -> Hazards | None:
     return Hazards([law for _, law in laws.values()], group[modules])
 
 
-def _reached(timed: Timed) -> Timed:
+def _reached(timed: RewardChain) -> RewardChain:
     """Without the states that lie behind a certain failure."""
     live = timed.chain.reached_from(timed.start > 0)
     if live.all():
@@ -136,7 +136,7 @@ def _reached(timed: Timed) -> Timed:
 
 
 def _without_failures(
-    model: Architecture, chain: Chain, free: Timed, times: Floats
+    model: Architecture, chain: Chain, free: RewardChain, times: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The occupancy (times by modules), lambda(t), and the integral of lambda."""
     modules, count = _modules(chain, free), len(model.modules)
@@ -162,7 +162,7 @@ def _without_failures(
     return occupancy, intensity, expected
 
 
-def _survival(failing: Timed, hazards: Hazards | None, times: Floats) -> tuple[Floats, Floats]:
+def _survival(failing: RewardChain, hazards: Hazards | None, times: Floats) -> tuple[Floats, Floats]:
     """The reliability and the unreliability, neither found as 1 less the other while it is small."""
     if hazards is None:
         course = follow(failing.chain, failing.start, times)

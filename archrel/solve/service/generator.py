@@ -9,7 +9,7 @@ from archrel.arrays import Bools, Floats, Sparse, with_data
 from archrel.errors import InputError
 from archrel.markov.generator import Generator, without_diagonal
 from archrel.markov.graph import reachable
-from archrel.markov.vanishing import Timed, pass_through
+from archrel.markov.vanishing import RewardChain, pass_through
 from archrel.model.architecture import Architecture
 from archrel.model.chain import Chain
 from archrel.solve.absorbing import failing_rates
@@ -38,7 +38,7 @@ def check_times(model: Architecture, chain: Chain, *, restart: bool) -> None:
         )
 
 
-def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Timed, Timed]:
+def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[RewardChain, RewardChain]:
     """The chain without failures, whose gain is the constant part of lambda, and the chain that they absorb.
 
     With `on_end: stop` the last state, numbered `chain.size`, is the rest after END.
@@ -53,10 +53,10 @@ def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Time
             f"a visit time of {chain.time[~vanishing].min():g} is too short to compute with. Write 0."
         )
 
-    def timed(leaving: Floats, handed: Sparse, exits: Floats) -> Timed:
+    def timed(leaving: Floats, handed: Sparse, exits: Floats) -> RewardChain:
         moves = with_data(handed, handed.data * np.repeat(leaving, np.diff(handed.indptr)))
         rates = Generator(without_diagonal(moves), exits, leaving * chain.end, np.zeros(chain.size))
-        run = Timed(np.arange(chain.size), rates, failing, chain.start, ended=chain.empty)
+        run = RewardChain(np.arange(chain.size), rates, failing, chain.start, ended=chain.empty)
         run = pass_through(run, vanishing, shortest=shortest)
         if not chain.has_end:
             return run
@@ -67,7 +67,7 @@ def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Time
     )
 
 
-def _restarting(run: Timed) -> Timed:
+def _restarting(run: RewardChain) -> RewardChain:
     """Runs that follow one another. After those that take no time comes one that does, or a failure."""
     timed = float(run.start.sum())
     if not timed + run.lost:
@@ -75,14 +75,14 @@ def _restarting(run: Timed) -> Timed:
     begun, lost, gained = (share / (timed + run.lost) for share in (timed, run.lost, run.gained))
     entry, ends = run.start / (timed or 1), run.chain.ends
     chain = Generator(run.chain.moves, run.chain.exits + ends * lost, ends * begun, entry)
-    return Timed(run.states, chain, run.gain + ends * gained, entry * begun, lost, gained)
+    return RewardChain(run.states, chain, run.gain + ends * gained, entry * begun, lost, gained)
 
 
-def _resting(run: Timed, end: int) -> Timed:
+def _resting(run: RewardChain, end: int) -> RewardChain:
     """One run, and then the state `end`, which is never left."""
     chain, size = run.chain, run.chain.size + 1
     arrays = chain.moves.data, chain.moves.indices, np.append(chain.moves.indptr, chain.moves.indptr[-1:])
     moves, entry = csr_array(arrays, shape=(size, size)), np.append(np.zeros(size - 1), 1.0)
     chain = Generator(moves, np.append(chain.exits, 0.0), np.append(chain.ends, 0.0), entry)
     states, start = np.append(run.states, end), np.append(run.start, run.ended)
-    return Timed(states, chain, np.append(run.gain, 0.0), start, run.lost, run.gained)
+    return RewardChain(states, chain, np.append(run.gain, 0.0), start, run.lost, run.gained)

@@ -13,7 +13,7 @@ from archrel.errors import AccuracyError, InputError
 from archrel.markov.absorbing import OutOfRange
 from archrel.markov.generator import Resolvent
 from archrel.markov.hazards import Hazard, Hazards
-from archrel.markov.vanishing import Timed
+from archrel.markov.vanishing import RewardChain
 from archrel.markov.varying_life import FOREVER, mean_life
 
 Status = Literal["finite", "infinite", "not-computed"]
@@ -29,7 +29,7 @@ class Mttf:
     notices: tuple[str, ...] = ()
 
 
-def mttf_of(failing: Timed, hazards: Hazards | None) -> Mttf:
+def mttf_of(failing: RewardChain, hazards: Hazards | None) -> Mttf:
     """For the chain in which failures absorb, every state of which can be reached."""
     mass, chain = float(failing.start.sum()), failing.chain
     if not mass:

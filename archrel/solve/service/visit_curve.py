@@ -65,8 +65,8 @@ class VisitCurve(NumericalCurve):
         return replace(tail, vanishes=not self._at(dict.fromkeys(self.laws, np.zeros(1)), 1).any())
 
     @cached_property
-    def pattern(self) -> Periodicity | None:
-        return combined(law.pattern for law in self.laws.values())
+    def breakpoint_periodicity(self) -> Periodicity | None:
+        return combined(law.breakpoint_periodicity for law in self.laws.values())
 
     def _at(self, rates: Mapping[int, Floats], count: int) -> Floats:
         if not count:

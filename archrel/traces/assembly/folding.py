@@ -69,7 +69,7 @@ def call_trees(
     hashes = np.array([text_hash("\0".join(pair)) for pair in operations], dtype=np.uint64)
     node_hash = mix(hashes[operation] + (degree << 8 | flags).astype(np.uint64))
     edge_code = np.zeros(len(span), dtype=np.uint64)
-    edge_code[callee] = edges.position << 36 | edges.then << 8 | edges.flags
+    edge_code[callee] = edges.position << 36 | edges.first_after << 8 | edges.flags
     keys, first, distinct = np.unique(
         _subtree_hashes(node_hash, mix(node_hash + edge_code), size), return_index=True, return_inverse=True
     )
@@ -89,7 +89,7 @@ def call_trees(
         degree[first].astype(np.int32),
         distinct[callee[kept]],
         edges.flags[kept].astype(np.uint8),
-        edges.then[kept].astype(np.int32),
+        edges.first_after[kept].astype(np.int32),
         distinct[node[tops]],
         np.ones(len(tops), dtype=np.int64) if counts is None else counts[trace],
         np.ones(len(tops)) if sampling is None else sampling[trace],
@@ -104,7 +104,7 @@ class _Edges:
     """One edge for each attempt of a call, sorted by caller and start time.
 
     `entry` and `caller` are the entry spans at its two ends, and `position` is its rank among the caller's
-    edges. `flags` and `then` are explained in `CallTrees`. The argument `owner` gives each span's nearest
+    edges. `flags` and `first_after` are explained in `CallTrees`. The argument `owner` gives each span's nearest
     ancestor that is an entry span.
     """
 
@@ -140,9 +140,9 @@ class _Edges:
 
         earliest_end = end - overlap_slack(start, end)
         overlaps = (start < np.roll(running_maximum(earliest_end, caller), 1)) & (self.position > 0)
-        self.then = np.zeros(len(entry), dtype=np.int64)
+        self.first_after = np.zeros(len(entry), dtype=np.int64)
         if attempt_failed.any():
-            self.then[attempt_failed] = np.maximum(
+            self.first_after[attempt_failed] = np.maximum(
                 _first_after(caller, start, earliest_end, attempt_failed) - first[attempt_failed],
                 self.position[attempt_failed] + 1,
             )

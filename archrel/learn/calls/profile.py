@@ -48,7 +48,7 @@ _SKIPPED = -1  # stands for the node of a call that was not made
 
 
 @dataclass
-class Usage:
+class CallProfile:
     """The variants of all operations, and the calls that each variant makes."""
 
     # Each variant's sets of calls. The commonest variant of an operation, and the commonest set, come first.
@@ -66,7 +66,7 @@ class Usage:
         return len(self.options) - len({variant.operation for variant in self.options})
 
 
-def learn_usage(evidence: Evidence) -> tuple[Usage, dict[str, float]]:
+def learn_profile(evidence: Evidence) -> tuple[CallProfile, dict[str, float]]:
     """Learn each operation's calls, and track more services until the model fits or has too many variants.
 
     Also return the names of the services for which the share of executions that reach them is still
@@ -126,9 +126,9 @@ class _VariantFitter:
                 fatal = (
                     c
                     for c in calls
-                    if c.failed and evidence.judged_as(operation, c.target) == evidence.passed_on[node]
+                    if c.failed and evidence.counted_under(operation, c.target) == evidence.passed_on[node]
                 )
-                cutoff = max((call.then for call in fatal), default=0) or len(observed.attempts[node])
+                cutoff = max((call.first_after for call in fatal), default=0) or len(observed.attempts[node])
                 primary = [call for call in primary if call.position < cutoff]
             self.node_calls[node] = [
                 tuple([(m.target, m.node) for m in (call, *call.peers)]) for call in primary
@@ -147,7 +147,7 @@ class _VariantFitter:
                 for target, callee in unit:
                     self.reach[node] |= 1 << self.service[target] | self.reach[callee]
                     is_complete = is_complete and (
-                        callee in self.complete_trees or not evidence.conduct.get(target)
+                        callee in self.complete_trees or not evidence.policies.get(target)
                     )
                     if cycle[target] == cycle[operation]:
                         self.depth[node] = max(self.depth[node], self.depth[callee] + 1)
@@ -170,7 +170,7 @@ class _VariantFitter:
             made[position] = ((breakers[targets[position]], _SKIPPED),)
         return bool(skipped)
 
-    def fit(self, tracked: int) -> Usage:
+    def fit(self, tracked: int) -> CallProfile:
         observed = self.observed
         node_variants = self._node_variants(tracked)
         donors = {
@@ -210,13 +210,13 @@ class _VariantFitter:
                         )
         variants = {*vectors, *chosen.values(), *start}
         for operation in self.evidence.programs:  # a program may call a target that no complete node does
-            variants |= {variant_of((target, _SKIPPED)) for target in self.evidence.conduct[operation]}
+            variants |= {variant_of((target, _SKIPPED)) for target in self.evidence.policies[operation]}
         options = {
             variant: self._options(variant, vectors[variant])
             for variant in sorted(variants, key=lambda v: (v.operation, -weights[v.operation][v], v))
         }
         best = {pair: max(by_key, key=by_key.__getitem__) for pair, by_key in fallback_variants.items()}
-        return Usage(options, dict(start), best, self._misfits(options, weights))
+        return CallProfile(options, dict(start), best, self._misfits(options, weights))
 
     def _node_variants(self, tracked: int) -> dict[int, Variant]:
         """Return each node's variant.
