@@ -8,7 +8,7 @@ import pickle
 
 import pytest
 
-from archrel import InputError, analyze, impact, learn, load, read_runs, save, validate
+from archrel import InputError, analyze, from_dict, impact, learn, load, read_runs, save, validate
 from archrel.model.calls import UNKNOWN, walk
 from archrel.traces.engine import local
 from tests.learn.systems import SYSTEMS, record
@@ -249,6 +249,28 @@ def test_validation_under_a_fault(learned, write):
     result = checked(changed, {"b": 0.5})
     assert (result.faults["b"], result.agrees) == (pytest.approx(result.unreliability.observed), False)
     assert [(s.callee, s.kind) for s in result.surprises] == [("b:get", "handling"), ("d:get", "call")]
+
+
+@pytest.mark.parametrize(
+    ("step", "system", "expected"),
+    [
+        # A group that needs all its members covers for none, so a failure that was survived is a surprise.
+        ({"any": ["a:get", "b:get"], "need": 2}, lambda r: (r.call("a:get"), r.tries("b:get")), ["handling"]),
+        # The attempts of a group also count for the fallback inside it.
+        (
+            {"calls": [{"call": "a:get", "fallback": "b:get"}], "attempts": 2},
+            lambda r: r.call("b:get", attempts=2),
+            [],
+        ),
+    ],
+)
+def test_validation_reads_steps_as_the_solver_does(write, step, system, expected):
+    modules = {name: {"operations": {"get": {}}} for name in "ab"}
+    modules["web"] = {"operations": {"home": {"calls": [step]}}}
+    model = from_dict({"modules": modules, "start": "web:home"})
+    spans = simulated({"web:home": system}, (200, {"b": 0.5}), seed=1).spans
+    result = validate(model, read_runs(write(otlp_lines(spans), "fault.json")))
+    assert [surprise.kind for surprise in result.surprises] == expected
 
 
 def test_the_commands(write, cli, tmp_path):

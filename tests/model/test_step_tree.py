@@ -1,18 +1,24 @@
 """The lowering of steps into nodes, and the call sites of a tree. Expected values are worked out in the comments."""
 
 import dataclasses
+import json
 
+import jsonschema
 import pytest
 
 import archrel
 from archrel.model.call_sites import call_sites, callees, mean_calls, outline
 from archrel.model.calls import Call, Fallback, Handler, Repeat, Retry, Series, Step, transformed, walk
+from archrel.modelfile.schema import schema_text
 from archrel.modelfile.steps import KEYS
 
 
+def document(*steps):
+    return {"modules": {"web": {"calls": list(steps)}} | {name: {} for name in "abcd"}, "start": "web"}
+
+
 def steps_of(*steps):
-    modules = {"web": {"calls": list(steps)}} | {name: {} for name in "abcd"}
-    model = archrel.from_dict({"modules": modules, "start": "web"})
+    model = archrel.from_dict(document(*steps))
     return model.hierarchy.calls(model.number("web"))
 
 
@@ -39,7 +45,8 @@ PAIRS = {
 
 @pytest.mark.parametrize("key", sorted({*KEYS, *(f.name for f in dataclasses.fields(Step))} - {"where"}))
 def test_no_key_of_a_step_is_lost(key):
-    """A new key fails here until it has a pair above, and then until the lowering and the walks know it."""
+    """A new key fails here until it has a pair above, and then until the schema, the lowering and the walks know it."""
+    jsonschema.validate(document(*PAIRS[key]), json.loads(schema_text()))
     one, other = map(steps_of, PAIRS[key])
     assert one[0].tree != other[0].tree
     called = set(callees(other[0].tree))
