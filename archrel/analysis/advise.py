@@ -1,4 +1,10 @@
-"""Which reliability model suits this system, what each of them says, and what to measure next."""
+"""`advise`: which reliability model suits a system, what each model predicts, and what to measure next.
+
+The choice follows Yakovyna (2015). It goes by the complexity index s, the shape parameter of a growth curve
+that is fitted to the failures of the whole system in testing. The higher s is, the more detail the model
+needs: first the growth curve alone, then the architecture in discrete time, then in continuous time, and at
+last with the failures of its interfaces.
+"""
 
 from __future__ import annotations
 
@@ -33,21 +39,26 @@ GROWTH, DISCRETE, CONTINUOUS, WITH_INTERFACES = (
     "continuous",
     "continuous-with-interfaces",
 )
-# The bound below which s is in each class, and the model for it.
+# For each class of complexity, the bound that s stays below and the model that is recommended.
 CLASSES = {
     "simple": (0.66, GROWTH),
     "medium": (1.6, DISCRETE),
     "complex": (2.28, CONTINUOUS),
     "very-complex": (math.inf, WITH_INTERFACES),
 }
-NEGLIGIBLE = 0.01  # of all failures, for those of interfaces or of outages
-_RUN_IS_OVER = 1e6  # mean run times; by Markov's inequality at most one run in a million lasts longer
-_DISAGREEMENT = 3.0  # a ratio between the test data's failure rate and the architecture's
+# Interfaces or outages do not affect the choice of model if they cause less than this share of the failures.
+NEGLIGIBLE = 0.01
+# A run is taken to be over after this many times its mean length. By Markov's inequality, at most one run in
+# a million lasts longer.
+_RUN_IS_OVER = 1e6
+# The advice warns if the unreliabilities from the test data and from the architecture differ by more than
+# this factor.
+_DISAGREEMENT = 3.0
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """What one model says of the advice's `time` in operation."""
+    """One model's chances of operating for `Advice.time` without a failure, and with one."""
 
     reliability: float
     unreliability: float
@@ -66,13 +77,13 @@ class Advice(Result):
     recommended, reason : str
         The name of the model to use, and why.
     time, time_unit
-        What the predictions are for: the time asked for, or the mean length of a run.
+        The time that the predictions cover: the time asked for, or else the mean length of a run.
     result : Prediction or None
         The recommended model's `reliability` and `unreliability`.
     reliability_if_handled : float or None
         The same reliability, if every call whose handling is unknown is handled.
     models : mapping of str to Prediction or None
-        That of each model; None where its evidence is missing.
+        The prediction of each model, or None if the data that it needs are missing.
     next_evidence : tuple of str
         What to measure next.
     notices : tuple of str
@@ -132,7 +143,7 @@ def advise(model: Architecture, failures: FailureData, *, at: Time | None = None
     if not isinstance(failures, FailureData):
         raise bad_argument("failures", f"cannot use {quote(failures)}. Pass what read_failures gives.")
     notices, growth = review(model), fit_growth(failures, models=INDEX)
-    index = growth.models[INDEX]
+    index_fit = growth.models[INDEX]
     notices += growth.notices
     asked = None if at is None else model.read_time(at)
     one_run = asked is None and model.chain.has_end
@@ -141,73 +152,100 @@ def advise(model: Architecture, failures: FailureData, *, at: Time | None = None
         notices.append(
             f"The model has no END, so the models are compared over a time of 1. Choose it with {argument('at')}."
         )
-    # In service outages are left out, so they are here too: one outage would last for many runs.
-    served = model if one_run else always_up(model)
-    run, more = analyze_discrete(served) if model.chain.has_end else (None, [])
+    # Results in service leave outages out, because one outage would last for many runs. So unless the
+    # question is about one run, discrete time leaves them out too.
+    analyzed = model if one_run else always_up(model)
+    run, run_notices = analyze_discrete(analyzed) if model.chain.has_end else (None, [])
     time = asked if asked is not None else (run and run.run_time) or math.nan
-    notices += more
+    notices += run_notices
 
     models: dict[str, Prediction | None] = dict.fromkeys(name for _, name in CLASSES.values())
-    if index.estimate and math.isfinite(time):
-        width = time * _data_per_model_time(model, failures, notices)
-        models[GROWTH] = _from_hazard(float(index.estimate.curve.cumulative(failures.end, width)))
-    models |= _of_architecture(model, run, time, one_run, notices)
-    share, shares = _shares(model, run, time)
-    complexity = None if growth.s is None else _class_of(growth.s)
-    recommended, reason = _recommend(growth, complexity, share, has_end=run is not None)
-    if one_run and run and recommended != DISCRETE and (lasting := _outage_share(model, run)) >= NEGLIGIBLE:
+    if index_fit.estimate and math.isfinite(time):
+        test_time = time * _data_per_model_time(model, failures, notices)
+        models[GROWTH] = _from_hazard(float(index_fit.estimate.curve.cumulative(failures.end, test_time)))
+    models |= _architecture_predictions(model, run, time, one_run, notices)
+    interface_share, module_shares = _failure_shares(model, run, time)
+    complexity = None if growth.s is None else _complexity_class(growth.s)
+    recommended, reason = _recommend(growth, complexity, interface_share, has_end=run is not None)
+    if (
+        one_run
+        and run
+        and recommended != DISCRETE
+        and (outage_share := _outage_share(model, run)) >= NEGLIGIBLE
+    ):
         recommended = DISCRETE
-        reason += f" But outages cause {lasting:.1%} of the failures, and only discrete time allows for them."
-    hopeful = None
-    if recommended != GROWTH and (handled := all_handled(served)) is not served:
-        best = analyze_discrete(handled)[0] if run else None
-        hopeful = _of_architecture(handled, best, time, one_run, []).get(recommended)
-    result, interval = models[recommended], (index.intervals or {}).get("s")
-    wanted = (*_of_testing(growth, interval), *_of_model(model, recommended, shares), *_of_agreement(models))
+        reason += (
+            f" But outages cause {outage_share:.1%} of the failures, and only discrete time allows for them."
+        )
+    if_handled = None
+    if recommended != GROWTH and (handled := all_handled(analyzed)) is not analyzed:
+        handled_run = analyze_discrete(handled)[0] if run else None
+        if_handled = _architecture_predictions(handled, handled_run, time, one_run, []).get(recommended)
+    result, interval = models[recommended], (index_fit.intervals or {}).get("s")
+    next_evidence = (
+        *_advice_on_testing(growth, interval),
+        *_advice_on_model(model, recommended, module_shares),
+        *_advice_on_disagreement(models),
+    )
     return Advice(
-        *(growth.s, interval, complexity, share, recommended, reason, time, model.time_unit, result),
-        None if result is None else (hopeful or result).reliability,
-        *(models, wanted, tuple(dict.fromkeys(notices)), model, growth, hopeful, one_run),
+        *(
+            growth.s,
+            interval,
+            complexity,
+            interface_share,
+            recommended,
+            reason,
+            time,
+            model.time_unit,
+            result,
+        ),
+        None if result is None else (if_handled or result).reliability,
+        *(models, next_evidence, tuple(dict.fromkeys(notices)), model, growth, if_handled, one_run),
     )
 
 
-def _of_architecture(
+def _architecture_predictions(
     model: Architecture, run: Discrete | None, time: float, one_run: bool, notices: list[str]
 ) -> dict[str, Prediction]:
-    """The predictions that the architecture has the evidence for."""
+    """Return the predictions in discrete and continuous time, as far as the model has the data for them."""
     models = {}
     if run and one_run:
         models[DISCRETE] = Prediction(run.reliability, run.unreliability)
     elif run and run.run_time:
-        models[DISCRETE] = _repeated(run, 1 if model.on_end == "stop" else time / run.run_time)
+        models[DISCRETE] = _repeated_runs(run, 1 if model.on_end == "stop" else time / run.run_time)
     if _is_timed(model) and math.isfinite(time):
         flat = flattened(model)
         notices += flat.notices
         models[WITH_INTERFACES] = models[CONTINUOUS] = _in_service(flat.model, time, one_run)
         if model.interfaces:
-            sound = model.with_arrays(model.laws, dict.fromkeys(model.interfaces, PerVisit.failing(0)))
-            models[CONTINUOUS] = _in_service(flattened(sound).model, time, one_run)
+            perfect_interfaces = model.with_arrays(
+                model.laws, dict.fromkeys(model.interfaces, PerVisit.failing(0))
+            )
+            models[CONTINUOUS] = _in_service(flattened(perfect_interfaces).model, time, one_run)
     return models
 
 
 def _is_timed(model: Architecture) -> bool:
-    """Whether every visit has a time, and some take any."""
+    """Whether the time of every visit is known, and at least one such time is above 0."""
     called = model.time[call_graph(model).called]
     return not untimed(model).any() and bool((model.chain.time > 0).any() or (called > 0).any())
 
 
 def _outage_share(model: Architecture, run: Discrete) -> float:
-    """The share of the unreliability that would go if nothing were ever down."""
+    """The share of the unreliability that would vanish if nothing were ever down."""
     if not (model.has_outages and run.unreliability):
         return 0.0
     return 1 - Solver(always_up(model)).outcome.unreliability / run.unreliability
 
 
-def _class_of(s: float) -> str:
-    return next((name for name, (above, _) in CLASSES.items() if s < above), "very-complex")
+def _complexity_class(s: float) -> str:
+    return next((name for name, (bound, _) in CLASSES.items() if s < bound), "very-complex")
 
 
-def _recommend(growth: Growth, complexity: str | None, share: float | None, has_end: bool) -> tuple[str, str]:
+def _recommend(
+    growth: Growth, complexity: str | None, interface_share: float | None, has_end: bool
+) -> tuple[str, str]:
+    """Return the model to use and the reason for it."""
     if complexity is None:
         chosen = DISCRETE
         reason = f"There is no complexity index, so the architecture decides: {growth.models[INDEX].reason}."
@@ -220,10 +258,10 @@ def _recommend(growth: Growth, complexity: str | None, share: float | None, has_
             WITH_INTERFACES: "is 2.28 or more: the architecture, its timing and its interfaces all matter",
         }
         reason = f"s = {growth.s:.3g} {why[chosen]}."
-    if share is not None and share >= NEGLIGIBLE and chosen != WITH_INTERFACES:
+    if interface_share is not None and interface_share >= NEGLIGIBLE and chosen != WITH_INTERFACES:
         return (
             WITH_INTERFACES,
-            f"{reason} But interfaces cause {share:.1%} of the failures, which is not negligible.",
+            f"{reason} But interfaces cause {interface_share:.1%} of the failures, which is not negligible.",
         )
     if chosen == DISCRETE and not has_end:
         return CONTINUOUS, f"{reason} But the model has no END, and so no runs for discrete time to count."
@@ -231,6 +269,7 @@ def _recommend(growth: Growth, complexity: str | None, share: float | None, has_
 
 
 def _data_per_model_time(model: Architecture, failures: FailureData, notices: list[str]) -> float:
+    """The factor that converts a time from the model's unit to the unit of the failure data."""
     if model.time_unit and failures.time_unit:
         return UNIT_SECONDS[model.time_unit] / UNIT_SECONDS[failures.time_unit]
     if model.time_unit:
@@ -244,10 +283,12 @@ def _data_per_model_time(model: Architecture, failures: FailureData, notices: li
 
 
 def _from_hazard(hazard: float) -> Prediction:
+    """The prediction for a cumulative hazard, which is -log(reliability)."""
     return Prediction(math.exp(-hazard), -math.expm1(-hazard))
 
 
-def _repeated(run: Discrete, runs: float) -> Prediction:
+def _repeated_runs(run: Discrete, runs: float) -> Prediction:
+    """The prediction for a number of independent runs in a row, which need not be a whole number."""
     if run.reliability == 0:
         return _from_hazard(math.inf if runs else 0.0)
     return _from_hazard(
@@ -256,34 +297,39 @@ def _repeated(run: Discrete, runs: float) -> Prediction:
 
 
 def _in_service(model: Architecture, time: float, one_run: bool) -> Prediction:
-    if (
-        one_run
-    ):  # R(t) at the mean length of a run would stress its opening: follow one run to its end instead
+    """The prediction in continuous time, up to `time` or for one whole run of that mean length."""
+    if one_run:
+        # R(t) at the mean length of a run would give too much weight to the modules that a run visits first.
+        # So follow a single run to its end.
         model, time = replace(model, on_end="stop", known_chain=model.chain), _RUN_IS_OVER * time
     reliability, unreliability = reliability_at(model, np.array([time]))
     return Prediction(float(reliability[0]), float(unreliability[0]))
 
 
-def _shares(model: Architecture, run: Discrete | None, time: float) -> tuple[float | None, Floats]:
-    """The share of the failures that interfaces cause, and each module's."""
+def _failure_shares(model: Architecture, run: Discrete | None, time: float) -> tuple[float | None, Floats]:
+    """Return the share of the failures that all interfaces cause, and the share that each module causes.
+
+    The first is None for a model that has neither END nor the times for a long-run intensity.
+    """
     if run:
         modules, interfaces = (
             np.nan_to_num(part.columns["failure_share"]) for part in (run.modules, run.interfaces)
         )
     elif _is_timed(model):
-        service = long_run_intensity(model, time)
-        modules, interfaces = model.by_owner(service.modules), service.interfaces
+        long_run = long_run_intensity(model, time)
+        modules, interfaces = model.by_owner(long_run.modules), long_run.interfaces
     else:
         return None, np.zeros(len(model.owners))
     total = float(modules.sum() + interfaces.sum())
     return (float(interfaces.sum()) / total, modules / total) if total else (0.0, modules)
 
 
-def _of_testing(growth: Growth, interval: Interval | None) -> Iterator[str]:
+def _advice_on_testing(growth: Growth, interval: Interval | None) -> Iterator[str]:
+    """Yield what to do if the test data do not yet fix s. `interval` is the 95% interval of s."""
     verdict = growth.sufficiency.verdict
     if growth.s is None:
         yield "More system testing, until failures thin out: without that there is no complexity index."
-    elif interval and _class_of(interval[0]) != _class_of(interval[1]):
+    elif interval and _complexity_class(interval[0]) != _complexity_class(interval[1]):
         yield (
             f"More system testing: the 95% interval of s, {interval[0]:.2g} to {interval[1]:.2g}, spans "
             "several classes, so the choice of model may change."
@@ -294,15 +340,16 @@ def _of_testing(growth: Growth, interval: Interval | None) -> Iterator[str]:
         yield "More system testing: s has not settled. 'archrel fit' shows its course."
 
 
-def _of_model(model: Architecture, recommended: str, shares: Floats) -> Iterator[str]:
+def _advice_on_model(model: Architecture, recommended: str, shares: Floats) -> Iterator[str]:
+    """Yield the measurements that the architecture lacks. `shares` are the modules' shares of failures."""
     if (missing := untimed(model)).any():
         yield f"The time of a visit to {named_modules(model, missing)}: without it only discrete time has a result."
     if recommended == GROWTH:
         return
     if all_handled(model) is not model:
         yield "Fault injection into the calls whose handling is unknown: 'archrel impact' ranks them."
-    if (lawless := reached_modules(model) & ~model.laws.stated).any():
-        yield f"Failure data for {named_modules(model, lawless)}, whose own work is taken never to fail."
+    if (without_law := reached_modules(model) & ~model.laws.stated).any():
+        yield f"Failure data for {named_modules(model, without_law)}, whose own work is taken never to fail."
     if not model.interfaces:
         yield "Failures of hand-overs between modules, from integration tests: the model holds none."
     if shares.any():
@@ -316,11 +363,12 @@ def _of_model(model: Architecture, recommended: str, shares: Floats) -> Iterator
         yield "Traces of real runs, for 'archrel learn': the transition probabilities are stated, not counted."
 
 
-def _of_agreement(models: Mapping[str, Prediction | None]) -> Iterator[str]:
-    tested, built = models[GROWTH], models[WITH_INTERFACES] or models[DISCRETE]
-    if tested is None or built is None:
+def _advice_on_disagreement(models: Mapping[str, Prediction | None]) -> Iterator[str]:
+    """Yield what to check if the growth curve and the architecture give very different predictions."""
+    tested, from_architecture = models[GROWTH], models[WITH_INTERFACES] or models[DISCRETE]
+    if tested is None or from_architecture is None:
         return
-    low, high = sorted((tested.unreliability, built.unreliability))
+    low, high = sorted((tested.unreliability, from_architecture.unreliability))
     if high > _DISAGREEMENT * low:
         yield (
             f"Why system tests show {'more' if tested.unreliability == high else 'fewer'} failures than the "

@@ -1,4 +1,4 @@
-"""What can be said of a valid model without solving it."""
+"""`check`: the size of a valid model and any warnings about it, without solving it."""
 
 from __future__ import annotations
 
@@ -11,6 +11,12 @@ from archrel.solve.review import named_modules, review, untimed
 
 @dataclass(frozen=True)
 class Check(Result):
+    """The result of `check`.
+
+    `modules` does not count operations. `order` is the order of the Markov chain, and `states` is the number
+    of states of the equivalent first-order chain.
+    """
+
     view = "check"
 
     kind: str

@@ -1,4 +1,4 @@
-"""What limits reliability: the importance of each part, and what more attempts or replicas would gain."""
+"""`rank`: how much each part limits the reliability, and what more attempts or replicas would gain."""
 
 from __future__ import annotations
 
@@ -23,34 +23,43 @@ from archrel.solve.long_run import long_run_intensity
 from archrel.solve.review import review
 from archrel.solve.solver import Solver
 
+# The limit on the transitions that a ranking lists.
 MOST_TRANSITIONS = 200
 
 
 @dataclass(frozen=True)
 class Importance:
-    birnbaum: float | None  # dR/dr, with r the survival of one visit, call or hand-over
-    gain_if_perfect: float | None  # if it never failed, and a module were never down
-    failure_share: float | None
+    """How much one module, operation or interface limits the reliability R of a run."""
+
+    birnbaum: float | None  # dR/dr, where r is the chance that one visit, call or hand-over succeeds
+    gain_if_perfect: float | None  # the rise in R if the part never failed and was never down
+    failure_share: float | None  # the share of all failures that arise in the part
 
 
 @dataclass(frozen=True)
 class TransitionImportance:
+    """How the reliability R of a run responds to the probability p of one transition."""
+
     probability: float
-    sensitivity: float  # dR/dp, while the rest of the row shrinks in proportion
+    sensitivity: float  # dR/dp, as the other probabilities of the same row shrink in proportion
 
 
 @dataclass(frozen=True)
 class ExtraAttempt:
-    attempts: int  # at present
+    """The `gain` in reliability if one call were allowed one more attempt."""
+
+    attempts: int  # the present number
     gain: float
 
 
 @dataclass(frozen=True)
 class ExtraReplica:
-    replicas: int  # at present
+    """The `gain` in reliability if one module had one more replica."""
+
+    replicas: int  # the present number
     gain: float
-    on: str | None  # the resources on which it gains most
-    gain_if_always_up: float
+    on: str | None  # the resources on which the new replica gains most
+    gain_if_always_up: float  # the gain if the module were never down
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +74,14 @@ class Ranking(Result):
     reliability, unreliability, reliability_if_handled : float or None
     intensity, time_unit
     mean_over : float or None
-        The time in service over which varying laws were averaged. None for the mean in one run.
+        The time in service over which varying laws were averaged. None if no law varies, or if they were
+        averaged over the first run.
     modules, operations, interfaces : mapping of str to Importance
         Each with `birnbaum`, `gain_if_perfect` and `failure_share`. The figures of an operation, or of a
         `when` entry with a law of its own, are part of its module's.
     gains_if_handled : mapping of str to float
-        Each module's gain if perfect, if every call whose handling is unknown is handled. Empty without any.
+        Each module's gain if perfect, if every call whose handling is unknown is handled. It is empty if
+        the model has no such call.
     attempts : mapping of str to ExtraAttempt
         For each "caller -> callee", the `gain` of one more attempt.
     replicas : mapping of str to ExtraReplica
@@ -115,7 +126,7 @@ def rank(model: Architecture, *, at: Time | None = None) -> Ranking:
     ----------
     model : Architecture
     at : float or str, optional
-        A time in service, such as "30 d". A law that varies counts at its mean up to it.
+        A time in service, such as "30 d". A law that varies in time is averaged from now up to this time.
 
     Returns
     -------
@@ -130,21 +141,21 @@ def rank(model: Architecture, *, at: Time | None = None) -> Ranking:
     (0.01, 0.009)
     """
     expect_model(model)
-    asked, notices = read_window(model, at), review(model)
-    window = choose_window(model, asked, by_run=model.chain.has_end)
-    unused = unused_window_notices(asked, model)
+    asked_window, notices = read_window(model, at), review(model)
+    window = choose_window(model, asked_window, by_run=model.chain.has_end)
+    window_notices = unused_window_notices(asked_window, model)
     if not model.chain.has_end:
-        return _by_intensity(Averaged(model, window), notices, unused)
+        return _by_intensity(Averaged(model, window), notices, window_notices)
     solver = Solver(model, window)
     parts = Parts(solver.model)
     gains = solver.gains(parts)
-    run, handled = gains.outcome, gains.if_perfect_and_handled
-    notices += gains.notices + unused + solver.averaged.notices(run.unreliability)
+    run, handled_gains = gains.outcome, gains.if_perfect_and_handled
+    notices += gains.notices + window_notices + solver.averaged.notices(run.unreliability)
     if (count := len(gains.transitions.row)) > MOST_TRANSITIONS:
         notices.append(f"Of {count:,} transitions, the {MOST_TRANSITIONS} most sensitive are listed.")
-    blame = parts.total(run.modules, run.interfaces)
-    modules, operations, interfaces = _importances(parts, blame, gains.birnbaum, gains.if_perfect)
-    if_handled = zip(model.owners, [] if handled is None else handled.tolist(), strict=False)
+    failures = parts.total(run.modules, run.interfaces)
+    modules, operations, interfaces = _importances(parts, failures, gains.birnbaum, gains.if_perfect)
+    if_handled = zip(model.owners, [] if handled_gains is None else handled_gains.tolist(), strict=False)
     return Ranking(
         method=solver.method,
         reliability=run.reliability,
@@ -167,11 +178,15 @@ def rank(model: Architecture, *, at: Time | None = None) -> Ranking:
 
 
 def _by_intensity(averaged: Averaged, first_notices: list[str], last_notices: list[str]) -> Ranking:
-    """Without END there is no run and so no gain. A part has only its share of the long-run intensity."""
-    model, parts, settled = averaged.stated, Parts(averaged.model), long_run_intensity(averaged.model)
-    blame = parts.total(settled.modules, settled.interfaces)
-    undefined = np.full(len(blame), np.nan)
-    modules, operations, interfaces = _importances(parts, blame, undefined, undefined)
+    """Rank the parts of a model without END by their shares of the long-run failure intensity.
+
+    Such a model has no run, and so no gains. `first_notices` and `last_notices` are listed before and after
+    the notices about the long run.
+    """
+    model, parts, long_run = averaged.stated, Parts(averaged.model), long_run_intensity(averaged.model)
+    failures = parts.total(long_run.modules, long_run.interfaces)
+    undefined = np.full(len(failures), np.nan)
+    modules, operations, interfaces = _importances(parts, failures, undefined, undefined)
     notice = (
         "The model has no END, so there is no run: parts are ranked by their share of the long-run intensity."
     )
@@ -180,7 +195,7 @@ def _by_intensity(averaged: Averaged, first_notices: list[str], last_notices: li
         reliability=None,
         unreliability=None,
         reliability_if_handled=None,
-        intensity=settled.intensity,
+        intensity=long_run.intensity,
         time_unit=model.time_unit,
         mean_over=averaged.window.time,
         modules=modules,
@@ -190,17 +205,21 @@ def _by_intensity(averaged: Averaged, first_notices: list[str], last_notices: li
         attempts=_attempts(None),
         replicas=_replicas(model, {}),
         transitions=_transitions(model, None),
-        notices=(*first_notices, notice, *settled.notices, *last_notices, *averaged.notices()),
+        notices=(*first_notices, notice, *long_run.notices, *last_notices, *averaged.notices()),
         model=model,
         unreliability_if_handled=None,
     )
 
 
-def _importances(parts: Parts, blame: Floats, birnbaum: Floats, gain: Floats) -> list[Records[Importance]]:
-    """Figures along the parts, split into those of the modules, of what lies within them, and of the interfaces."""
+def _importances(parts: Parts, failures: Floats, birnbaum: Floats, gain: Floats) -> list[Records[Importance]]:
+    """Split arrays with an entry for each part into three tables: modules, operations and interfaces.
+
+    `failures` holds the probability or the intensity of the failures that arise in each part.
+    """
     model = parts.model
-    whole = blame[: parts.owners].sum() + blame[parts.count :].sum()
-    columns = {"birnbaum": birnbaum, "gain_if_perfect": gain, "failure_share": blame / (whole or math.nan)}
+    # The failures of an operation are already counted in those of its module.
+    total = failures[: parts.owners].sum() + failures[parts.count :].sum()
+    columns = {"birnbaum": birnbaum, "gain_if_perfect": gain, "failure_share": failures / (total or math.nan)}
     kinds = (
         (model.owners, slice(parts.owners)),
         (model.named(parts.nested), slice(parts.owners, parts.count)),
@@ -212,35 +231,38 @@ def _importances(parts: Parts, blame: Floats, birnbaum: Floats, gain: Floats) ->
     ]
 
 
-def _attempts(found: AttemptGains | None) -> Records[ExtraAttempt]:
-    names, attempts, gain = (found.names, found.attempts, found.gain) if found else ([], [], np.zeros(0))
-    top = np.argsort(-gain, kind="stable")
+def _attempts(gains: AttemptGains | None) -> Records[ExtraAttempt]:
+    names, attempts, gain = (gains.names, gains.attempts, gains.gain) if gains else ([], [], np.zeros(0))
+    order = np.argsort(-gain, kind="stable")
     return Records(
-        [names[place] for place in top], ExtraAttempt, attempts=np.array(attempts)[top], gain=gain[top]
+        [names[row] for row in order], ExtraAttempt, attempts=np.array(attempts)[order], gain=gain[order]
     )
 
 
 def _replicas(model: Architecture, outages: Mapping[int, OutageGain]) -> Records[ExtraReplica]:
-    top = sorted(outages, key=lambda module: -outages[module].replica)
-    present = (model.records[module].replicas for module in top)
+    order = sorted(outages, key=lambda module: -outages[module].replica)
+    present = (model.records[module].replicas for module in order)
     return Records(
-        model.named(top),
+        model.named(order),
         ExtraReplica,
         replicas=np.array([count if isinstance(count, int) else len(count) for count in present]),
-        gain=np.array([outages[module].replica for module in top]),
-        on=np.array([outages[module].on for module in top], dtype=object),
-        gain_if_always_up=np.array([outages[module].always_up for module in top]),
+        gain=np.array([outages[module].replica for module in order]),
+        on=np.array([outages[module].on for module in order], dtype=object),
+        gain_if_always_up=np.array([outages[module].always_up for module in order]),
     )
 
 
-def _transitions(model: Architecture, steps: Branches | None) -> Records[TransitionImportance]:
-    if steps is None:
+def _transitions(model: Architecture, branches: Branches | None) -> Records[TransitionImportance]:
+    if branches is None:
         return Records([], TransitionImportance, probability=np.zeros(0), sensitivity=np.zeros(0))
-    top = np.argsort(-np.abs(steps.sensitivity), kind="stable")[:MOST_TRANSITIONS]
+    top = np.argsort(-np.abs(branches.sensitivity), kind="stable")[:MOST_TRANSITIONS]
     names = [
         model.label((*((START_CODE,) if row == START_ROW else model.flow.key(row)), target))
-        for row, target in zip(steps.row[top].tolist(), steps.target[top].tolist(), strict=True)
+        for row, target in zip(branches.row[top].tolist(), branches.target[top].tolist(), strict=True)
     ]
     return Records(
-        names, TransitionImportance, probability=steps.probability[top], sensitivity=steps.sensitivity[top]
+        names,
+        TransitionImportance,
+        probability=branches.probability[top],
+        sensitivity=branches.sensitivity[top],
     )

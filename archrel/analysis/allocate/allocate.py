@@ -1,4 +1,8 @@
-"""How good each module must be for the system to meet a target."""
+"""`allocate`: gives each module a failure budget, so that the system just meets a reliability target.
+
+A module's level is its chance of failing at a visit, or its failure rate if it fails by execution time. Its
+budget is the highest level that it may have.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from archrel.analysis.allocate.budgets import Budget, Search
+from archrel.analysis.allocate.budgets import Budget, BudgetSearch
 from archrel.analysis.allocate.inputs import (
     Method,
     read_costs,
@@ -29,19 +33,24 @@ from archrel.solve.averaging.rates import (
 )
 from archrel.solve.review import named_modules, review, untimed
 
-_SAME = 0.01  # a miss of the target by less than this share is not worth a notice
+# A miss of the target by less than about this share is not worth a notice.
+_NEGLIGIBLE_MISS = 0.01
 
 
 @dataclass(frozen=True)
 class ModuleBudget:
-    """The worst that a module may be. For a rate, the first two figures are those of a mean visit."""
+    """The worst that a module may be.
+
+    If the budget is a rate, `reliability` and `unreliability` are those of a visit of mean length.
+    """
 
     reliability: float | None
     unreliability: float | None
     rate: float | None  # only for a module that fails by execution time
-    improvement: float | None  # its present failure probability or rate, over the budget
-    test_time: float | None  # only for a growth law, and None too where no amount of testing is enough
-    fixed: bool
+    improvement: float | None  # its present failure probability or rate, divided by the budget
+    # The further testing that meets the budget. None without a growth law, or if no testing is enough.
+    test_time: float | None
+    fixed: bool  # whether the user asked for the module to keep its law
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +61,15 @@ class Allocation(Result):
     ----------
     method : {"equal", "usage", "cost"}
     reliability, unreliability, reliability_if_handled : float or None
-        Of one run; None without END.
+        The figures for one run. They are None for a model without END.
     intensity : float or None
         The long-run intensity, if that was the target.
     cost : float or None
-        Of the improvements, for the method "cost".
+        The total cost of the improvements, if the method is "cost".
     time_unit : str or None
     mean_over : float or None
-        The time in service over which varying laws were averaged. None for the mean in one run.
+        The time in service over which varying laws were averaged. None if no law varies, or if they were
+        averaged over the first run.
     modules : mapping of str to ModuleBudget
         For each module, and each operation or `when` entry with a law of its own: `reliability`,
         `unreliability`, `rate`, `improvement`, `test_time` and `fixed`.
@@ -118,7 +128,7 @@ def allocate(
     fixed : str or iterable of str, optional
         Modules or operations that keep their laws. Interfaces, outages and handling always stay as they are.
     at : float or str, optional
-        A time in service. A law that varies counts at its mean up to it.
+        A time in service. A law that varies in time is averaged from now up to this time.
 
     Returns
     -------
@@ -138,30 +148,34 @@ def allocate(
     0.99
     """
     expect_model(model)
-    chosen, (prices, priced), (is_fixed, named) = (
+    chosen, (prices, named_in_cost), (is_fixed, named_in_fixed) = (
         read_method(method, cost),
         read_costs(model, cost),
         read_fixed(model, fixed),
     )
-    asked, notices = read_window(model, at), review(model)
-    aim = read_target(model, target, intensity)
-    window = choose_window(model, asked, by_run=intensity is None)
+    asked_window, notices = read_window(model, at), review(model)
+    make_target = read_target(model, target, intensity)
+    window = choose_window(model, asked_window, by_run=intensity is None)
     averaged = Averaged(model, window)
-    constant, source = averaged.model, _sources(model, {*priced, *named})
-    search = Search(constant, aim(constant), source, ~is_fixed, _fails_by_time(model, source))
-    idle = ~(np.where(search.timed, search.time, search.visits) > 0)
-    search = replace(search, free=search.free & ~idle & ((search.present.level > 0) | (chosen != "cost")))
-    room = check_reachable(search, is_fixed, target if intensity is None else intensity)
-    plan = find_plan(model, window, search, chosen, prices, room)
-    if chosen != "cost":  # the budgets replace the laws, so what was said of those no longer holds
+    constant, source = averaged.model, _budget_sources(model, {*named_in_cost, *named_in_fixed})
+    search = BudgetSearch(constant, make_target(constant), source, ~is_fixed, _fails_by_time(model, source))
+    unused = ~(np.where(search.timed, search.time, search.visits) > 0)
+    # A module that the target does not depend on gets no budget. The method "cost" only lowers levels, so it
+    # also skips the modules that never fail.
+    search = replace(search, free=search.free & ~unused & ((search.present.level > 0) | (chosen != "cost")))
+    slack = check_reachable(search, is_fixed, target if intensity is None else intensity)
+    plan = find_plan(model, window, search, chosen, prices, slack)
+    if chosen != "cost":
+        # The budgets replace the laws, so the notices about the old laws no longer apply.
         notices = review(plan.model)
     listed = source == np.arange(len(source))
-    notices += [*plan.notices, *_assumptions(model, plan.model, search, listed & idle & ~is_fixed)]
-    if window.time and not varying_modules(plan.model):  # the present levels still rest on it
+    notices += [*plan.notices, *_assumption_notices(model, plan.model, search, listed & unused & ~is_fixed)]
+    if window.time and not varying_modules(plan.model):
+        # No varying law is left, but the present levels, and so the improvements, are means over the window.
         notices += averaged.notices()
-    elif window.time and not asked:
+    elif window.time and not asked_window:
         notices += _longer_life_notices(plan.model, search, by_run=intensity is None)
-    notices += unused_window_notices(asked, model)
+    notices += unused_window_notices(asked_window, model)
     budget = Budget(
         np.where(search.free, plan.budget.level, search.present.level),
         np.where(search.free, plan.budget.survival, search.present.survival),
@@ -172,7 +186,7 @@ def allocate(
         run.reliability if run else None,
         run.unreliability if run else None,
         run.reliability_if_handled if run else None,
-        plan.settled.intensity if plan.settled else None,
+        plan.long_run.intensity if plan.long_run else None,
         search.spent(budget, prices) if chosen == "cost" else None,
         model.time_unit,
         window.time,
@@ -183,8 +197,11 @@ def allocate(
     )
 
 
-def _sources(model: Architecture, named: set[int]) -> Ints:
-    """For each module, whose budget it has: the nearest around it that states a law, or that was named."""
+def _budget_sources(model: Architecture, named: set[int]) -> Ints:
+    """For each module and operation, the number of the one whose budget it shares.
+
+    That is the first, from itself outwards to its module, that states a law or is in `named`.
+    """
     hierarchy, source = model.hierarchy, np.arange(len(model.modules))
     for module in hierarchy.parents:
         stating = hierarchy.source(module, "law")
@@ -193,18 +210,24 @@ def _sources(model: Architecture, named: set[int]) -> Ints:
 
 
 def _fails_by_time(model: Architecture, source: Ints) -> Bools:
+    """For each module, whether its budget is a failure rate rather than a probability per visit."""
     timed = model.laws.by_time
     timed[[module for module, law in model.laws.written.items() if not isinstance(law, PerVisit)]] = True
-    timed[source[untimed(model)]] = False  # a rate of 0 is accepted without a time
+    # A model may state a rate of 0 without a time, but any other rate needs one.
+    timed[source[untimed(model)]] = False
     return timed
 
 
-def _assumptions(model: Architecture, allocated: Architecture, search: Search, idle: Bools) -> list[str]:
+def _assumption_notices(
+    model: Architecture, allocated: Architecture, search: BudgetSearch, unused: Bools
+) -> list[str]:
+    """Notices about the modules that get no budget, and about the laws that budgets replace or leave."""
     notices, owners = [], len(model.owners)
-    idle[:owners] &= model.by_owner(search.target.visits * (search.source >= owners)) == 0
-    if idle.any():
-        notices.append(f"No budget for {named_modules(model, idle)}, which the target does not depend on.")
-    replaced = np.zeros(len(idle), dtype=bool)
+    # A module is not unused if runs visit operations of it that have budgets of their own.
+    unused[:owners] &= model.by_owner(search.target.visits * (search.source >= owners)) == 0
+    if unused.any():
+        notices.append(f"No budget for {named_modules(model, unused)}, which the target does not depend on.")
+    replaced = np.zeros(len(unused), dtype=bool)
     replaced[search.source[list(model.laws.varying.keys() - allocated.laws.varying.keys())]] = True
     if replaced.any():
         notices.append(
@@ -216,10 +239,14 @@ def _assumptions(model: Architecture, allocated: Architecture, search: Search, i
     return notices
 
 
-def _longer_life_notices(allocated: Architecture, search: Search, *, by_run: bool) -> list[str]:
-    """Budgets lengthen the MTTF, and a law that is kept and rises has a higher mean over that."""
+def _longer_life_notices(allocated: Architecture, search: BudgetSearch, *, by_run: bool) -> list[str]:
+    """Warn if the target is missed over the allocated model's own window.
+
+    Without `at`, varying laws were averaged over the MTTF of the present model. The budgets lengthen the
+    MTTF, and a rising law that is kept has a higher mean over that longer window.
+    """
     window = choose_window(allocated, None, by_run=by_run)
-    if window.time is None or search.target.excess(Averaged(allocated, window).model) <= _SAME:
+    if window.time is None or search.target.excess(Averaged(allocated, window).model) <= _NEGLIGIBLE_MISS:
         return []
     return [
         f"That MTTF is the present model's. With these budgets the span is {window.words(allocated.time_unit)}, "
@@ -228,9 +255,9 @@ def _longer_life_notices(allocated: Architecture, search: Search, *, by_run: boo
 
 
 def _test_times(
-    model: Architecture, search: Search, budget: Budget, method: Method, notices: list[str]
+    model: Architecture, search: BudgetSearch, budget: Budget, method: Method, notices: list[str]
 ) -> Floats:
-    """The further testing after which each growth law is within its budget for good."""
+    """For each growth law, the further testing after which it stays within its budget. NaN elsewhere."""
     times, present = np.full(len(search.free), np.nan), search.present
     formulas = np.zeros(len(times), dtype=bool)
     for module, law in model.laws.written.items():
@@ -253,7 +280,7 @@ def _test_times(
 
 
 def _records(
-    search: Search, budget: Budget, is_fixed: Bools, test_time: Floats, listed: Bools
+    search: BudgetSearch, budget: Budget, is_fixed: Bools, test_time: Floats, listed: Bools
 ) -> Records[ModuleBudget]:
     timed, present, model = search.timed, search.present, search.model
     with np.errstate(all="ignore"):

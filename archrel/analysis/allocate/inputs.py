@@ -1,4 +1,4 @@
-"""The arguments of `allocate`, read and checked."""
+"""Reads and checks the arguments of `allocate`."""
 
 from __future__ import annotations
 
@@ -30,20 +30,24 @@ def read_method(method: str | None, cost: object) -> Method:
 
 
 def read_costs(model: Architecture, cost: Mapping[str, float | str] | None) -> tuple[Floats, list[int]]:
-    """Each module's price, and the modules that were named. An operation has its module's, unless it is named."""
+    """Return each module's price for a tenfold cut in failures, and the modules that `cost` names.
+
+    An operation has the price of its module, unless it is named itself.
+    """
     prices, named = np.ones(len(model.modules)), {}
     for name, text in (cost or {}).items():
         with reading_argument("cost", key=name):
             price = named[model.number(str(name))] = Scope().value(str(text))
             if not 1e-100 <= price <= 1e100:
                 raise InputError(f"{quote(text)} is out of range. Give a cost from 1e-100 to 1e100.")
+    # Modules come before their operations, so that an operation's own price overwrites its module's.
     for module in sorted(named, key=lambda module: len(list(model.hierarchy.lineage(module)))):
         prices[model.hierarchy.members(module)] = named[module]
     return prices, list(named)
 
 
 def read_fixed(model: Architecture, fixed: str | Iterable[str]) -> tuple[Bools, list[int]]:
-    """Which modules keep their laws, and those of them that were named."""
+    """Return whether each module or operation keeps its law, and the ones that `fixed` names."""
     with reading_argument("fixed"):
         named = [model.number(str(name)) for name in ([fixed] if isinstance(fixed, str) else fixed)]
     is_fixed = np.zeros(len(model.modules), dtype=bool)
@@ -54,7 +58,7 @@ def read_fixed(model: Architecture, fixed: str | Iterable[str]) -> tuple[Bools, 
 def read_target(
     model: Architecture, target: float | str | None, intensity: float | str | None
 ) -> Callable[[Architecture], RunTarget | IntensityTarget]:
-    """What makes the target, once the model's varying laws are held."""
+    """Check the target. Return a function that builds it from the model with its varying laws averaged."""
     if (target is None) == (intensity is None):
         examples = f"{argument('target', 0.999)} or {argument('intensity', '1e-4/h')}"
         message = f"give exactly one of {argument('target')} and {argument('intensity')}, as in {examples}."

@@ -1,4 +1,4 @@
-"""The main question: how reliable is this architecture?"""
+"""`analyze`: the reliability of one run and of the system in service, with an optional interval."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from archrel.analysis.interval.interval import Interval
     from archrel.solve.service.continuous import Continuous
 
-_MAX_LEVEL = 0.999  # beyond, the tails need more draws than are worth waiting for
+# The highest confidence level of an interval. A higher one would need too many random draws in the tails.
+_MAX_LEVEL = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,9 @@ class Analysis(Result):
         In service: arrays of `reliability` and `intensity` along `times`, `occupancy` and the `mttf`.
         None if no time was asked for.
     interval : Interval or None
-        None unless one was asked for and the model holds evidence.
+        None unless one was asked for and the model has counts or fits to derive it from.
     order, states : int
-        The order of the Markov chain, and the number of states of its first-order form.
+        The order of the Markov chain, and the number of states of the equivalent first-order chain.
     time_unit : str or None
     notices : tuple of str
         What was assumed.
@@ -58,7 +59,7 @@ class Analysis(Result):
     notices: tuple[str, ...]
     model: Architecture = field(metadata=INTERNAL, repr=False)
     interval: Interval | None = None
-    level: float | None = field(default=None, metadata=INTERNAL, repr=False)  # that was asked for
+    level: float | None = field(default=None, metadata=INTERNAL, repr=False)  # the confidence level asked for
 
 
 def analyze(
@@ -86,9 +87,9 @@ def analyze(
     down : str or iterable of str, optional
         What if these modules, operations or resources were down?
     interval : float or str, optional
-        A confidence level, such as 0.9, to which the model's evidence is carried through.
+        A confidence level, such as 0.9. The result then has intervals for the uncertainty in the data.
     seed : int, default 0
-        Of the random draws behind the interval.
+        The seed of the random draws for the interval.
     scheduler : str, optional
         The address of a Dask scheduler on which to compute the interval.
 
@@ -110,8 +111,8 @@ def analyze(
     notices = review(model)
     discrete = None
     if model.chain.has_end:
-        discrete, more = analyze_discrete(model)
-        notices += more
+        discrete, new_notices = analyze_discrete(model)
+        notices += new_notices
     else:
         ask = "" if len(times) else f" Ask for R(t) with {argument('at')} or {argument('horizon')}."
         notices.append(f"The model has no END, so there is no reliability of one run.{ask}")
@@ -119,14 +120,16 @@ def analyze(
     if len(times):
         from archrel.solve.service.continuous import analyze_continuous
 
-        continuous, more = analyze_continuous(model, model.chain, times)
-        notices += more
-    found = None
+        continuous, new_notices = analyze_continuous(model, model.chain, times)
+        notices += new_notices
+    interval_result = None
     if level is not None:
         from archrel.analysis.interval.interval import find_interval
 
-        found, more = find_interval(model, discrete, continuous, level=level, seed=seed, scheduler=scheduler)
-        notices += more
+        interval_result, new_notices = find_interval(
+            model, discrete, continuous, level=level, seed=seed, scheduler=scheduler
+        )
+        notices += new_notices
     elif scheduler is not None:
         notices.append(
             f"Only {argument('interval')} has work for a cluster, so {argument('scheduler')} was not used."
@@ -139,6 +142,6 @@ def analyze(
         continuous,
         tuple(notices),
         model,
-        found,
+        interval_result,
         level,
     )

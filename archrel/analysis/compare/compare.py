@@ -1,7 +1,12 @@
-"""What a new version of an architecture changes in its reliability, and which parts cause that.
+"""`compare`: the change in reliability between two versions of a model, and the parts that cause it.
 
-The way from the old version to the new has three steps: the parts that are gone stop failing; the control
-flow and the calls change while the laws and outages stay; the laws and outages change while the rest stays.
+The change is made in three steps, and the effect of each step is split among the modules and interfaces:
+
+1. The parts that the new version has removed stop failing.
+2. The control flow and the calls change, while the failure laws and outages stay as they were.
+3. The laws and outages change.
+
+The second step gives each part's `from_usage`, and the other two give its `from_law`.
 """
 
 from __future__ import annotations
@@ -14,7 +19,7 @@ from typing import Literal
 import numpy as np
 
 from archrel.analysis.compare.single_points import NewSinglePoints, new_single_points
-from archrel.analysis.compare.versions import Versions, bridge
+from archrel.analysis.compare.versions import Versions, match_versions
 from archrel.arrays import Floats
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture, expect_model, least_exact
@@ -30,7 +35,11 @@ from archrel.solve.solver import Solver
 
 @dataclass(frozen=True)
 class Cause:
-    """A part's share of the change: `from_law` + `from_usage`, the latter where flow or calls differ."""
+    """One part's contribution to the change, which is `from_law` + `from_usage`.
+
+    `from_law` is due to the part's own failure law and outages. `from_usage` is due to changes in the control
+    flow or the calls, which alter how often the part's failures fail a run.
+    """
 
     change: float
     from_law: float
@@ -40,6 +49,8 @@ class Cause:
 
 @dataclass(frozen=True)
 class Version:
+    """The figures of one version: those of one run, or else the long-run `intensity`."""
+
     reliability: float | None
     unreliability: float | None
     intensity: float | None
@@ -59,19 +70,20 @@ class Comparison(Result):
     old, new : Version
         Each with `reliability`, `unreliability` and `reliability_if_handled`, or else `intensity`.
     change : float
-        New less old: in reliability, or by the method "intensity" in the long-run intensity.
+        The new reliability less the old. By the method "intensity", the new long-run intensity less the old.
     increase : float or None
-        Of the unreliability or the intensity, as a share of the old. None for a rise from 0.
+        The rise in the unreliability or the intensity, as a share of the old figure. None for a rise from 0.
     time_unit : str or None
-        That of the old version.
+        The old version's unit of time.
     mean_over : float or None
-        The time in service over which varying laws were averaged. None for the mean in one run.
+        The time in service over which varying laws were averaged. None if no law varies, or if they were
+        averaged over the first run.
     modules, interfaces : mapping of str to Cause
         Each with `change`, `from_law`, `from_usage` and `status`. The changes add up to the whole.
     new_single_points : tuple of str
         The modules and resources whose outage stops the new version, and did not stop the old.
     new_single_points_by_entry : mapping of str to tuple of str
-        The same for each entry point that has any.
+        The new single points of failure of each entry point that has any.
     notices : tuple of str
 
     Examples
@@ -97,20 +109,21 @@ class Comparison(Result):
     new_single_points: tuple[str, ...]
     new_single_points_by_entry: Mapping[str, tuple[str, ...]]
     notices: tuple[str, ...]
-    model: Architecture = field(metadata=INTERNAL, repr=False)  # the new one
-    increase_bounds: tuple[float, float] | None = field(metadata=INTERNAL, repr=False)  # of an estimate
+    model: Architecture = field(metadata=INTERNAL, repr=False)  # the new version
+    # The bounds on `increase`, if outage states were sampled.
+    increase_bounds: tuple[float, float] | None = field(metadata=INTERNAL, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
-class _Split:
-    """The change by part, in the order of `Versions`."""
+class _Attribution:
+    """The figures of both versions, and the change due to each of the parts that `Versions` lists."""
 
     old: Version
     new: Version
     from_law: Floats
     from_usage: Floats
-    flow: float | None = None  # the sum of `from_usage`, where it is known to more digits
-    increase_bounds: tuple[float, float] | None = None  # where outage states were sampled
+    usage_total: float | None = None  # the sum of `from_usage`, if adding it up would lose digits
+    increase_bounds: tuple[float, float] | None = None  # None unless outage states were sampled
 
 
 def compare(old: Architecture, new: Architecture, *, at: Time | None = None) -> Comparison:
@@ -121,7 +134,7 @@ def compare(old: Architecture, new: Architecture, *, at: Time | None = None) -> 
     old, new : Architecture
         Their parts are matched by name. If one has no END, the long-run failure intensities are compared.
     at : float or str, optional
-        A time in service, in the old version's unit. A law that varies counts at its mean up to it.
+        A time in service, in the old version's unit. A law that varies in time is averaged up to this time.
 
     Returns
     -------
@@ -139,26 +152,33 @@ def compare(old: Architecture, new: Architecture, *, at: Time | None = None) -> 
     """
     expect_model(old)
     expect_model(new)
-    asked, said = read_window(old, at), (review(old), review(new))
+    asked_window, version_notices = read_window(old, at), (review(old), review(new))
     by_run = old.chain.has_end and new.chain.has_end
-    versions = bridge(old, new, keep_times=by_run)
-    notices, points = [*versions.notices, *unused_window_notices(asked, old, new)], NewSinglePoints()
+    versions = match_versions(old, new, keep_times=by_run)
+    notices, single_points = (
+        [*versions.notices, *unused_window_notices(asked_window, old, new)],
+        NewSinglePoints(),
+    )
     try:
-        window = _common_window(versions, asked, by_run)
+        window = _common_window(versions, asked_window, by_run)
         in_new_unit = replace(window, time=window.time and window.time / versions.new_unit)
-        solvers = list(map(Solver, versions.steps, (window, window, window, in_new_unit)))
-        split = (_by_run if by_run else _by_intensity)(versions, solvers, said)
+        solvers = list(map(Solver, versions.stages, (window, window, window, in_new_unit)))
+        attribution = (_attribute_by_run if by_run else _attribute_by_intensity)(
+            versions, solvers, version_notices
+        )
     except InputError as error:
         if by_run:
             raise
         raise InputError(f"a version has no END, so long-run intensities are compared, but {error}") from None
-    for notes, solver, version in zip(said, solvers[::3], (split.old, split.new), strict=True):
-        notes += solver.averaged.notices(version.unreliability or 0.0)
+    for its_notices, solver, version in zip(
+        version_notices, solvers[::3], (attribution.old, attribution.new), strict=True
+    ):
+        its_notices += solver.averaged.notices(version.unreliability or 0.0)
     method: Literal["exact", "approximate", "estimated", "intensity"]
     if by_run:
         method = least_exact(*(solver.method for solver in solvers))
-        points = new_single_points(solvers[0].model, solvers[3].model)
-        if (bounds := split.increase_bounds) and bounds[0] < 0 < bounds[1]:
+        single_points = new_single_points(solvers[0].model, solvers[3].model)
+        if (bounds := attribution.increase_bounds) and bounds[0] < 0 < bounds[1]:
             notices.append(
                 f"The change and its causes are within the error of sampling: failures may have changed by "
                 f"{100 * bounds[0]:+.2g}% to {100 * bounds[1]:+.2g}%."
@@ -168,31 +188,39 @@ def compare(old: Architecture, new: Architecture, *, at: Time | None = None) -> 
         notices.append(
             "Without END there is no run to compare, so these are the long-run failure intensities."
         )
-    parts = split.from_law + split.from_usage
-    change = math.fsum(parts) if split.flow is None else math.fsum(split.from_law) + split.flow
-    rise, base = (-change, split.old.unreliability) if by_run else (change, split.old.intensity)
-    columns = {"change": parts, "from_law": split.from_law, "from_usage": split.from_usage}
+    part_changes = attribution.from_law + attribution.from_usage
+    change = (
+        math.fsum(part_changes)
+        if attribution.usage_total is None
+        else math.fsum(attribution.from_law) + attribution.usage_total
+    )
+    rise, old_figure = (
+        (-change, attribution.old.unreliability) if by_run else (change, attribution.old.intensity)
+    )
+    columns = {"change": part_changes, "from_law": attribution.from_law, "from_usage": attribution.from_usage}
+    # Adding 0.0, here and below, turns -0.0 into 0.0.
     columns = {key: values + 0.0 for key, values in columns.items()} | {"status": versions.status}
     count = len(versions.modules)
     return Comparison(
         method,
-        split.old,
-        split.new,
+        attribution.old,
+        attribution.new,
         change + 0.0,
-        rise / base + 0.0 if base else None if rise > 0 else 0.0,
+        rise / old_figure + 0.0 if old_figure else None if rise > 0 else 0.0,
         old.time_unit,
         window.time,
         Records(versions.modules, Cause, **{key: values[:count] for key, values in columns.items()}),
         Records(versions.interfaces, Cause, **{key: values[count:] for key, values in columns.items()}),
-        points.overall,
-        points.by_entry,
-        (*_merged(*said), *notices, *_structure_notices(old, new), *points.notices),
+        single_points.overall,
+        single_points.by_entry,
+        (*_merge_notices(*version_notices), *notices, *_structure_notices(old, new), *single_points.notices),
         new,
-        split.increase_bounds,
+        attribution.increase_bounds,
     )
 
 
-def _merged(old: list[str], new: list[str]) -> list[str]:
+def _merge_notices(old: list[str], new: list[str]) -> list[str]:
+    """List the notices that both versions share, and then the others with their version's name."""
     return [
         *(notice for notice in old if notice in new),
         *(f"Old version: {notice}" for notice in old if notice not in new),
@@ -201,11 +229,12 @@ def _merged(old: list[str], new: list[str]) -> list[str]:
 
 
 def _common_window(versions: Versions, asked: Window | None, by_run: bool) -> Window:
-    """Both versions average over one window, so that an unchanged law is no change.
+    """Choose one window for averaging the varying laws of both versions, in the old version's unit of time.
 
-    It is the shorter of their own windows, which is that of the worse version.
+    With two windows, a law that has not changed could have two different means. Unless the user asks for one,
+    it is the shorter of the versions' own windows, which is that of the less reliable version.
     """
-    old, new, windows = versions.steps[0], versions.steps[3], dict[float, Window]()
+    old, new, windows = versions.stages[0], versions.stages[3], dict[float, Window]()
     for word, model, unit in (("old", old, 1.0), ("new", new, versions.new_unit)):
         if (window := choose_window(model, asked, by_run=by_run)).time is not None:
             meaning = window.meaning.replace("the MTTF", f"the {word} version's MTTF")
@@ -214,7 +243,7 @@ def _common_window(versions: Versions, asked: Window | None, by_run: bool) -> Wi
 
 
 def _structure_notices(old: Architecture, new: Architecture) -> list[str]:
-    """The changes whose effect is charged to other parts than those that were edited."""
+    """Notices for changed calls and resources, whose effect is attributed to parts that were not edited."""
     before = {old.modules[module]: record.calls for module, record in old.records.items()}
     after = {new.modules[module]: record.calls for module, record in new.records.items()}
     both = set(old.modules) & set(new.modules) if before or after else set()
@@ -226,58 +255,82 @@ def _structure_notices(old: Architecture, new: Architecture) -> list[str]:
             f"The calls of {listing(callers)} differ. That counts as usage of the modules whose failures it lets "
             "through or stops."
         )
-    if moved := [name for name, chance in new.resources.items() if old.resources.get(name, chance) != chance]:
+    if changed := [
+        name for name, chance in new.resources.items() if old.resources.get(name, chance) != chance
+    ]:
         notices.append(
-            f"The availability of {listing(moved)} differs. That is charged to the modules that run there."
+            f"The availability of {listing(changed)} differs. That is charged to the modules that run there."
         )
     return notices
 
 
-def _by_run(versions: Versions, solvers: Sequence[Solver], said: tuple[list[str], list[str]]) -> _Split:
-    old, pruned, carried, new = solvers
-    is_pruned, first = versions.steps[1] is not versions.steps[0], old.outcome
-    outcomes = first, pruned.outcome if is_pruned else first, carried.outcome, new.outcome
-    said[0].extend(first.notices)
-    said[1].extend(new.outcome.notices)
-    blame = [np.append(outcome.modules, outcome.interfaces) for outcome in outcomes]
-    from_law = versions.of_new(carried.effects(new))
+def _attribute_by_run(
+    versions: Versions, solvers: Sequence[Solver], version_notices: tuple[list[str], list[str]]
+) -> _Attribution:
+    """Split the change in the reliability of one run among the parts.
+
+    `solvers` has a solver for each of `versions.stages`. The solvers' notices about the old and the new
+    version are added to `version_notices`.
+    """
+    old, pruned, restructured, new = solvers
+    is_pruned, old_outcome = versions.stages[1] is not versions.stages[0], old.outcome
+    outcomes = old_outcome, pruned.outcome if is_pruned else old_outcome, restructured.outcome, new.outcome
+    version_notices[0].extend(old_outcome.notices)
+    version_notices[1].extend(new.outcome.notices)
+    failures = [np.append(outcome.modules, outcome.interfaces) for outcome in outcomes]
+    from_law = versions.new_by_part(restructured.effects(new))
     if is_pruned:
-        from_law += versions.of_old(old.effects(pruned))
-    from_usage = difference(versions.of_old(blame[1]), versions.of_new(blame[2]))
-    flow = None
-    if (before := outcomes[1].reliability) < 1e-3:  # here it is the failures that are near 1
+        from_law += versions.old_by_part(old.effects(pruned))
+    from_usage = difference(versions.old_by_part(failures[1]), versions.new_by_part(failures[2]))
+    usage_total = None
+    if (before := outcomes[1].reliability) < 1e-3:
+        # The parts' chances of failure sum to nearly 1, so their differences lose the digits of the total.
         after = outcomes[2].reliability
-        flow = 0.0 if math.isclose(before, after, rel_tol=ROUNDING) else after - before
-    ends = (
+        usage_total = 0.0 if math.isclose(before, after, rel_tol=ROUNDING) else after - before
+    figures = (
         Version(
             run.reliability, run.unreliability, None, run.reliability_if_handled, run.unreliability_if_handled
         )
         for run in outcomes[::3]
     )
-    return _Split(next(ends), next(ends), from_law, from_usage, flow, _increase_bounds(first, outcomes[3]))
+    return _Attribution(
+        next(figures),
+        next(figures),
+        from_law,
+        from_usage,
+        usage_total,
+        _increase_bounds(old_outcome, outcomes[3]),
+    )
 
 
 def _increase_bounds(*versions: Outcome) -> tuple[float, float] | None:
+    """Bound the relative rise in unreliability from the old version to the new. None if both are exact."""
     if not any(run.bounds for run in versions):
         return None
     old, new = (np.array(run.bounds or [run.unreliability] * 2) for run in versions)
-    if (old == new).all():  # the same states gave the same figures
+    if (old == new).all():  # both versions gave the same figures for the same sample of states
         return 0.0, 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(new[0] / old[1] - 1), float(new[1] / old[0] - 1)
 
 
-def _by_intensity(versions: Versions, solvers: Sequence[Solver], said: tuple[list[str], list[str]]) -> _Split:
-    """The parts' intensities add up in each of the steps, so a change is the sum of theirs."""
-    settled = [long_run_intensity(solver.model) for solver in solvers]
-    said[0].extend(settled[0].notices)
-    said[1].extend(settled[3].notices)
-    loads = [np.append(step.modules, step.interfaces) for step in settled]
-    old, pruned = map(versions.of_old, loads[:2])
-    carried, new = map(versions.of_new, (loads[2], loads[3] / versions.new_unit))
-    return _Split(
-        Version(None, None, settled[0].intensity),
-        Version(None, None, settled[3].intensity / versions.new_unit),
-        difference(pruned, old) + difference(new, carried, 1e-14),
-        difference(carried, pruned),
+def _attribute_by_intensity(
+    versions: Versions, solvers: Sequence[Solver], version_notices: tuple[list[str], list[str]]
+) -> _Attribution:
+    """Split the change in the long-run intensity among the parts, with the arguments of `_attribute_by_run`.
+
+    At every stage the intensity is the sum of the parts' intensities, so each step's change is the sum of
+    theirs.
+    """
+    long_runs = [long_run_intensity(solver.model) for solver in solvers]
+    version_notices[0].extend(long_runs[0].notices)
+    version_notices[1].extend(long_runs[3].notices)
+    intensities = [np.append(stage.modules, stage.interfaces) for stage in long_runs]
+    old, pruned = map(versions.old_by_part, intensities[:2])
+    restructured, new = map(versions.new_by_part, (intensities[2], intensities[3] / versions.new_unit))
+    return _Attribution(
+        Version(None, None, long_runs[0].intensity),
+        Version(None, None, long_runs[3].intensity / versions.new_unit),
+        difference(pruned, old) + difference(new, restructured, 1e-14),
+        difference(restructured, pruned),
     )

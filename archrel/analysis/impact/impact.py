@@ -1,4 +1,8 @@
-"""What the outage and the flakiness of each module and resource do to a run: a fault-injection campaign on paper."""
+"""`impact`: predicts the results of injecting a fault into each module and resource in turn.
+
+There are two kinds of fault. In an outage the part is down for the whole run. A flaky module fails on a given
+share of its calls, independently each time.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from typing import Literal
 
 import numpy as np
 
-from archrel.analysis.impact.injection import Figures, Injector
+from archrel.analysis.impact.injection import FaultFigures, Injector
 from archrel.analysis.impact.pairs import Pair, harmful_pairs
 from archrel.analysis.impact.untested import Untested, rank_untested
 from archrel.errors import InputError
@@ -20,13 +24,15 @@ from archrel.results import INTERNAL, Result
 from archrel.solve.review import review
 from archrel.solve.solver import Solver
 
-SINGLE_POINT = 0.01  # an outage that leaves at most this share of the reliability stops the system
-_MOST_ENTRIES = 100  # listed for each part
+# A part is a single point of failure if its outage leaves at most this share of the reliability.
+SINGLE_POINT = 0.01
+# The limit on the entry points that the result lists.
+_MOST_ENTRIES = 100
 
 
 @dataclass(frozen=True)
 class Effect:
-    """The reliability of one run under one fault. `entries` has that from each entry point."""
+    """The reliability of one run under one fault. `entries` has the reliability from each entry point."""
 
     reliability: float
     reliability_if_handled: float
@@ -36,7 +42,10 @@ class Effect:
 
 @dataclass(frozen=True)
 class PartImpact:
-    """A resource is up or down for a whole run, so it has no `flaky`."""
+    """The effects of one part being down, and of it being flaky.
+
+    A resource is up or down for a whole run, so its `flaky` is None.
+    """
 
     kind: Literal["module", "resource"]
     down: Effect
@@ -45,6 +54,8 @@ class PartImpact:
 
 @dataclass(frozen=True)
 class EntryImpact:
+    """One entry point's share of the runs, its reliability, and its single points of failure."""
+
     probability: float
     reliability: float
     single_points: tuple[str, ...]
@@ -60,7 +71,7 @@ class Impact(Result):
     method : {"exact", "approximate", "estimated"}
         "approximate" where a law varies in time, and "estimated" where outage states were sampled.
     reliability, unreliability, reliability_if_handled : float
-        Of one run, before any of the faults below.
+        The figures for one run before any of the faults below is injected.
     rate : float
         The share of its calls on which a flaky module fails.
     parts : mapping of str to PartImpact
@@ -71,9 +82,9 @@ class Impact(Result):
     entries : mapping of str to EntryImpact
         Each entry point's share of the runs, reliability and own single points of failure.
     pairs : tuple of Pair
-        Outages that together fail at least twice as many runs as the two do apart, worst first.
+        Pairs of outages that together fail at least twice as many runs as the two do apart, worst first.
     untested : tuple of Untested
-        The calls whose handling is unknown, by how much of the answer hangs on each.
+        The calls whose handling is unknown, ranked by how much their handling changes the reliability.
     notices : tuple of str
 
     Examples
@@ -113,7 +124,7 @@ def impact(
     Parameters
     ----------
     model : Architecture
-        With calls or with plain transitions. From traces, get one with ``learn(runs, calls=True)``.
+        It may have calls or plain transitions. From traces, get one with ``learn(runs, calls=True)``.
     rate : float or str, default 0.05
         The share of its calls on which a flaky module fails, in place of its own law.
     fail : mapping of str to float or str, optional
@@ -141,63 +152,68 @@ def impact(
     if not model.chain.has_end:
         raise InputError("the model has no END, so there is no run for a fault to fail. Give it one.")
     solver = Solver(model)
-    faults = Injector(solver)
-    names, outages = faults.parts, faults.outages([(name,) for name in faults.parts])
-    base, flaking = faults.outages([()]), faults.flaky(flaky, down)
-    entry_names = model.named(faults.entries.tolist())
-    shown = np.argsort(-faults.entry_shares, kind="stable")[:_MOST_ENTRIES].tolist()
+    injector = Injector(solver)
+    names, outages = injector.parts, injector.outages([(name,) for name in injector.parts])
+    baseline, when_flaky = injector.outages([()]), injector.flaky(flaky, down)
+    entry_names = model.named(injector.entries.tolist())
+    shown = np.argsort(-injector.entry_shares, kind="stable")[:_MOST_ENTRIES].tolist()
     if len(shown) < len(entry_names):
         notices.append(f"Of {len(entry_names):,} entry points, the {len(shown)} busiest are listed.")
 
-    def effect(figures: Figures, place: int) -> Effect:
-        entries = {entry_names[entry]: float(figures.entries[entry, place]) for entry in shown}
+    def effect(figures: FaultFigures, fault: int) -> Effect:
+        entries = {entry_names[entry]: float(figures.entries[entry, fault]) for entry in shown}
         return Effect(
-            float(figures.reliability[place]),
-            float(figures.if_handled[place]),
-            float(figures.unreliability[place]),
+            float(figures.reliability[fault]),
+            float(figures.if_handled[fault]),
+            float(figures.unreliability[fault]),
             entries,
         )
 
-    modules = len(faults.modules)
-    by_flakiness = np.append(flaking.unreliability, np.full(len(names) - modules, -math.inf))
+    module_count = len(injector.modules)
+    by_flakiness = np.append(when_flaky.unreliability, np.full(len(names) - module_count, -math.inf))
+    # The worst outage comes first. Ties are broken by the effect of flakiness, which a resource does not
+    # have.
     order = np.lexsort(
         (-by_flakiness, outages.if_handled, outages.reliability, -outages.unreliability)
     ).tolist()
     parts = {
-        names[p]: PartImpact(
-            "module" if p < modules else "resource",
-            effect(outages, p),
-            effect(flaking, p) if p < modules else None,
+        names[part]: PartImpact(
+            "module" if part < module_count else "resource",
+            effect(outages, part),
+            effect(when_flaky, part) if part < module_count else None,
         )
-        for p in order
+        for part in order
     }
 
-    def stopping(under: Sequence[float], before: float) -> tuple[str, ...]:
-        return tuple(names[p] for p in order if before > 0 and under[p] <= SINGLE_POINT * before)
+    def single_points_of(when_down: Sequence[float], before: float) -> tuple[str, ...]:
+        """The parts whose outage leaves almost none of the reliability `before`, the worst first."""
+        return tuple(names[part] for part in order if before > 0 and when_down[part] <= SINGLE_POINT * before)
 
-    single_points = stopping(outages.reliability.tolist(), base.reliability[0])
+    single_points = single_points_of(outages.reliability.tolist(), baseline.reliability[0])
     entries = {
         entry_names[entry]: EntryImpact(
-            float(faults.entry_shares[entry]),
-            float(base.entries[entry, 0]),
-            stopping(outages.entries[entry].tolist(), base.entries[entry, 0]),
-            stopping(outages.entries_if_handled[entry].tolist(), base.entries_if_handled[entry, 0]),
+            float(injector.entry_shares[entry]),
+            float(baseline.entries[entry, 0]),
+            single_points_of(outages.entries[entry].tolist(), baseline.entries[entry, 0]),
+            single_points_of(
+                outages.entries_if_handled[entry].tolist(), baseline.entries_if_handled[entry, 0]
+            ),
         )
         for entry in shown
     }
-    pairs, untested = harmful_pairs(faults, base, outages), rank_untested(faults)
-    if base.reliability[0] == 0:
+    pairs, untested = harmful_pairs(injector, baseline, outages), rank_untested(injector)
+    if baseline.reliability[0] == 0:
         notices.append("Every run fails already, so no outage can make it worse.")
-    notices += [*faults.notices, *solver.averaged.notices(float(base.unreliability[0]))]
+    notices += [*injector.notices, *solver.averaged.notices(float(baseline.unreliability[0]))]
     return Impact(
         solver.method,
-        float(base.reliability[0]),
-        float(base.unreliability[0]),
-        float(base.if_handled[0]),
+        float(baseline.reliability[0]),
+        float(baseline.unreliability[0]),
+        float(baseline.if_handled[0]),
         flaky.probability,
         parts,
         single_points,
-        stopping(outages.if_handled.tolist(), base.if_handled[0]),
+        single_points_of(outages.if_handled.tolist(), baseline.if_handled[0]),
         entries,
         pairs,
         untested,

@@ -1,4 +1,9 @@
-"""Faults injected into a model, as many as possible in one solve."""
+"""Computes the reliability of a model under injected faults, with as many as possible in one solve.
+
+A fault in a module is a what-if, which replaces the module's chance of failing without building the model
+again. Many what-ifs are solved together, but each set of resources that are down needs a solve of its own.
+Limits on computation are multiples of `WORK`, which is about a second's worth.
+"""
 
 from __future__ import annotations
 
@@ -15,29 +20,38 @@ from archrel.solve.solver import Solver
 from archrel.solve.usage import entry_points, usage
 from archrel.solve.what_ifs import ALWAYS_FAILS, WORK, WhatIf, failing
 
-_MOST_WORK = 60 * WORK  # for all modules together; a large chain needs a solve of its own for each
-_FEWEST_MODULES = 20
-_RESOURCE_WORK = 4 * WORK  # shared by the solves that each need a model of their own
+# The limit on the work for the faults of all modules together. Beyond it, only the most visited are tried.
+_MOST_WORK = 60 * WORK
+_FEWEST_MODULES = 20  # this many modules are tried, however much work that takes
+# The limit on the work that the solves for different sets of resources share.
+_RESOURCE_WORK = 4 * WORK
 
 
-class Figures(NamedTuple):
-    """The last axis runs over the faults."""
+class FaultFigures(NamedTuple):
+    """The reliability of one run under each of several faults. The last axis of each array is the fault.
+
+    `if_handled` is the reliability if every call whose handling is unknown is handled.
+    """
 
     reliability: Floats
     if_handled: Floats
     unreliability: Floats
-    entries: Floats  # the reliability from each entry point
+    entries: Floats  # the reliability from each entry point, with a row for each
     entries_if_handled: Floats
 
 
 class Injector:
-    """Injects faults into a solver's model. `parts` names the `modules` that are tried, and then the resources."""
+    """Injects faults into a solver's model.
+
+    `modules` holds the numbers of the modules to inject faults into, and `resources` the names of the
+    resources that are in use. `parts` holds the names of both, the modules first.
+    """
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.model = solver, (model := solver.model)
         self.entries, self.entry_shares, _ = entry_points(model, pooled=True)
         self._notices, reached = solver.notices, call_graph(model).reached
-        self.modules = self._affordable(np.unique(model.owner[reached]).tolist())
+        self.modules = self._modules_to_try(np.unique(model.owner[reached]).tolist())
         self.resources = Deployment(model, reached).used
         self.parts = [*model.named(self.modules), *self.resources]
 
@@ -53,31 +67,31 @@ class Injector:
         self._notices.append(notice)
 
     def down(self, names: Sequence[str]) -> WhatIf:
-        """The what-if for the modules among these parts."""
+        """The what-if in which the named modules always fail. Names of resources are ignored."""
         modules = (self.model.number(name) for name in names if name not in self.model.resources)
         return {
             slot: law for module in modules for slot, law in failing(self.model, module, ALWAYS_FAILS).items()
         }
 
-    def outages(self, outages: Sequence[Sequence[str]]) -> Figures:
-        """Each outage is the names of the parts that are down together."""
+    def outages(self, outages: Sequence[Sequence[str]]) -> FaultFigures:
+        """The figures under each outage, which is given as the names of the parts that are down together."""
         by_resources: dict[tuple[str, ...], list[int]] = {}
-        for place, names in enumerate(outages):
+        for index, names in enumerate(outages):
             by_resources.setdefault(tuple(name for name in names if name in self.model.resources), []).append(
-                place
+                index
             )
-        found = self._blank(len(outages))
-        for resources, places in by_resources.items():
+        figures = self._empty_figures(len(outages))
+        for resources, indices in by_resources.items():
             work = min(_RESOURCE_WORK / len(by_resources), WORK)
-            solved = self.solve([self.down(outages[p]) for p in places], resources, work)
-            for whole, part in zip(found, solved, strict=True):
-                whole[..., places] = part
-        return found
+            solved = self.solve([self.down(outages[i]) for i in indices], resources, work)
+            for array, values in zip(figures, solved, strict=True):
+                array[..., indices] = values
+        return figures
 
-    def flaky(self, law: PerVisit, down: Sequence[str]) -> Figures:
-        """Each module failing by this law, except in the parts of it that are `down`."""
-        staying = self.down(down)
-        return self.solve([{**failing(self.model, module, law), **staying} for module in self.modules])
+    def flaky(self, law: PerVisit, down: Sequence[str]) -> FaultFigures:
+        """The figures when each of `modules` in turn fails by this law. Whatever `down` names stays down."""
+        still_down = self.down(down)
+        return self.solve([{**failing(self.model, module, law), **still_down} for module in self.modules])
 
     def solve(
         self,
@@ -85,28 +99,33 @@ class Injector:
         resources: Sequence[str] = (),
         work: float = WORK,
         *,
-        both: bool = True,
-    ) -> Figures:
-        """The `resources` are down throughout. With `both`, each is solved again with unknown handling as handled."""
+        with_handled: bool = True,
+    ) -> FaultFigures:
+        """The figures under each what-if, with `resources` down in all of them.
+
+        With `with_handled`, each is solved a second time with every call of unknown handling taken as
+        handled. Without it, the figures for that case only repeat the others.
+        """
         if_handled, count = self.solver.if_handled, len(what_ifs)
         if not count:
-            return self._blank(0)
-        handled = [{**if_handled, **what_if} for what_if in what_ifs] if both and if_handled else []
-        found = self.solver.reliabilities([*what_ifs, *handled], down=resources, work=work)
-        reliability = found.reliability
-        return Figures(
+            return self._empty_figures(0)
+        handled = [{**if_handled, **what_if} for what_if in what_ifs] if with_handled and if_handled else []
+        solved = self.solver.reliabilities([*what_ifs, *handled], down=resources, work=work)
+        reliability = solved.reliability
+        return FaultFigures(
             reliability[:count],
             reliability[-count:],
-            found.unreliability[:count],
-            found.entry_reliability[:, :count],
-            found.entry_reliability[:, -count:],
+            solved.unreliability[:count],
+            solved.entry_reliability[:, :count],
+            solved.entry_reliability[:, -count:],
         )
 
-    def _blank(self, count: int) -> Figures:
+    def _empty_figures(self, count: int) -> FaultFigures:
         by_entry = np.empty((2, len(self.entries), count))
-        return Figures(np.empty(count), np.empty(count), np.empty(count), by_entry[0], by_entry[1])
+        return FaultFigures(np.empty(count), np.empty(count), np.empty(count), by_entry[0], by_entry[1])
 
-    def _affordable(self, modules: list[int]) -> list[int]:
+    def _modules_to_try(self, modules: list[int]) -> list[int]:
+        """Return all these modules or, if that would take too much work, the most visited of them."""
         most = max(int(_MOST_WORK / (2 * self.solver.cost)), _FEWEST_MODULES)
         if len(modules) <= most:
             return modules
@@ -116,4 +135,4 @@ class Injector:
             f"The model is so large that only the {most:,} most visited of its {len(modules):,} modules are tried. "
             f"No other is visited more than {visits[busiest[most]]:.3g} times in a run."
         )
-        return sorted(modules[place] for place in busiest[:most].tolist())
+        return sorted(modules[index] for index in busiest[:most].tolist())

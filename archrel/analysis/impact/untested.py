@@ -1,4 +1,8 @@
-"""The calls whose handling is unknown, ranked as the fault injections that are worth running."""
+"""Ranks the calls whose handling is unknown, to show which fault injections are most worth running.
+
+The handling of a call is whether the caller survives its failure. It is unknown if, for example, the traces
+that the model was learned from never show the call failing.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +16,11 @@ from archrel.solve.what_ifs import ALWAYS_FAILS, NEVER_FAILS
 
 @dataclass(frozen=True)
 class Untested:
-    """With the callee down: the reliability if this call is fatal, and if it is handled. `at_stake` is the gap.
+    """The reliability while a call's callee is down, if the call's failure is fatal and if it is handled.
 
-    Other unknown calls to the callee are taken as handled, so that the gap is this call's own, and those
-    above it as fatal.
+    `at_stake` is the difference between the two. Other calls of unknown handling to the same module are taken
+    as handled, so that the difference is due to this call alone. All remaining calls of unknown handling,
+    such as those that lead to the caller, are taken as fatal.
     """
 
     caller: str
@@ -28,20 +33,21 @@ class Untested:
 def rank_untested(injector: Injector) -> tuple[Untested, ...]:
     solver, model = injector.solver, injector.model
     unknown = {call: slot for call, slot in solver.handlings.items() if call.handling == UNKNOWN}
-    to_module: dict[int, list[Slot]] = {}
+    slots_by_callee: dict[int, list[Slot]] = {}
     for call, slot in unknown.items():
         for callee in call.callees:
-            to_module.setdefault(model.hierarchy.owner(callee), []).append(slot)
+            slots_by_callee.setdefault(model.hierarchy.owner(callee), []).append(slot)
     what_ifs = []
     for call, slot in unknown.items():
         owners = {model.hierarchy.owner(callee) for callee in call.callees}
-        handled = {slot: NEVER_FAILS for owner in owners for slot in to_module[owner]}
+        handled = {slot: NEVER_FAILS for owner in owners for slot in slots_by_callee[owner]}
         outage = {**injector.down(model.named(list(owners))), **handled}
+        # The slot holds the chance that the caller fails to handle the failure of this call.
         what_ifs += [
             outage | {slot: ALWAYS_FAILS},
             outage | {slot: NEVER_FAILS},
         ]
-    found = injector.solve(what_ifs, both=False).reliability.reshape(-1, 2).tolist()
+    reliabilities = injector.solve(what_ifs, with_handled=False).reliability.reshape(-1, 2).tolist()
     calls = [
         Untested(
             model.modules[call.caller],
@@ -50,6 +56,6 @@ def rank_untested(injector: Injector) -> tuple[Untested, ...]:
             handled,
             handled - fatal,
         )
-        for call, (fatal, handled) in zip(unknown, found, strict=True)
+        for call, (fatal, handled) in zip(unknown, reliabilities, strict=True)
     ]
     return tuple(sorted(calls, key=lambda call: -call.at_stake))

@@ -1,4 +1,7 @@
-"""The values that a sweep gives to a parameter: `0.5:0.9:5`, `1e-6:1e-3:4:log`, `2 ms, 5 ms` or a list."""
+"""Reads the values that a sweep gives to a parameter.
+
+They are a range such as `0.5:0.9:5` or `1e-6:1e-3:4:log`, text such as `2 ms, 5 ms`, or a Python list.
+"""
 
 from __future__ import annotations
 
@@ -11,30 +14,38 @@ from itertools import islice, pairwise
 from archrel.errors import InputError, quote
 from archrel.expressions import NUMBER, Quantity, Scope, parse
 
-MAX_POINTS = 100_000
+MAX_POINTS = 100_000  # the limit on the values of one parameter, and on the points of a whole sweep
 
 Values = str | float | Iterable[float | str]
 
-# Steps are taken in decimals, so that 0.1:0.9:9 meets 0.3 and a reliability keeps its complement.
+# Values are computed as decimals with this precision. So 0.1:0.9:9 has exactly 0.3, and a reliability near 1
+# loses no digits of its unreliability.
 _DIGITS = decimal.Context(prec=40)
 _FORMS = "Write FROM:TO:COUNT, FROM:TO:COUNT:log or a list such as 1,2,5."
 
 
 @dataclass(frozen=True)
 class Axis:
+    """The values that a sweep gives to one parameter."""
+
     name: str
     values: tuple[float, ...]  # in the model's unit of time
-    texts: tuple[str, ...]  # the same, as `with_parameters` takes them
-    power: float  # of time, where the values came with a unit
+    texts: tuple[str, ...]  # the same values in full precision, as text for `with_parameters`
+    power: float  # the power of time in their unit: 1 for a time, -1 for a rate, 0 if they have no unit
     logarithmic: bool
 
 
 def read_axis(name: str, given: Values, unit: str | None) -> Axis:
+    """Read the values of the parameter `name`. `unit` is the model's unit of time."""
     try:
         if isinstance(given, str) and ":" in given:
-            return _span(name, given, unit)
+            return _read_range(name, given, unit)
         listed = (
-            _split(given) if isinstance(given, str) else given if isinstance(given, Iterable) else [given]
+            _split_list(given)
+            if isinstance(given, str)
+            else given
+            if isinstance(given, Iterable)
+            else [given]
         )
         texts = [str(value).strip() for value in islice(listed, MAX_POINTS + 1)]
         if not 0 < len(texts) <= MAX_POINTS:
@@ -45,7 +56,8 @@ def read_axis(name: str, given: Values, unit: str | None) -> Axis:
         raise InputError(f"the values of {quote(name)}: {error}") from None
 
 
-def _split(text: str) -> list[str]:
+def _split_list(text: str) -> list[str]:
+    """Split at commas, but refuse text such as `1,000` that looks like a single number."""
     values = text.split(",")
     for before, after in pairwise(values):
         if before.strip().isdecimal() and after[:1] == "0" and after[1:2].isdecimal():
@@ -53,7 +65,8 @@ def _split(text: str) -> list[str]:
     return values
 
 
-def _span(name: str, text: str, unit: str | None) -> Axis:
+def _read_range(name: str, text: str, unit: str | None) -> Axis:
+    """Read FROM:TO:COUNT or FROM:TO:COUNT:log."""
     parts = [part.strip() for part in text.split(":")]
     logarithmic = len(parts) == 4 and parts[3].lower() == "log"
     if len(parts) != 3 + logarithmic:
@@ -76,6 +89,7 @@ def _span(name: str, text: str, unit: str | None) -> Axis:
 
 
 def _quantities(texts: list[str], unit: str | None) -> tuple[list[Quantity], float]:
+    """Evaluate the texts, and return them with the power of time that they share. A bare 0 fits any power."""
     scope = Scope(unit)
     quantities = [scope.quantity(parse(text)) for text in texts]
     powers = {quantity.power for quantity in quantities if quantity.value or quantity.power}
@@ -89,9 +103,10 @@ def _quantities(texts: list[str], unit: str | None) -> tuple[list[Quantity], flo
 
 
 def _axis(name: str, values: list[Decimal], power: float, unit: str | None, logarithmic: bool) -> Axis:
-    measure = f" * (1 {unit})^({power:g})" if power else ""
+    unit_suffix = f" * (1 {unit})^({power:g})" if power else ""
     values = [value.normalize(_DIGITS) for value in values]
     texts = tuple(
-        f"{value:f}{measure}" if abs(value.adjusted()) < 9 else f"{value}{measure}" for value in values
+        f"{value:f}{unit_suffix}" if abs(value.adjusted()) < 9 else f"{value}{unit_suffix}"
+        for value in values
     )
     return Axis(name, tuple(map(float, values)), texts, power, logarithmic)

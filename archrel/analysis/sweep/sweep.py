@@ -1,4 +1,4 @@
-"""How the result moves with one or two parameters."""
+"""`sweep`: solves a model at each point of a grid of values for one or two parameters."""
 
 from __future__ import annotations
 
@@ -27,18 +27,23 @@ from archrel.work import map_tasks
 if TYPE_CHECKING:
     from archrel.availability.system import System
 
+# The fields of `Sweep` that hold a figure for each point.
 FIGURES = (
     *("reliability", "unreliability", "reliability_if_handled", "intensity"),
     *("availability", "unavailability", "mttf"),
 )
 REWARD_FIGURES = ("long_run", "until_failure", "accumulated")
-_TASKS = 64  # enough to keep a cluster busy, and few enough that sending the model costs little
-_MOST_LOCAL_NOTICES = 10
+# The limit on the batches that the points are split into. It is enough to keep a cluster busy, and few enough
+# that sending the model with each batch costs little.
+_TASKS = 64
+_MOST_LOCAL_NOTICES = 10  # the limit on the listed notices that apply to only some of the points
 
-Point = tuple[int, ...]  # a place along each axis
+Point = tuple[int, ...]  # an index into the values of each axis
 
 
-class Answer(NamedTuple):
+class PointResult(NamedTuple):
+    """The figures and notices at one point. A reward's figures have keys such as `long_run/NAME`."""
+
     figures: dict[str, float]
     notices: list[str]
     mttf_status: str | None = None
@@ -56,13 +61,13 @@ class Sweep(Result):
     time, time_unit
         The time that was asked for, if any, and the unit of all times and rates.
     reliability, unreliability : ndarray or None
-        In service up to `time`, or else of one run.
+        The figures in service up to `time` or, if no time was asked for, those of one run.
     reliability_if_handled : ndarray or None
-        Of one run, if every call whose handling is unknown is handled.
+        The reliability of one run if every call whose handling is unknown is handled.
     intensity : ndarray or None
         The long-run failure intensity of a model without END.
     availability, unavailability : ndarray or None
-        In the steady state of an availability model.
+        The steady-state figures of an availability model.
     mttf : ndarray or None
         NaN where there is no finite figure.
     mttf_status : tuple of str or None
@@ -142,14 +147,14 @@ def sweep(
     size = math.ceil(len(points) / _TASKS)
     batches = [points[first : first + size] for first in range(0, len(points), size)]
     done = map_tasks(partial(_evaluate, model, axes, time), batches, "Sweeping", scheduler)
-    answers = [answer for batch in done for answer in batch]
+    results = [result for batch in done for result in batch]
 
     def column(key: str) -> Floats | None:
-        if not any(key in answer.figures for answer in answers):
+        if not any(key in result.figures for result in results):
             return None
-        return np.array([answer.figures.get(key, math.nan) for answer in answers])
+        return np.array([result.figures.get(key, math.nan) for result in results])
 
-    statuses = tuple(answer.mttf_status for answer in answers if answer.mttf_status)
+    statuses = tuple(result.mttf_status for result in results if result.mttf_status)
     values = np.array(list(itertools.product(*(axis.values for axis in axes))))
     return Sweep(
         parameters=tuple(parameters),
@@ -162,7 +167,7 @@ def sweep(
             name: {key: column(f"{key}/{name}") for key in REWARD_FIGURES}
             for name in (model.rewards if isinstance(model, System) else ())
         },
-        notices=_merge_notices(axes, points, answers),
+        notices=_merge_notices(axes, points, results),
         axes=axes,
         model=model,
     )
@@ -186,31 +191,32 @@ def _read_axes(model: Architecture | System, parameters: Mapping[str, Values]) -
 
 def _evaluate(
     model: Architecture | System, axes: Sequence[Axis], time: float | None, points: Sequence[Point]
-) -> list[Answer]:
-    answers = []
+) -> list[PointResult]:
+    """Solve the model at each of these points. An error is raised again with the point in its message."""
+    results = []
     for point in points:
         try:
             changed = model.with_parameters({a.name: a.texts[i] for a, i in zip(axes, point, strict=True)})
-            solve = _of_architecture if isinstance(changed, Architecture) else _of_system
-            answers.append(solve(changed, time))  # type: ignore[arg-type]
+            solve = _solve_architecture if isinstance(changed, Architecture) else _solve_system
+            results.append(solve(changed, time))  # type: ignore[arg-type]
         except InputError as error:
             where = f"with {_label(axes, point)}"
             raise InputError([replace(f, message=f"{where}: {f.message}") for f in error.faults]) from None
         except AccuracyError as error:
             raise AccuracyError(f"with {_label(axes, point)}: {error}") from None
-    return answers
+    return results
 
 
-def _of_architecture(model: Architecture, time: float | None) -> Answer:
+def _solve_architecture(model: Architecture, time: float | None) -> PointResult:
     notices = review(model)
     if time is not None:
-        answer = _in_service(model, time)
+        result = _solve_in_service(model, time)
     else:
-        answer = _of_one_run(model) if model.chain.has_end else _of_long_run(model)
-    return answer._replace(notices=notices + answer.notices)
+        result = _solve_one_run(model) if model.chain.has_end else _solve_long_run(model)
+    return result._replace(notices=notices + result.notices)
 
 
-def _of_one_run(model: Architecture) -> Answer:
+def _solve_one_run(model: Architecture) -> PointResult:
     solver = Solver(model)
     solved, notices = solver.both_reliabilities(), solver.notices
     pairs = zip(solved.reliability.tolist(), solved.unreliability.tolist(), strict=True)
@@ -219,42 +225,43 @@ def _of_one_run(model: Architecture) -> Answer:
     figures = {}
     for suffix, pair in zip(("", "_if_handled"), pairs, strict=False):
         figures[f"reliability{suffix}"], figures[f"unreliability{suffix}"] = pair
-    return Answer(figures, notices + solver.averaged.notices(figures["unreliability"]))
+    return PointResult(figures, notices + solver.averaged.notices(figures["unreliability"]))
 
 
-def _in_service(model: Architecture, time: float) -> Answer:
+def _solve_in_service(model: Architecture, time: float) -> PointResult:
     from archrel.solve.service.continuous import analyze_continuous
 
     service, notices = analyze_continuous(model, model.chain, np.array([time]))
     figures = {"reliability": service.reliability[0], "unreliability": service.unreliability[0]}
-    return Answer(figures | {"mttf": _or_nan(service.mttf)}, notices, service.mttf_status)
+    return PointResult(figures | {"mttf": _or_nan(service.mttf)}, notices, service.mttf_status)
 
 
-def _of_long_run(model: Architecture) -> Answer:
+def _solve_long_run(model: Architecture) -> PointResult:
     from archrel.solve.service.steady_state import steady_state
 
     notices = [
         f"The model has no END, so this is its long-run intensity. Ask for R(t) with {argument('at')}."
     ]
     averaged = Averaged(model, window := choose_window(model, None, by_run=False))
-    if window.time:  # the notice names no time, so that one serves all points
+    if window.time:
+        # The MTTF differs between points. The notice leaves its value out, so that it is listed once.
         words = "the MTTF at each point" if window.meaning == "the MTTF" else window.words(model.time_unit)
         notices.append(averaged.window_notice(words))
-    settled = steady_state(averaged.model)
-    return Answer({"intensity": settled.intensity}, [*notices, *settled.notices])
+    long_run = steady_state(averaged.model)
+    return PointResult({"intensity": long_run.intensity}, [*notices, *long_run.notices])
 
 
-def _of_system(system: System, time: float | None) -> Answer:
+def _solve_system(system: System, time: float | None) -> PointResult:
     from archrel.availability.summary import summarize
 
-    found = summarize(system, time)
-    figures = dict(found.figures)
-    for name, reward in found.rewards.items():
+    summary = summarize(system, time)
+    figures = dict(summary.figures)
+    for name, reward in summary.rewards.items():
         figures[f"long_run/{name}"] = reward.long_run
         figures[f"until_failure/{name}"] = _or_nan(reward.until_failure)
         if time is not None:
             figures[f"accumulated/{name}"] = float(reward.accumulated[0])
-    return Answer(figures, found.notices)
+    return PointResult(figures, summary.notices)
 
 
 def _or_nan(value: float | None) -> float:
@@ -263,23 +270,23 @@ def _or_nan(value: float | None) -> float:
 
 def _label(axes: Sequence[Axis], point: Point) -> str:
     return ", ".join(
-        f"{axis.name}={axis.values[place]:.15g}" for axis, place in zip(axes, point, strict=True)
+        f"{axis.name}={axis.values[index]:.15g}" for axis, index in zip(axes, point, strict=True)
     )
 
 
-def _merge_notices(axes: Sequence[Axis], points: list[Point], answers: list[Answer]) -> tuple[str, ...]:
-    """Each notice once. One that holds only at some points says where."""
-    where: dict[str, list[Point]] = {}
-    for point, answer in zip(points, answers, strict=True):
-        for notice in dict.fromkeys(answer.notices):
-            where.setdefault(notice, []).append(point)
+def _merge_notices(axes: Sequence[Axis], points: list[Point], results: list[PointResult]) -> tuple[str, ...]:
+    """List each notice once. A notice that applies to only some points names the first of them."""
+    points_of: dict[str, list[Point]] = {}
+    for point, result in zip(points, results, strict=True):
+        for notice in dict.fromkeys(result.notices):
+            points_of.setdefault(notice, []).append(point)
     local = [
-        f"With {_label(axes, places[0])}{f' and at {len(places) - 1:,} more' if places[1:] else ''}: {notice}"
-        for notice, places in where.items()
-        if len(places) < len(points)
+        f"With {_label(axes, where[0])}{f' and at {len(where) - 1:,} more' if where[1:] else ''}: {notice}"
+        for notice, where in points_of.items()
+        if len(where) < len(points)
     ]
     if (hidden := len(local) - _MOST_LOCAL_NOTICES) > 0:
         local[_MOST_LOCAL_NOTICES:] = [
             f"{hidden:,} more notices hold at single points. Analyze one with {argument('parameters')} to see its own."
         ]
-    return (*(notice for notice, places in where.items() if len(places) == len(points)), *local)
+    return (*(notice for notice, where in points_of.items() if len(where) == len(points)), *local)

@@ -1,4 +1,9 @@
-"""A model's predictions beside what runs show: reliability, visits, and each module's what-if."""
+"""`validate`: compares what a model predicts with what recorded runs show.
+
+For a Markov chain, this file compares the reliability, the visits to each module, and a what-if for each
+module: the unreliability if that module also failed on a share of its visits. The observed what-if comes from
+replaying the runs with those extra failures. A model of calls goes to `validate_calls`.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +28,7 @@ from archrel.model.flow import Flow
 from archrel.model.questions import read_probability, with_failures
 from archrel.results import Records, Result
 from archrel.solve.absorbing import failing_chain
-from archrel.solve.averaging.rates import (
-    is_constant,
-)
+from archrel.solve.averaging.rates import is_constant
 from archrel.solve.importance.chain_gains import losses_if_flaky
 from archrel.solve.review import review
 from archrel.solve.solver import Solver
@@ -33,13 +36,16 @@ from archrel.solve.usage import by_module, usage
 from archrel.traces.grouping import groups, pair_keys
 from archrel.traces.runs import SUCCEEDED, Runs, RunsLike, as_runs, hold_out, split
 
-WHAT_IF = 0.05  # the further share of visits on which a module is made to fail
-MAX_WHAT_IFS = 500  # each costs two solves
+WHAT_IF = 0.05  # the share of its visits on which a module also fails in its what-if
+MAX_WHAT_IFS = 500  # the limit on the modules that get a what-if, since each costs two solves
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Errors are relative to the observed figure, and None where that is 0."""
+    """One figure as observed, as the model predicts it, and as the model reduced to first order predicts it.
+
+    Errors are relative to the observed figure, and None where that is 0.
+    """
 
     observed: float
     predicted: float
@@ -60,7 +66,7 @@ class Validation(Result):
     training_runs : int or None
         With `holdout`, the runs that the model was learned from.
     order : int
-        That of the model.
+        The order of the model's Markov chain.
     reliability, unreliability : Comparison
         `observed`, `predicted`, `first_order`, their relative `error` and `first_order_error`, and `standard_error`.
     visits : mapping of str to Comparison
@@ -115,19 +121,20 @@ def validate(
     Parameters
     ----------
     model : Architecture or None
-        None needs `holdout`.
+        With None, a model is learned from some of the runs, which needs `holdout`.
     runs : Runs, or list of lists of names
         From `read_runs`, or runs that all succeeded.
     holdout : float or str, optional
         Set this share of the runs aside at random, and learn the model from the rest.
     seed : int
-        Of that choice.
+        The seed of that random choice.
     order, criterion, max_order, calls : optional
         With `holdout`, as for `learn`.
     fail : mapping of str to float or str, optional
         The failure probabilities that were injected while the runs were recorded.
     down : str or iterable of str, optional
-        What was down then. For a model of calls, without either the faults are measured in the runs.
+        What was down while the runs were recorded. If neither `fail` nor `down` is given for a model of
+        calls, the faults are measured in the runs.
 
     Returns
     -------
@@ -155,14 +162,14 @@ def validate(
         trees = trees_of(tested, notices)
         if model is not None and holdout is None:
             return validate_calls(model, trees, notices, fail, down)
-        held = hold_out(trees.counts, read_probability(holdout or 0, "holdout")[0], seed)
+        held_out = hold_out(trees.counts, read_probability(holdout or 0, "holdout")[0], seed)
         if model is not None:
             notices.append(
                 "The model's own figures were not tested: one was learned anew without the held-out runs."
             )
-        model, _ = learn_calls(tested, trees.with_counts(trees.counts - held))
+        model, _ = learn_calls(tested, trees.with_counts(trees.counts - held_out))
         return validate_calls(
-            model, trees.with_counts(held), notices, fail, down, int((trees.counts - held).sum())
+            model, trees.with_counts(held_out), notices, fail, down, int((trees.counts - held_out).sum())
         )
     if holdout is not None:
         training, tested = split(tested, read_probability(holdout, "holdout")[0], seed)
@@ -178,36 +185,42 @@ def validate(
     notices += model.notices if training else _model_notices(model, tested)
     if model.has_outages:
         model = _without_outages(model, notices)
-    # The runs that a model was counted from are a sample too.
-    spread = math.sqrt(1 + tested.effective.sum() / model.flow.start.sum()) if _counts_runs(model) else 1.0
+    # If the model was counted from runs, those are a sample too, and add their own sampling error.
+    noise_factor = (
+        math.sqrt(1 + tested.effective.sum() / model.flow.start.sum()) if _counts_runs(model) else 1.0
+    )
     names = [*tested.modules, *sorted(set(model.owners) - set(tested.modules))]
-    observed, noise = _observe(tested, len(names))
-    asked = np.sort(np.argsort(-observed[2 : 2 + len(tested.modules)], kind="stable")[:MAX_WHAT_IFS])
+    observed, standard_errors = _observe(tested, len(names))
+    what_if_indices = np.sort(
+        np.argsort(-observed[2 : 2 + len(tested.modules)], kind="stable")[:MAX_WHAT_IFS]
+    )
     notices += _name_notices(model, tested)
 
-    wanted = [names[place] for place in asked]
-    kept = np.concatenate([np.arange(2 + len(names)), 2 + len(names) + asked])
+    what_if_names = [names[index] for index in what_if_indices]
+    # The observed figures are the reliability, the unreliability, the visits to each name, and a what-if for
+    # each name. Keep only the what-ifs that are predicted too.
+    kept = np.concatenate([np.arange(2 + len(names)), 2 + len(names) + what_if_indices])
     figures = _compare(
         observed[kept],
-        _predict(model, names, wanted),
-        _predict(first_order(model), names, wanted),
-        spread * noise[kept],
+        _predict(model, names, what_if_names),
+        _predict(first_order(model), names, what_if_names),
+        noise_factor * standard_errors[kept],
     )
 
-    def part(names: Sequence[str], first: int) -> Records[Comparison]:
+    def table(names: Sequence[str], first: int) -> Records[Comparison]:
         return Records(
             names, Comparison, **{key: row[first : first + len(names)] for key, row in figures.items()}
         )
 
-    whole, what_ifs = part(["reliability", "unreliability"], 0), part(wanted, 2 + len(names))
+    overall, what_ifs = table(["reliability", "unreliability"], 0), table(what_if_names, 2 + len(names))
     return Validation(
         len(tested),
         tested.failed,
         len(training) if training else None,
         model.order,
-        whole["reliability"],
-        whole["unreliability"],
-        part(names, 2),
+        overall["reliability"],
+        overall["unreliability"],
+        table(names, 2),
         what_ifs,
         float(np.nanmax(np.abs(what_ifs.columns["error"]))),
         float(np.nanmax(np.abs(what_ifs.columns["first_order_error"]))),
@@ -216,13 +229,18 @@ def validate(
 
 
 def is_call_model(model: Architecture, runs: Runs | None = None) -> bool:
-    """A model whose operations make no calls is one too, unless the runs name those operations as modules."""
+    """Whether to validate the model against call trees rather than as a Markov chain.
+
+    That is so if it has calls. It is also so if it only has operations, unless the runs name anything but its
+    modules, as they do when they were read by operation.
+    """
     return model.has_calls or (
         bool(model.operations) and (runs is None or set(runs.modules) <= set(model.owners))
     )
 
 
 def _without_outages(model: Architecture, notices: list[str]) -> Architecture:
+    """The model in which nothing is ever down. A notice that says so is added to `notices`."""
     draft = Draft.of(model)
     if not all(chance.value for chance in draft.resources.values()):
         raise bad_argument(
@@ -237,7 +255,10 @@ def _without_outages(model: Architecture, notices: list[str]) -> Architecture:
 
 
 def first_order(model: Architecture) -> Architecture:
-    """The model that keeps only the expected hand-overs between modules, and their mean times."""
+    """Reduce a model to the first-order chain with the same expected hand-overs and mean visit times.
+
+    A model with variables has no such reduction, and is returned as it is.
+    """
     if model.order == 1 or model.variables:
         return model
     chain, use, size = model.chain, usage(model), len(model.modules)
@@ -251,7 +272,11 @@ def first_order(model: Architecture) -> Architecture:
 
 
 def _observe(runs: Runs, size: int) -> tuple[Floats, Floats]:
-    """Reliability, unreliability, `size` visits and `size` what-ifs: their means and standard errors."""
+    """Return the means over the runs, and their standard errors.
+
+    Each array holds the reliability, the unreliability, the visits to each of `size` modules, and then the
+    what-if of each.
+    """
     counts = runs.effective
     count = float(counts.sum())
     failed = float(counts[runs.outcomes != SUCCEEDED].sum()) / count
@@ -260,11 +285,11 @@ def _observe(runs: Runs, size: int) -> tuple[Floats, Floats]:
     visits = np.bincount(pair, runs.visit_weights(runs.weights) > 0)
     path, module = np.divmod(pairs, size)
     share = counts[path] / count
-    # A run that succeeded would have failed with this chance; one that failed would fail all the same.
-    lost = (1 - (1 - WHAT_IF) ** visits) * (runs.outcomes[path] == SUCCEEDED)
+    # The chance that the what-if fails a run that succeeded. A run that failed would fail in any case.
+    newly_failed = (1 - (1 - WHAT_IF) ** visits) * (runs.outcomes[path] == SUCCEEDED)
 
     def moments(power: int) -> Floats:
-        by_module = [np.bincount(module, share * values**power, size) for values in (visits, lost)]
+        by_module = [np.bincount(module, share * values**power, size) for values in (visits, newly_failed)]
         return np.concatenate([[1 - failed, failed], by_module[0], failed + by_module[1]])
 
     mean = moments(1)
@@ -272,38 +297,42 @@ def _observe(runs: Runs, size: int) -> tuple[Floats, Floats]:
     return mean, np.sqrt(np.where(variance > 1e-12 * mean**2, variance, 0) / (count - 1 or np.nan))
 
 
-def _predict(model: Architecture, names: Sequence[str], asked: Sequence[str]) -> Floats:
-    """The same figures from the model: visits for `names`, and what-ifs for `asked`."""
+def _predict(model: Architecture, names: Sequence[str], what_if_names: Sequence[str]) -> Floats:
+    """Predict the reliability, the unreliability, the visits to `names`, and the what-ifs, in one array."""
     solver = Solver(model)
     model, outcome = solver.model, solver.outcome
     reached = failing_chain(model).solver().visits(model.chain.start)
     visits = dict(zip(model.owners, model.by_owner(by_module(model, reached)), strict=True))
-    known = [name for name in asked if name in visits]
+    known = [name for name in what_if_names if name in visits]
     losses = dict(zip(known, losses_if_flaky(model, [*map(model.number, known)], WHAT_IF), strict=True))
-    what_ifs = [outcome.unreliability + losses.get(name, 0.0) for name in asked]
+    what_ifs = [outcome.unreliability + losses.get(name, 0.0) for name in what_if_names]
     return np.array(
         [outcome.reliability, outcome.unreliability, *(visits.get(name, 0) for name in names), *what_ifs]
     )
 
 
-def _compare(observed: Floats, predicted: Floats, simple: Floats, noise: Floats) -> dict[str, Floats]:
+def _compare(
+    observed: Floats, predicted: Floats, by_first_order: Floats, standard_errors: Floats
+) -> dict[str, Floats]:
+    """Return a column for each field of `Comparison`."""
     base = np.where(observed > 0, observed, np.nan)
     return {
         "observed": observed,
         "predicted": predicted,
-        "first_order": simple,
+        "first_order": by_first_order,
         "error": predicted / base - 1,
-        "first_order_error": simple / base - 1,
-        "standard_error": noise / base,
+        "first_order_error": by_first_order / base - 1,
+        "standard_error": standard_errors / base,
     }
 
 
 def _counts_runs(model: Architecture) -> bool:
-    """Whether the start weights are a number of runs, and not just `start: web`."""
+    """Whether the model's start weights are counts of runs, rather than probabilities or a single name."""
     return bool(model.flow.counted and model.flow.start.sum() > 1)
 
 
 def _model_notices(model: Architecture, runs: Runs) -> list[str]:
+    """Raise an error if the model cannot be compared with these runs, and otherwise return its notices."""
     notices = review(model)
     if not model.chain.has_end:
         raise InputError("the model has no END, so it says nothing of single runs. Give a row a step to END.")
