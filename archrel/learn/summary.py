@@ -1,4 +1,4 @@
-"""What `archrel learn` reports: the evidence behind a learned model."""
+"""The result of `archrel learn`: the counts behind a learned model, and how well it fits the runs."""
 
 from __future__ import annotations
 
@@ -20,39 +20,44 @@ from archrel.traces.runs import Runs
 if TYPE_CHECKING:
     from archrel.learn.calls.evidence import Evidence
 
-CONFIDENCE = 0.95
+CONFIDENCE = 0.95  # the level of the one-sided upper bounds on failure probabilities
 
 
 @dataclass(frozen=True)
 class ModuleEvidence:
+    """What the runs show of one module."""
+
     visits: int
     failures: int
-    handled_errors: int
-    background_errors: int
-    upper_bound: float | None  # of the failure probability of a visit, one-sided at 95%
+    handled_errors: int  # errors that a caller survived
+    background_errors: int  # errors that came after their caller had ended
+    upper_bound: float | None  # a one-sided 95% bound on the failure probability of a visit
 
 
 @dataclass(frozen=True)
 class InterfaceEvidence:
+    """How often control passed over one interface, and how often that failed."""
+
     transfers: int
     failures: int
 
 
 @dataclass(frozen=True)
 class CallEvidence:
-    """The calls from one operation to another. A call and its retries count as one."""
+    """What traces show of the calls from one operation to another. A call and its retries count as one."""
 
     caller: str
     callee: str
     calls: int
-    attempts: int  # the most seen
-    retried: int
-    failed: int  # for good
-    fallbacks: tuple[str, ...]
-    fell_back: int
-    redundant_with: tuple[str, ...]
-    survived: int  # of the failures with no fallback, those after which the caller succeeded
-    fatal: int  # and those after which it failed, with nothing else to explain that
+    attempts: int  # the most attempts seen in one call
+    retried: int  # the calls with more than one attempt
+    failed: int  # the calls that still failed after any retries
+    fallbacks: tuple[str, ...]  # the operations that were called instead after such a failure
+    fell_back: int  # the failures after which a fallback was called
+    redundant_with: tuple[str, ...]  # the other callees of its redundant group, or itself if there are none
+    survived: int  # the failures with no fallback after which the caller succeeded
+    fatal: int  # the failures with no fallback that are blamed for the caller's failure
+    # "with others" means that the caller's policy spans several calls, so that only `calls` is counted here.
     handling: Literal[
         "optional", "sometimes", "required", "fallback", "not awaited", "unknown", "with others"
     ]
@@ -67,10 +72,10 @@ class Learning(Result):
     runs: int
     failed_runs: int
     observed_reliability: float
-    reliability: float  # of the model
+    reliability: float  # the model's reliability of one run
     reliability_if_handled: float
     order: int
-    contexts: int
+    contexts: int  # the histories that have transition probabilities of their own
     modules: Records[ModuleEvidence]
     interfaces: dict[str, InterfaceEvidence]
     calls: tuple[CallEvidence, ...]
@@ -79,29 +84,34 @@ class Learning(Result):
 
 
 def summarize(runs: Runs, model: Architecture) -> Learning:
-    """The evidence behind a Markov chain that `learn` made of these runs."""
+    """Summarize the evidence for a Markov chain that `learn` made from these runs."""
     counts = runs.visits_and_failures(runs.weights)
     return _summary(runs, model, runs.modules, counts, runs.visits_and_failures(runs.effective))
 
 
 def summarize_calls(runs: Runs, model: Architecture, evidence: Evidence) -> Learning:
-    """The same for a model of calls. A module's failures are those of its own work, handled or not."""
-    seen, visits, failures = evidence.observed, Counter[str](), Counter[str]()
+    """Summarize the evidence for a model of calls that was learned from these runs.
+
+    A module's failures are those of its own work, whether or not its callers survived them.
+    """
+    observed, visits, failures = evidence.observed, Counter[str](), Counter[str]()
     for (operation, _), trials in evidence.trials.items():
-        visits.update({seen.operations[operation][0]: trials.made})
-        failures.update({seen.operations[operation][0]: trials.failures})
+        visits.update({observed.operations[operation][0]: trials.made})
+        failures.update({observed.operations[operation][0]: trials.failures})
     counts = np.array([[visits[name], failures[name]] for name in model.owners]).T
-    found = _summary(runs, model, model.owners, (counts[0], counts[1]), (counts[0], counts[1]))
-    return replace(found, observed_reliability=seen.reliability, calls=call_evidence(evidence))
+    summary = _summary(runs, model, model.owners, (counts[0], counts[1]), (counts[0], counts[1]))
+    return replace(summary, observed_reliability=observed.reliability, calls=call_evidence(evidence))
 
 
 def call_evidence(evidence: Evidence) -> tuple[CallEvidence, ...]:
+    """Return the counts for each pair of a caller and a callee, sorted by their names."""
     from archrel.learn.calls.model import operation_names
 
-    names, found = operation_names(evidence.observed), []
+    names, calls = operation_names(evidence.observed), []
     for operation, targets in evidence.policies.items():
         for target, policy in targets.items():
-            judged, group = (
+            # Survived and fatal failures are counted once for a whole redundant group, under one member.
+            outcomes, group = (
                 targets[evidence.counted_under(operation, target)],
                 evidence.groups[operation].get(target),
             )
@@ -117,21 +127,21 @@ def call_evidence(evidence: Evidence) -> tuple[CallEvidence, ...]:
                 tuple(sorted(fallbacks)),
                 round(sum(count for others, count in policy.replaced.items() if others)),
                 tuple(sorted(names[other] for other in peers or ())),
-                round(judged.survived),
-                round(judged.fatal),
-                "not awaited" if judged.is_detached
+                round(outcomes.survived),
+                round(outcomes.fatal),
+                "not awaited" if outcomes.is_detached
                 else "fallback" if fallbacks
-                else "sometimes" if judged.survived and judged.fatal
-                else "optional" if judged.survived
-                else "required" if judged.fatal or judged.is_required
+                else "sometimes" if outcomes.survived and outcomes.fatal
+                else "optional" if outcomes.survived
+                else "required" if outcomes.fatal or outcomes.is_required
                 else "unknown",
             )  # fmt: skip
             if operation in evidence.programs:
                 call = CallEvidence(
                     call.caller, call.callee, call.calls, 1, 0, 0, (), 0, (), 0, 0, "with others"
                 )
-            found.append(call)
-    return tuple(sorted(found, key=lambda call: (call.caller, call.callee)))
+            calls.append(call)
+    return tuple(sorted(calls, key=lambda call: (call.caller, call.callee)))
 
 
 def _summary(
@@ -141,16 +151,20 @@ def _summary(
     recorded: tuple[Floats, Floats],
     effective: tuple[Floats, Floats],
 ) -> Learning:
-    """The last two are visits and failures by module. Bounds go by the effective sample size."""
+    """Build the result, without the evidence on calls.
+
+    `recorded` and `effective` each hold the visits and the failures of each module. The recorded counts are
+    shown. The effective counts allow for the sampling of traces, and give the upper bounds.
+    """
     visits, failures = (np.rint(column).astype(np.int64) for column in recorded)
     bounds, notices = _upper_bounds(*effective), list(model.notices)
-    if (unfailing := (failures == 0) & (visits > 0)).any():
-        least = int(np.argmax(np.where(unfailing, bounds, 0)))
+    if (never_failed := (failures == 0) & (visits > 0)).any():
+        loosest = int(np.argmax(np.where(never_failed, bounds, 0)))
         notices.append(
             "Never seen to fail, which does not make them perfect: "
-            f"{listing(names[module] for module in np.flatnonzero(unfailing).tolist())}. "
-            f"The visits to {quote(names[least])} ({visits[least]:,}) only give an upper bound of "
-            f"{bounds[least]:.2g} on its failure probability (95%)."
+            f"{listing(names[module] for module in np.flatnonzero(never_failed).tolist())}. "
+            f"The visits to {quote(names[loosest])} ({visits[loosest]:,}) only give an upper bound of "
+            f"{bounds[loosest]:.2g} on its failure probability (95%)."
         )
     errors: dict[str, Ints] = {
         key: _by_module(getattr(runs, key), names) for key in ("handled_errors", "background_errors")
@@ -174,7 +188,10 @@ def _summary(
 
 
 def _by_module(counts: Mapping[str, int], names: Sequence[str]) -> Ints:
-    """Runs may have been read by operation, while the modules of a model of calls are services."""
+    """Total the counts for each of `names`. A count for `service:operation` may go to its service.
+
+    Runs may have been read by operation, while the modules of a model of calls are services.
+    """
     totals = dict.fromkeys(names, 0)
     for name, count in counts.items():
         while name and name not in totals:
@@ -185,11 +202,15 @@ def _by_module(counts: Mapping[str, int], names: Sequence[str]) -> Ints:
 
 
 def _upper_bounds(visits: Floats, failures: Floats) -> Floats:
-    """Clopper and Pearson's exact bound."""
-    bounds = np.array([zero_failure_bound(made, CONFIDENCE) if made else np.nan for made in visits.tolist()])
-    if (seen := failures > 0).any():
+    """The exact (Clopper-Pearson) upper bound on each failure probability, or NaN without visits."""
+    bounds = np.array(
+        [zero_failure_bound(count, CONFIDENCE) if count else np.nan for count in visits.tolist()]
+    )
+    if (has_failed := failures > 0).any():
         from scipy.special import betaincinv
 
-        failed, passed = failures[seen], (visits - failures)[seen]
-        bounds[seen] = np.where(passed > 0, betaincinv(failed + 1, np.maximum(passed, 1e-9), CONFIDENCE), 1.0)
+        failed, passed = failures[has_failed], (visits - failures)[has_failed]
+        bounds[has_failed] = np.where(
+            passed > 0, betaincinv(failed + 1, np.maximum(passed, 1e-9), CONFIDENCE), 1.0
+        )
     return bounds

@@ -1,4 +1,8 @@
-"""The model of calls that some runs' span trees show."""
+"""Builds a model of calls from the evidence in the span trees of traces.
+
+Each service becomes a module, with its operations inside it. An operation whose calls depend on who called it
+is split into variants, which are named `service:operation`, `service:operation#2` and so on.
+"""
 
 from __future__ import annotations
 
@@ -28,12 +32,14 @@ from archrel.traces.findings import Findings, Odd, alike_names
 from archrel.traces.runs import Runs, module_name
 from archrel.traces.trees import CallTrees
 
-UNNAMED = "(unnamed)"
+UNNAMED = "(unnamed)"  # stands in for the name of an operation whose spans have none
+# These two warnings appear in the notices, and in the `caveat` of each operation that they concern.
 _FAR_OFF = "What-ifs on its callees may be far off: correct its calls by hand, or inject those faults."
 _BREAKER = "Under a fault that opens the breaker, the fallback gets more calls than the model says."
 
 
 def trees_of(runs: Runs, notices: list[str]) -> CallTrees:
+    """Return the call trees of the runs, and add a notice if there are more or fewer trees than runs."""
     trees = runs.call_trees() if runs.call_trees else None
     if trees is None or (not len(trees.callee) and trees.counts.sum() > len(runs)):
         raise InputError(
@@ -48,7 +54,7 @@ def trees_of(runs: Runs, notices: list[str]) -> CallTrees:
 
 
 def operation_names(observed: Observed) -> list[str]:
-    """`service:operation`, or just the service where its spans have no names."""
+    """Name each operation `service:operation`, or just `service` if the service's spans have no names."""
     named = {service for service, operation in observed.operations if operation}
     return [
         module_name(f"{service}:{operation or UNNAMED}") if service in named else service
@@ -57,44 +63,51 @@ def operation_names(observed: Observed) -> list[str]:
 
 
 def draft_calls(evidence: Evidence, notices: list[str]) -> Draft:
-    seen = evidence.observed
+    """Return the draft of a model of calls, and add to `notices` what it assumes or leaves out."""
+    observed = evidence.observed
     profile, misjudged = learn_profile(evidence)
-    draft, names = Draft(counted=True), _variant_names(seen, profile)
-    first: dict[int, str] = {}
+    draft, names = Draft(counted=True), _variant_names(observed, profile)
+    # The name of each operation's first variant. That one is the parent of the others, so they inherit its
+    # law and time.
+    main_names: dict[int, str] = {}
     for variant, name in names.items():
-        service, operation = seen.operations[variant.operation][0], variant.operation
+        service, operation = observed.operations[variant.operation][0], variant.operation
         draft.modules.setdefault(service, Module())
         writer, options = StepWriter(evidence, profile, names, operation), profile.options[variant]
         fitted = evidence.programs.get(operation)
         steps = program_steps(fitted, partial(writer.call_to, options)) if fitted else writer.steps(options)
-        draft.modules[name] = Module(first.get(operation, service) if name != service else None, calls=steps)
-        first.setdefault(operation, name)
-    _add_laws(draft, evidence, first)
+        draft.modules[name] = Module(
+            main_names.get(operation, service) if name != service else None, calls=steps
+        )
+        main_names.setdefault(operation, name)
+    _add_laws(draft, evidence, main_names)
     _add_interfaces(draft, evidence)
-    for operation, name in first.items():
-        if operation in evidence.misdescribed:  # as a key, so that a saved model still warns
+    for operation, name in main_names.items():
+        # The warnings are stored in the model, so that it still gives them after it is saved and loaded.
+        if operation in evidence.misdescribed:
             draft.update(name, caveat=f"{evidence.misdescribed[operation]}. {_FAR_OFF}")
         elif evidence.breakers.get(operation):
             draft.update(name, caveat=_BREAKER)
-        total, count = seen.time[operation]
-        if seen.time[:, 1].any():
+        total, count = observed.time[operation]
+        if observed.time[:, 1].any():
             draft.update(name, time=seconds(total / count) if count else 0.0)
     draft.start = {names[variant]: weight(share) for variant, share in sorted(profile.start.items())}
     draft.rows = {(name,): {END: 1} for name in draft.start}
     draft.counted = sum(draft.start.values()) >= 2
-    notices += _notices(evidence, misjudged, _untangle(draft))
+    notices += _notices(evidence, misjudged, _remove_recursive_retries(draft))
     return draft
 
 
-def _variant_names(seen: Observed, profile: CallProfile) -> dict[Variant, str]:
-    own, services = operation_names(seen), {service for service, _ in seen.operations}
+def _variant_names(observed: Observed, profile: CallProfile) -> dict[Variant, str]:
+    """Name each variant. The first has the name of its operation, and the others add `#2`, `#3` and so on."""
+    plain_names, services = operation_names(observed), {service for service, _ in observed.operations}
     by_operation = defaultdict(list)
     for variant in profile.options:
         by_operation[variant.operation].append(variant)
     names: dict[Variant, str] = {}
     for operation, variants in by_operation.items():
-        name, service = own[operation], seen.operations[operation][0]
-        if name == service and len(variants) > 1:  # only an operation can have variants
+        name, service = plain_names[operation], observed.operations[operation][0]
+        if name == service and len(variants) > 1:  # a module cannot have variants, but an operation can
             name = f"{service}:{UNNAMED}"
         elif name != service and name in services:
             name += " (operation)"
@@ -102,61 +115,68 @@ def _variant_names(seen: Observed, profile: CallProfile) -> dict[Variant, str]:
     return names
 
 
-def _counts(trials: Iterable[Trials]) -> tuple[float, float]:
+def _failures_and_visits(trials: Iterable[Trials]) -> tuple[float, float]:
     pairs = [(one.failures, one.visits) for one in trials]
     return sum(failures for failures, _ in pairs), sum(visits for _, visits in pairs)
 
 
-def _law(trials: Sequence[Trials]) -> PerVisit | None:
-    failures, visits = _counts(trials)
+def _pooled_law(trials: Sequence[Trials]) -> PerVisit | None:
+    """The failure law that these trials give together, or None if there are none."""
+    failures, visits = _failures_and_visits(trials)
     return observed_law(failures, visits) if visits else None
 
 
 def _add_laws(draft: Draft, evidence: Evidence, names: dict[int, str]) -> None:
-    """A retry shares the law of a first try, and an operation its service's, unless the data tell them apart."""
+    """Give each service a failure law. `names` has the name of each operation in the draft.
+
+    A retry shares the law of a first attempt, and an operation shares that of its service, unless their
+    failure rates differ significantly.
+    """
     by_service: dict[str, dict[int, list[Trials]]] = defaultdict(dict)
     for operation, name in names.items():
-        first, again = (evidence.trials.get((operation, retry), Trials()) for retry in (False, True))
-        if apart := differ(*_counts([first]), *_counts([again])):
-            draft.update(name, failure_on_retry=_law([again]))
+        first, retries = (evidence.trials.get((operation, retry), Trials()) for retry in (False, True))
+        if retries_differ := differ(*_failures_and_visits([first]), *_failures_and_visits([retries])):
+            draft.update(name, failure_on_retry=_pooled_law([retries]))
         by_service[evidence.observed.operations[operation][0]][operation] = (
-            [first] if apart else [first, again]
+            [first] if retries_differ else [first, retries]
         )
     for service, operations in by_service.items():
         pooled = dict(operations)
         while len(pooled) > 1:
-            failures, visits = _counts(one for own in pooled.values() for one in own)
-            counts = {operation: _counts(own) for operation, own in pooled.items()}
-            odd = [op for op, (f, n) in counts.items() if differ(f, n, failures - f, visits - n)]
-            if not odd:
+            failures, visits = _failures_and_visits(one for trials in pooled.values() for one in trials)
+            counts = {operation: _failures_and_visits(trials) for operation, trials in pooled.items()}
+            outliers = [op for op, (f, n) in counts.items() if differ(f, n, failures - f, visits - n)]
+            if not outliers:
                 break
-            # One operation that fails much makes all the others look odd, so the farthest goes first.
-            worst = max(odd, key=lambda op: abs(counts[op][0] / counts[op][1] - failures / visits))
-            draft.update(names[worst], law=_law(pooled.pop(worst)))
-        draft.update(service, law=_law([one for own in pooled.values() for one in own]))
+            # One operation that fails often makes all the others look like outliers too. So only the farthest
+            # is split off before the test is repeated.
+            farthest = max(outliers, key=lambda op: abs(counts[op][0] / counts[op][1] - failures / visits))
+            draft.update(names[farthest], law=_pooled_law(pooled.pop(farthest)))
+        draft.update(service, law=_pooled_law([one for trials in pooled.values() for one in trials]))
 
 
 def _add_interfaces(draft: Draft, evidence: Evidence) -> None:
+    """Add an interface for each pair of services between which calls failed although the callee did not."""
     totals: dict[tuple[str, str], tuple[float, float]] = {}
-    for pair, (lost, made) in evidence.transfers.items():
+    for pair, (failures, transfers) in evidence.transfers.items():
         caller, callee = (evidence.observed.operations[operation][0] for operation in pair)
         before = totals.get((caller, callee), (0.0, 0.0))
-        totals[caller, callee] = before[0] + lost, before[1] + made
-    for ends, (lost, made) in sorted(totals.items()):
-        if lost and draft.modules.keys() >= set(ends):
-            draft.interfaces[ends] = observed_law(lost, made)
+        totals[caller, callee] = before[0] + failures, before[1] + transfers
+    for services, (failures, transfers) in sorted(totals.items()):
+        if failures and draft.modules.keys() >= set(services):
+            draft.interfaces[services] = observed_law(failures, transfers)
 
 
-def _untangle(draft: Draft) -> list[str]:
-    """Recursion cannot pass through a retry. Remove the retries that it does, and return their callers."""
+def _remove_recursive_retries(draft: Draft) -> list[str]:
+    """Remove the retries of recursive calls, which a model may not have, and return their callers."""
     calls = {
         name: [(site.callee, site.attempts) for site in call_sites(lower(module.calls))]
         for name, module in draft.modules.items()
     }
-    if all(attempts == 1 for own in calls.values() for _, attempts in own):
+    if all(attempts == 1 for sites in calls.values() for _, attempts in sites):
         return []
-    number = {name: place for place, name in enumerate(calls)}
-    pairs = [(number[name], number[callee]) for name, own in calls.items() for callee, _ in own]
+    number = {name: index for index, name in enumerate(calls)}
+    pairs = [(number[name], number[callee]) for name, sites in calls.items() for callee, _ in sites]
     cycles = defaultdict(set)
     for name, component in zip(calls, component_labels(pairs, len(calls)), strict=True):
         cycles[component].add(name)
@@ -164,29 +184,41 @@ def _untangle(draft: Draft) -> list[str]:
     for cycle in cycles.values():
         for name in cycle:
             if any(callee in cycle and attempts > 1 for callee, attempts in calls[name]):
-                draft.update(name, calls=transformed(draft.modules[name].calls, partial(_once, cycle)))
+                draft.update(
+                    name, calls=transformed(draft.modules[name].calls, partial(_without_retries, cycle))
+                )
                 changed.append(name)
     return sorted(changed)
 
 
-def _once(cycle: set[str], step: Step) -> Step:
+def _without_retries(cycle: set[str], step: Step) -> Step:
+    """The step with a single attempt if it calls a member of `cycle`, and otherwise unchanged."""
     return replace(step, attempts=1) if step.call in cycle else step
 
 
-def _notices(evidence: Evidence, misjudged: dict[str, float], untangled: list[str]) -> list[str]:
+def _notices(evidence: Evidence, misjudged: dict[str, float], recursive_callers: list[str]) -> list[str]:
+    """Say what the model assumes, leaves out or describes badly.
+
+    `misjudged` holds the services for which the model misjudges the share of executions that reach them, each
+    with its relative error. `recursive_callers` are the operations whose retries were removed.
+    """
     seen, findings = evidence.observed, Findings()
     names = operation_names(seen)
     by_service = defaultdict(list)
     for service, operation in seen.operations:
         by_service[service].append(operation)
-    alike = [f"{service}:{name}" for service, own in by_service.items() for name in alike_names(own)]
+    alike = [f"{service}:{name}" for service, ops in by_service.items() for name in alike_names(ops)]
     findings.add(Odd.ALIKE, len(alike), alike)
     notices = findings.notices()
     guarded = {
-        f"{names[op]} -> {names[target]}" for op, own in evidence.breakers.items() for target in own.values()
+        f"{names[op]} -> {names[target]}"
+        for op, skipped in evidence.breakers.items()
+        for target in skipped.values()
     }
     for sign in sorted(set(evidence.misdescribed.values())):
-        wrong = sorted(names[operation] for operation, own in evidence.misdescribed.items() if own == sign)
+        wrong = sorted(
+            names[operation] for operation, its_sign in evidence.misdescribed.items() if its_sign == sign
+        )
         notices.append(f"The model misdescribes {listing(wrong)}, which {sign}. {_FAR_OFF}")
     if evidence.programs:
         notices.append(
@@ -214,8 +246,8 @@ def _notices(evidence: Evidence, misjudged: dict[str, float], untangled: list[st
             f"The runs take more forms than the model can hold, so it misjudges how many reach {listing(misjudged)}: "
             f"by up to {misjudged[worst]:.0%} for one operation. Learn fewer at a time, with {argument('only')}."
         )
-    if untangled:
+    if recursive_callers:
         notices.append(
-            f"The retries of recursive calls from {listing(untangled)} were left out of the model."
+            f"The retries of recursive calls from {listing(recursive_callers)} were left out of the model."
         )
     return notices

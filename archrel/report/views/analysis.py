@@ -1,4 +1,4 @@
-"""`archrel analyze`: the answer, then the weakest modules, then the system in service."""
+"""The report of `archrel analyze`: the reliability, the weakest modules, and the system in service."""
 
 from __future__ import annotations
 
@@ -24,63 +24,68 @@ def view(result: Analysis) -> Document:
     run, service, unit = result.discrete, result.continuous, result.time_unit
     blocks: list[Block] = []
     if run:
-        blocks += _run_answer(run)
+        blocks += _run_headlines(run)
     if service:
-        blocks += _service_answer(service, unit)
-    size = _size(result)
+        blocks += _service_headlines(service, unit)
+    size = _size_sentence(result)
     if run and run.run_time is not None:
         size += f" A run takes {duration(run.run_time, unit)} on average."
-    spread = [] if result.level is None else interval_blocks(result)
-    blocks += [block for block in spread if isinstance(block, Headline)]
+    intervals = [] if result.level is None else interval_blocks(result)
+    blocks += [block for block in intervals if isinstance(block, Headline)]
     blocks.append(Text(size))
     if run:
         blocks += _run_tables(run, result.model)
     elif service:
         blocks.append(_long_run_table(result, service))
     blocks.append(Later(partial(_pictures, result)))
-    blocks += [block for block in spread if not isinstance(block, Headline)]
+    blocks += [block for block in intervals if not isinstance(block, Headline)]
     if service:
         blocks += _service_tables(service, unit, occupancy_shown=run is None)
     return Document(result.model.name or "Reliability", blocks, model_settings(result.model))
 
 
-def _size(result: Analysis) -> str:
+def _size_sentence(result: Analysis) -> str:
     model = result.model
     counts = {"module": len(model.owners), "operation": len(model.operations)}
     counts |= {"resource": len(model.resources), "variable": len(model.variables)}
     parts = [counted(count, noun) for noun, count in counts.items() if count]
-    if model.chain.moves.nnz or model.is_plain_chain:  # else a run is one call, and no chain is seen
+    # If a run is a single call, the order and the states of the chain would tell the reader nothing.
+    if model.chain.moves.nnz or model.is_plain_chain:
         parts += [f"order {result.order}", counted(result.states, "state")]
     return f"{', '.join(parts)}."
 
 
-def _run_answer(run: Discrete) -> list[Block]:
+def _run_headlines(run: Discrete) -> list[Block]:
     detail = f"{run.method}; unreliability {number(run.unreliability)}"
-    answer: list[Block] = [
+    headlines: list[Block] = [
         Headline("Reliability of one run", nines(run.reliability, run.unreliability), detail)
     ]
     if run.bounds is not None:
         low, high = (nines(bound) for bound in run.bounds)
-        span = f"{low} to {high}" if low != high else f"{number(run.bounds[1] - run.bounds[0], 2)} apart"
-        answer.append(Headline("Bounds", span, "99.9% confidence"))
+        bounds = f"{low} to {high}" if low != high else f"{number(run.bounds[1] - run.bounds[0], 2)} apart"
+        headlines.append(Headline("Bounds", bounds, "99.9% confidence"))
     if run.unreliability_if_handled != run.unreliability or run.reliability_if_handled != run.reliability:
-        hopeful = nines(run.reliability_if_handled, run.unreliability_if_handled)
-        answer.append(Headline(IF_HANDLED, hopeful, f"unreliability {number(run.unreliability_if_handled)}"))
+        if_handled = nines(run.reliability_if_handled, run.unreliability_if_handled)
+        headlines.append(
+            Headline(IF_HANDLED, if_handled, f"unreliability {number(run.unreliability_if_handled)}")
+        )
     if run.hierarchical_reliability is not None:
         product = nines(run.hierarchical_reliability, run.hierarchical_unreliability)
-        answer.append(Headline("Hierarchical approximation", product))
-    return answer
+        headlines.append(Headline("Hierarchical approximation", product))
+    return headlines
 
 
-def _service_answer(service: Continuous, unit: str | None) -> list[Block]:
+def _service_headlines(service: Continuous, unit: str | None) -> list[Block]:
     last = int(np.argmax(service.times))
-    lack = service.unreliability[last]
+    unreliability = service.unreliability[last]
     label = f"Reliability over {duration(service.times[last], unit)} in service"
-    answer: list[Block] = [
-        Headline(label, nines(service.reliability[last], lack), f"unreliability {number(lack)}")
+    headlines: list[Block] = [
+        Headline(
+            label, nines(service.reliability[last], unreliability), f"unreliability {number(unreliability)}"
+        )
     ]
     mttf = service.mttf_status.replace("-", " ") if service.mttf is None else duration(service.mttf, unit)
-    return [*answer, Headline("Mean time to failure", mttf)]
+    return [*headlines, Headline("Mean time to failure", mttf)]
 
 
 def _run_tables(run: Discrete, model: Architecture) -> list[Block]:
@@ -93,10 +98,11 @@ def _run_tables(run: Discrete, model: Architecture) -> list[Block]:
     ]
     if (modules["time"] > 0).any():
         columns.append(Column("time", "Time", modules["time"], partial(duration, unit=model.time_unit)))
-    flawless = model.has_calls and not run.unreliability  # as when learned from traces without an error
-    order = np.argsort(-modules["calls" if flawless else "failure_share"], kind="stable")
+    # A model that was learned from traces without an error has no shares of failures to sort by.
+    never_fails = model.has_calls and not run.unreliability
+    order = np.argsort(-modules["calls" if never_fails else "failure_share"], kind="stable")
     blocks: list[Block] = [
-        Table("modules", f"Modules, {'busiest' if flawless else 'weakest'} first", columns, order)
+        Table("modules", f"Modules, {'busiest' if never_fails else 'weakest'} first", columns, order)
     ]
     if model.has_calls:
         blocks += call_tables.load_note(run)
@@ -140,7 +146,7 @@ def _run_tables(run: Discrete, model: Architecture) -> list[Block]:
 
 
 def _long_run_table(result: Analysis, service: Continuous) -> Table:
-    """Without END there are no failure shares of a run, but the long run still tells who is weakest."""
+    """The modules by their share of the long-run intensity, for a model that has no END and so no run."""
     from archrel.solve.long_run import long_run_intensity
 
     long_run = long_run_intensity(result.model, float(service.times.max()))
@@ -153,6 +159,7 @@ def _long_run_table(result: Analysis, service: Continuous) -> Table:
 
 
 def _service_tables(service: Continuous, unit: str | None, occupancy_shown: bool) -> list[Block]:
+    """The tables of R(t) and of the occupancy. The terminal shows the latter only if `occupancy_shown`."""
     pairs = list(zip(service.reliability, service.unreliability, strict=True))
     columns = [
         Column("time", "Time", service.times, partial(duration, unit=unit)),

@@ -1,4 +1,4 @@
-"""The pictures of a model with calls, which only plots and the page ask for."""
+"""The drawing of a model's call graph. It is built only for plots and the HTML page, not for text."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from archrel.model.call_sites import call_sites
 from archrel.report.blocks import Block, Call, CallDrawing
 from archrel.solve.calls import graph as calling
 
-_MOST_OPERATIONS = 40  # boxes; with more, each module's operations share one
+# If a box for each operation would make more boxes than this, the operations of a module share one.
+_MOST_OPERATIONS = 40
+# The limits on the boxes and on the arrows that are drawn.
 MOST_BOXES, MOST_CALLS = 150, 400
 
 
@@ -23,10 +25,11 @@ def call_graph(
     operations: bool = True,
     marked: tuple[str, ...] = (),
 ) -> list[Block]:
-    """The call graph, or nothing for a model without calls.
+    """Draw the call graph, or return nothing for a model without calls.
 
-    `shares` run along `model.modules`, and a box shows the sum over all that it stands for; `meaning` is the
-    caption's sentence on them. With `operations`, each has a box while they are few. `marked` get a bold frame.
+    `shares` has a figure for each of `model.modules`, and a box shows the sum over all that it stands for.
+    `meaning` is the sentence of the caption that explains those figures. With `operations`, each operation
+    has a box of its own if there are few of them. The boxes that `marked` names get a bold frame.
     """
     if not (model.has_calls and model.chain.size):
         return []
@@ -43,21 +46,22 @@ def call_graph(
             attempts[call] = max(attempts.get(call, 1), site.attempts)
     figures = np.full(size, np.nan) if shares is None else sums(box, shares, size)
     roots = list(dict.fromkeys(box[graph.roots].tolist()))
+    # The extra node -1 lies above all roots, so that one search finds a shortest path to every box.
     links = nx.DiGraph([(-1, root) for root in roots] + [(a, b) for a, b, _ in attempts])
     paths = nx.single_source_shortest_path(links, -1, cutoff=MOST_BOXES)
     del paths[-1]
-    kept: dict[int, int] = {}
+    kept: dict[int, int] = {}  # the index in the drawing of each box that is drawn
     for module in sorted(paths, key=lambda module: -np.nan_to_num(figures[module])):
-        way = [
-            step for step in paths[module][1:] if step not in kept
-        ]  # so that no box is cut off from the top
-        if len(kept) + len(way) <= MOST_BOXES:
-            kept |= {step: len(kept) + at for at, step in enumerate(way)}
+        # A box is kept together with a path of callers, so that none is cut off from the top.
+        missing = [node for node in paths[module][1:] if node not in kept]
+        if len(kept) + len(missing) <= MOST_BOXES:
+            kept |= {node: len(kept) + offset for offset, node in enumerate(missing)}
     calls = [
         Call(kept[a], kept[b], role, n) for (a, b, role), n in attempts.items() if a in kept and b in kept
     ]
-    tree = {(kept.get(paths[module][-2]), place) for module, place in kept.items()}
-    calls.sort(key=lambda call: ((call.caller, call.callee) not in tree, call.callee))
+    # The calls on those paths come first, so that they survive the limit on calls.
+    path_edges = {(kept.get(paths[module][-2]), index) for module, index in kept.items()}
+    calls.sort(key=lambda call: ((call.caller, call.callee) not in path_edges, call.callee))
     top = "modules of the control flow" if model.chain.moves.nnz else "entry points"
     caption = (
         f"{meaning} Calls run downwards from the {top}, which have a dot. Point at a box to trace its calls."
@@ -76,7 +80,7 @@ def call_graph(
             figures[list(kept)].tolist(),
             calls[:MOST_CALLS],
             [kept[root] for root in roots if root in kept],
-            [place for place, name in enumerate(names) if name in marked],
+            [index for index, name in enumerate(names) if name in marked],
             caption.strip(),
         )
     ]

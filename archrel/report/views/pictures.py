@@ -1,4 +1,4 @@
-"""The pictures of an analysis, which only plots and the page ask for."""
+"""The drawings and charts of an analysis. They are built only for plots and the HTML page, not for text."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from archrel.solve.long_run import long_run_intensity
 from archrel.solve.service.continuous import analyze_continuous
 from archrel.solve.usage import usage
 
-MOST_MODULES = 120
-MOST_EDGES = 300
-_OCCUPANCY_CURVES = 8
+MOST_MODULES = 120  # the limit on the boxes in the drawing of the control flow
+MOST_EDGES = 300  # the limit on the edges between them
+_OCCUPANCY_CURVES = 8  # the limit on the modules in the chart of occupancy
 
 
 def drawing(result: Analysis) -> list[Block]:
-    """The control flow, unless a run is one call, and the call graph."""
+    """Draw the control flow, unless a run is a single call, and the call graph if the model has calls."""
     model, chain, size = result.model, result.model.chain, len(result.model.modules)
     if result.discrete:
         shares, visits = _failure_shares(model, result.discrete), usage(model).state_visits
@@ -32,6 +32,7 @@ def drawing(result: Analysis) -> list[Block]:
     elif result.continuous:
         long_run = long_run_intensity(model, float(result.continuous.times.max()))
         shares = long_run.modules / (long_run.intensity or np.nan)
+        # The visits to a module are divided evenly among its states.
         visits = (long_run.visits / np.maximum(np.bincount(chain.module, minlength=size), 1))[chain.module]
         meaning, caption = "Colour and figure: share of the long-run intensity.", "Line weight: traffic."
     else:
@@ -40,11 +41,11 @@ def drawing(result: Analysis) -> list[Block]:
     calls = call_graph(model, shares, meaning)
     if calls and not chain.moves.nnz:
         return calls
-    return [_flow(model, shares, visits, f"{meaning} {caption}".strip()), *calls]
+    return [_control_flow(model, shares, visits, f"{meaning} {caption}".strip()), *calls]
 
 
 def _failure_shares(model: Architecture, run: Discrete) -> Floats:
-    """Along `model.modules`: each operation's share, and for a module what its operations leave of its own."""
+    """The share of the failures for each of `model.modules`. A module's share excludes its operations'."""
     shares = np.zeros(len(model.modules))
     shares[model.operations] = run.operations.columns["failure_share"]
     whole = run.modules.columns["failure_share"]
@@ -53,8 +54,12 @@ def _failure_shares(model: Architecture, run: Discrete) -> Floats:
     return shares
 
 
-def _flow(model: Architecture, shares: Floats, visits: Floats, caption: str) -> Drawing:
-    """A box for each module or operation. Its variants, `when` entries and values share the box."""
+def _control_flow(model: Architecture, shares: Floats, visits: Floats, caption: str) -> Drawing:
+    """Draw a box for each module or operation, with edges weighted by the hand-overs between them.
+
+    Variants, `when` entries and the states for different values of variables share the box of their module or
+    operation. `shares` has an entry for each of `model.modules`, and `visits` for each state of the chain.
+    """
     chain, size = model.chain, len(model.modules)
     box, shown = np.arange(size), np.full(size, not model.has_calls)
     for nested in model.hierarchy.parents:
@@ -85,7 +90,10 @@ def _flow(model: Architecture, shares: Floats, visits: Floats, caption: str) -> 
 
 
 def service_charts(result: Analysis) -> list[Block]:
-    """Curves up to the latest time asked for, however few times that was."""
+    """Chart R(t), the intensity and the occupancy up to the latest time that was asked for.
+
+    The model is solved again on a fine grid, since the analysis may have only a few times.
+    """
     if result.continuous is None:
         return []
     model, unit, end = result.model, result.time_unit, result.continuous.times.max()
@@ -98,9 +106,10 @@ def service_charts(result: Analysis) -> list[Block]:
     curve, _ = analyze_continuous(model, model.chain, times)
     (axis, factor), occupancy = time_axis(end, unit), curve.occupancy
     busiest = np.argsort(-occupancy.array.mean(axis=1), kind="stable")[:_OCCUPANCY_CURVES]
-    # Where the first visits are a blink of the horizon, their spike would flatten the rest.
-    opening = min(0.999 * end / (CURVE_POINTS - 1), 100 * model.chain.time.max())
-    settled = (times >= opening) | (end < 1e3 * shortest)
+    # If visits are very short beside the time axis, the intensity's spike during the first few would flatten
+    # the rest of its chart. Those times are then left out.
+    transient_end = min(0.999 * end / (CURVE_POINTS - 1), 100 * model.chain.time.max())
+    settled = (times >= transient_end) | (end < 1e3 * shortest)
     times = times * factor
     return [
         Chart(
