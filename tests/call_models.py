@@ -29,28 +29,30 @@ def random_calls(seed, *, outages=False, handling=True):
     def step(callees, depth):
         kind = rng.choice(["call"] * 4 + ["calls", "any", "one_of"] * (depth < 1))
         if kind == "call":
-            found = {"call": rng.choice(callees)}
+            keys = {"call": rng.choice(callees)}
         else:
-            found = {kind: [step(callees, depth + 1) for _ in range(rng.randint(2, 2 + (kind == "any")))]}
-        for option in found.get("one_of", ()):
+            keys = {kind: [step(callees, depth + 1) for _ in range(rng.randint(2, 2 + (kind == "any")))]}
+        for option in keys.get("one_of", ()):
             option["weight"] = rng.randint(1, 3)
         if kind == "any":
-            found["need"] = rng.randint(1, len(found["any"])) if handling else len(found["any"])
+            keys["need"] = rng.randint(1, len(keys["any"])) if handling else len(keys["any"])
         if handling and rng.random() < 0.4:
-            found["attempts"] = rng.randint(2, 3)
+            keys["attempts"] = rng.randint(2, 3)
         if handling and rng.random() < 0.2 and depth < 2:
-            found["fallback"] = step(callees, depth + 1)
+            keys["fallback"] = step(callees, depth + 1)
         if handling and rng.random() < 0.2:
-            found["handled"] = rng.choice([1, "unknown", chance(), {"survived": 3, "of": 4}])
+            keys["handled"] = rng.choice([1, "unknown", chance(), {"survived": 3, "of": 4}])
         if rng.random() < 0.15:
-            found["count"] = rng.choice([2, {0: 1, 2: 2}])
+            keys["count"] = rng.choice([2, {0: 1, 2: 2}])
         if rng.random() < 0.25:
-            found["probability"] = chance()
-        return found
+            keys["probability"] = chance()
+        return keys
 
     modules = {name: {"reliability": chance(5)} for name in names}
-    for place, name in enumerate(names[:-1]):
-        modules[name]["calls"] = [step(names[place + 1 :], 0) for _ in range(rng.randint(place == 0, 2))]
+    for position, name in enumerate(names[:-1]):
+        modules[name]["calls"] = [
+            step(names[position + 1 :], 0) for _ in range(rng.randint(position == 0, 2))
+        ]
     retried_groups = any(
         "attempts" in s and "call" not in s for m in modules.values() for s in _all(m.get("calls", ()))
     )
@@ -64,12 +66,12 @@ def random_calls(seed, *, outages=False, handling=True):
     if outages:
         model["resources"] = {zone: {"availability": chance(7)} for zone in ("east", "west")}
         for name in rng.sample(names, 3):
-            placed = [
+            deployments = [
                 {"replicas": ["east", ["east", "west"]], "need": rng.randint(1, 2)},
                 {"runs_on": ["west"]},
                 {},
             ]
-            modules[name] |= {"availability": chance(6)} | rng.choice(placed)
+            modules[name] |= {"availability": chance(6)} | rng.choice(deployments)
     return model
 
 
@@ -81,7 +83,7 @@ def _all(steps):
 
 
 class Ending(NamedTuple):
-    """Of one execution whose choices are all made. `blame` sums to 1 - `success`."""
+    """The result of one execution, given all its random choices. `blame` sums to 1 - `success`."""
 
     success: Fraction
     calls: Counter
@@ -127,7 +129,7 @@ def _quorum(members, need):
 
 
 class _BruteForce:
-    """A step has a list of (probability, Ending), one for each way that its choices can fall."""
+    """Solves a step into a list of (probability, Ending), one for each combination of its random choices."""
 
     def __init__(self, model, down, unknown):
         self.model, self.down, self.unknown, self.known = model, down, unknown, {}
@@ -222,7 +224,7 @@ def outage_states(model):
 
 
 def brute_force(model, unknown=0):
-    """How a run ends, which is one call to `start`. Unknown handling counts as `unknown`."""
+    """The exact result of a run, which is one call to `start`. Unknown handling has the chance `unknown`."""
     success, calls, blame = Fraction(0), Counter(), Counter()
     for down, weight in outage_states(model).items():
         solver = _BruteForce(model, down, unknown)

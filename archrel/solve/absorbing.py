@@ -1,7 +1,10 @@
-"""The absorbing Markov chain of a run: laws and interfaces as chances on the states and moves of the chain.
+"""The absorbing Markov chain of a run, in which a failed visit or transfer of control ends the run.
 
-This is the one place that says what a failure does to a run. The analyses ask here; only the simulator
-reads the laws for itself, so that it stays an independent check.
+This is the only file that says how failure laws and interfaces act on the chain. Every analysis gets that
+from here. Only the simulator reads the laws for itself, so that it stays an independent check.
+
+A move is a transition between two states of the chain, and a hand-over is the transfer of control that it
+makes. Below, P is the probability of a move, and q is the chance that its hand-over fails on an interface.
 """
 
 from __future__ import annotations
@@ -17,17 +20,17 @@ from archrel.model.architecture import Architecture
 
 @dataclass(frozen=True, eq=False)
 class FailingChain:
-    """The chain in which failures absorb. Each array runs over the states."""
+    """The chain in which a failure is an absorbing state. Each array runs over the states."""
 
-    survival: Floats  # of a visit
-    failure: Floats
-    handed: Sparse  # P (1 - q), with the stored entries of P
-    dropped: Floats  # the sum of P q over a row
-    end: Floats
+    survival: Floats  # the chance that a visit succeeds
+    failure: Floats  # the chance that a visit fails
+    handed: Sparse  # P (1 - q) for each move; it has the same stored entries as P
+    dropped: Floats  # the chance that the hand-over after a successful visit fails: the row sum of P q
+    end: Floats  # the chance that END follows a successful visit
 
     @property
     def moves(self) -> Sparse:
-        """From visit to visit, where neither the visit nor the hand-over fails."""
+        """The chance of each move from one visit to the next, with no failure in the visit or hand-over."""
         moves = with_data(self.handed, np.repeat(self.survival, np.diff(self.handed.indptr)))
         moves.data *= self.handed.data
         return moves
@@ -44,6 +47,7 @@ class FailingChain:
 
     @property
     def exits(self) -> Floats:
+        """The chance of absorption, by a failure or at END, before the next visit."""
         return self.failure + self.survival * (self.end + self.dropped)
 
     def solver(self, like: Absorbing | None = None) -> Absorbing:
@@ -55,19 +59,22 @@ def failing_chain(
     visits: tuple[Floats, Floats] | None = None,
     interfaces: tuple[Floats, Floats] | None = None,
 ) -> FailingChain:
-    """From the model's own laws, or from other (failure, survival) chances by state or by interface."""
+    """Build the chain from the model's own laws and interfaces.
+
+    `visits` and `interfaces` replace those with other (failure, survival) chances, by state and by interface.
+    """
     chain = model.chain
     failure, survival = visit_chances(model) if visits is None else visits
     handed, dropped = chain.moves, np.zeros(chain.size)
     if chain.interface is not None:
-        lost, kept = hand_over_chances(model, interfaces)
-        dropped = with_data(handed, handed.data * lost) @ np.ones(chain.size)
-        handed = with_data(handed, handed.data * kept)
+        fails, holds = hand_over_chances(model, interfaces)
+        dropped = with_data(handed, handed.data * fails) @ np.ones(chain.size)
+        handed = with_data(handed, handed.data * holds)
     return FailingChain(survival, failure, handed, dropped, chain.end)
 
 
 def visit_chances(model: Architecture) -> tuple[Floats, Floats]:
-    """For each state, the chances that the module's own work fails and that it survives."""
+    """For each state, the chances that a visit fails and survives by the module's own law, without calls."""
     return model.laws.chances(model.chain.module, model.chain.time)
 
 
@@ -80,13 +87,13 @@ def interface_chances(model: Architecture) -> tuple[Floats, Floats]:
 def hand_over_chances(
     model: Architecture, interfaces: tuple[Floats, Floats] | None = None
 ) -> tuple[Floats, Floats]:
-    """The same for each stored move of the chain."""
-    lost, kept = interface_chances(model) if interfaces is None else interfaces
-    return on_moves(model, lost, 0.0), on_moves(model, kept, 1.0)
+    """For each stored move of the chain, the chances that its hand-over fails and that it holds."""
+    fails, holds = interface_chances(model) if interfaces is None else interfaces
+    return on_moves(model, fails, 0.0), on_moves(model, holds, 1.0)
 
 
 def on_moves(model: Architecture, values: Floats, elsewhere: float) -> Floats:
-    """A value of each interface, for each stored move of the chain."""
+    """For each stored move, the entry of `values` for its interface, or `elsewhere` if it crosses none."""
     chain = model.chain
     if chain.interface is None:
         return np.broadcast_to(elsewhere, chain.moves.nnz)
@@ -94,10 +101,11 @@ def on_moves(model: Architecture, values: Floats, elsewhere: float) -> Floats:
 
 
 def failing_rates(model: Architecture) -> tuple[Floats, Floats, FailingChain]:
-    """The chain in continuous time: each state's rate of ending its visit, and its rate of failing.
+    """For continuous time: each state's rate of ending its visit, its rate of failing, and a FailingChain.
 
-    A rate law acts all through a visit, and a per-visit law or a hand-over at its end, so the
-    FailingChain holds only those two. A vanishing state, whose time is 0, has probabilities for rates.
+    A failure rate acts all through a visit, but a per-visit law and a hand-over act at its end. The
+    FailingChain holds only the latter two. For a vanishing state, whose time is 0, the rates are
+    probabilities per visit.
     """
     chain, laws = model.chain, model.laws
     vanishing = chain.time == 0

@@ -10,9 +10,10 @@ from archrel.solve.service.steady_state import LongRun, steady_state
 
 
 def long_run_intensity(model: Architecture, at: float | None = None) -> LongRun:
-    """The limit of lambda(t), for runs that follow one another.
+    """The limit of the failure intensity lambda(t), for runs that follow one another.
 
-    A varying law counts at its mean up to the time `at`, or else over the MTTF.
+    A law that varies in time is replaced by its mean intensity up to the time `at`, or by default up to the
+    mean time to failure.
     """
     averaged = Averaged(model, choose_window(model, Window(at) if at else None, by_run=False))
     settled = steady_state(averaged.model)

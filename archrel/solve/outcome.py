@@ -1,4 +1,8 @@
-"""What a solver says of one run: its reliability, and where its failures arise."""
+"""The results that solvers return for one run: its reliability, and where its failures arise.
+
+An outage state says which modules are down for the whole run. If there are too many such states to solve,
+some are sampled, and the results then carry confidence bounds.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +14,25 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.errors import AccuracyError
 
-ACCURACY = 1e-9  # relative, of every figure that is called exact
+ACCURACY = 1e-9  # the relative accuracy of every figure that is called exact
 
 
 @dataclass(frozen=True, eq=False)
 class Reliabilities:
-    """The reliability of one run under some what-ifs. The last axis of each array runs over the what-ifs."""
+    """The reliability of one run under some what-ifs, which are changes to the model's probabilities.
+
+    The last axis of each array runs over the what-ifs.
+    """
 
     reliability: Floats
     unreliability: Floats
-    # Two rows, the least and the most unreliability, if outage states were sampled. None if all is exact.
+    # The lower and the upper bound on the unreliability, as two rows. It is None if the figures are exact.
     bounds: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
 class EntryReliabilities(Reliabilities):
-    """Also the figures from each entry point, with a row for each in the order of `entry_points`."""
+    """Adds the figures for runs from each entry point, with rows in the order of `usage.entry_points`."""
 
     entry_reliability: Floats
     entry_unreliability: Floats
@@ -41,8 +48,8 @@ class Outcome:
     unreliability_if_handled: float
     modules: Floats
     interfaces: Floats
-    calls: Floats  # the visits and calls to each module, in runs that a failure cuts short
-    states: Floats  # the chance of failing in, beneath or right after a visit to each state of the chain
+    calls: Floats  # the expected visits and calls to each module, where a run stops at its failure
+    states: Floats  # by state of the chain, the chance of failing in a visit, in its calls or right after it
     # Returns the reliability and the unreliability by entry point, which may take further solves. The first
     # column is for the model as it is, and the last is for unknown handling taken as handled.
     entries: Callable[[], tuple[Floats, Floats]]
@@ -51,18 +58,19 @@ class Outcome:
 
 
 def complementary(success: Floats, failure: Floats) -> tuple[Floats, Floats]:
-    """The pair, made to sum to 1. The smaller of the two has more correct digits, so it gives the larger."""
+    """Make the chances sum to 1, by replacing the larger with 1 minus the smaller, which is more accurate."""
     rarely_fails = failure < success
     return np.where(rarely_fails, 1 - failure, success), np.where(rarely_fails, failure, 1 - success)
 
 
 def check_sum(total: float) -> None:
-    """Success and failure are computed apart, so their sum tests the solution."""
+    """Raise unless success and failure sum to 1. They are computed separately, so this tests the solution."""
     if not abs(total - 1) <= ACCURACY:
         raise AccuracyError(f"success and failure add up to {total!r}, which is not 1.")
 
 
 def estimate_notice(least: float, most: float) -> str:
+    """The notice for a sampled result, with enough digits to tell the two bounds apart."""
     digits = next((n for n in range(3, 12) if f"{least:.{n - 1}g}" != f"{most:.{n - 1}g}"), 12)
     return (
         "There are too many outage states to solve them all, so the likely ones are solved and the rest are "

@@ -1,4 +1,4 @@
-"""What a user should know about a model before trusting its figures."""
+"""Check a model before it is analysed, and word the notices that a user needs before trusting its figures."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from archrel.model.calls import UNKNOWN, walk
 from archrel.solve.calls.graph import call_graph, operations_called
 from archrel.solve.outages.deployment import Deployment
 
-_NAMED = 6
+_NAMED = 6  # the most modules or histories that a shortened list names
 
 
 def named_modules(model: Architecture, chosen: Bools) -> str:
-    """`'a', 'b' and 4 more`, without making a million names."""
+    """The chosen modules for a message, as in `'a', 'b' and 4 more`. It stays fast with a million modules."""
     (numbers,) = np.nonzero(chosen)
     more = f" and {len(numbers) - _NAMED:,} more" if len(numbers) > _NAMED else ""
     return listing(model.named(numbers[:_NAMED].tolist())) + more
@@ -30,12 +30,12 @@ def reached_modules(model: Architecture) -> Bools:
 
 
 def untimed(model: Architecture) -> Bools:
-    """For each module, whether a run can visit or call it and finds no time for that."""
+    """For each module, whether a run can visit or call it but the model gives no time for that."""
     return call_graph(model).untimed
 
 
 def needs_time(model: Architecture) -> Bools:
-    """The modules that fail by execution time but have none."""
+    """For each module, whether its law is a rate per unit of execution time but that time is missing."""
     return model.laws.by_time & untimed(model)
 
 
@@ -74,9 +74,9 @@ def review(model: Architecture) -> list[str]:
     ]
     if chain.automaton is not None and chain.node is not None:
         seen = chain.automaton.occurring(chain.node.tolist())
-        idle = [key for key, node in chain.automaton.nodes.items() if len(key) > 1 and node not in seen]
-        if idle:
-            notices.append(f"These histories never occur, so their keys are idle: {_labels(model, idle)}.")
+        absent = [key for key, node in chain.automaton.nodes.items() if len(key) > 1 and node not in seen]
+        if absent:
+            notices.append(f"These histories never occur, so their keys are idle: {_labels(model, absent)}.")
     if chain.interface is not None:
         used = np.bincount(chain.interface + 1, minlength=len(model.interfaces) + 1)[1:]
         used[list(call_graph(model).interfaces())] = 1
@@ -86,16 +86,18 @@ def review(model: Architecture) -> list[str]:
 
 
 def zero_failure_bound(visits: float, confidence: float = 0.95) -> float:
-    """The largest failure probability that `visits` without a failure support (exact binomial)."""
+    """The exact binomial upper bound on a failure probability, after `visits` without a failure."""
     return -math.expm1(math.log1p(-confidence) / visits)
 
 
 def _unreached_notices(model: Architecture, reached: Bools) -> list[str]:
+    """Name the modules that no run reaches. A module is reached if one of its operations is."""
     hierarchy, chain, entered = model.hierarchy, model.chain, reached.copy()
     for module in hierarchy.parents:
         if reached[module]:
             entered[list(hierarchy.lineage(module))] = True
-    # A `when` entry without a law is never a state's module, so its condition has to be tested.
+    # A `when` entry without a law never appears in `chain.module`. To tell whether a run reaches it, test its
+    # condition against the values of the variables in each state.
     for module, record in model.records.items() if chain.values is not None else ():
         if record.condition is not None and not entered[module]:
             holds = chain.visited == hierarchy.parents[module]
@@ -107,6 +109,7 @@ def _unreached_notices(model: Architecture, reached: Bools) -> list[str]:
 
 
 def _operation_notices(model: Architecture, reached: Bools) -> list[str]:
+    """Name the operations that make no calls although their module does, since calls are not inherited."""
     hierarchy = model.hierarchy
     bare = [
         m
@@ -141,14 +144,15 @@ def _handling_notices(model: Architecture, reached: Bools) -> list[str]:
 def _unused_notices(model: Architecture) -> list[str]:
     used = Deployment(model, np.ones(len(model.modules), dtype=bool)).used if model.resources else []
     notices = []
-    if idle := [name for name in model.resources if name not in used]:
-        notices.append(f"No module runs on the resources {listing(idle)}.")
+    if unused := [name for name in model.resources if name not in used]:
+        notices.append(f"No module runs on the resources {listing(unused)}.")
     if unread := [name for name in model.variables if name not in model.chain.variables]:
         notices.append(f"No module tests or uses the variables {listing(unread)}, so they change nothing.")
     return notices
 
 
 def _evidence_notices(model: Architecture) -> list[str]:
+    """Warn of the laws that are 0 only because no failure was observed."""
     unfailing = {
         module: law.visits
         for module, law in model.laws.counted.items()

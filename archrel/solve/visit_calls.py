@@ -1,4 +1,4 @@
-"""The calls of one visit, solved without the chain above them and without listing outage states."""
+"""Solve the calls of one visit to each module, without the Markov chain or an enumeration of outages."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
 from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.operators import Slot
-from archrel.solve.calls.tries import Try
+from archrel.solve.calls.tries import TryChances
 from archrel.solve.what_ifs import WhatIf, WhatIfSolver
 
 
@@ -25,11 +25,13 @@ class VisitCalls:
 
     @classmethod
     def none(cls, model: Architecture) -> VisitCalls:
+        """The figures for a model in which no module makes a call."""
         size = len(model.modules)
         return cls(np.ones(size), np.zeros(size), np.zeros(size))
 
     @classmethod
     def of(cls, forward: Forward) -> VisitCalls:
+        """Read the figures from calls that were solved for a single what-if."""
         expression = forward.expression
         calls = cls.none(expression.model)
         for module, work in expression.work.items():
@@ -38,10 +40,10 @@ class VisitCalls:
 
 
 def solve_calls(solver: WhatIfSolver, what_ifs: Sequence[WhatIf], *, in_service: bool) -> Forward:
-    """The calls under each what-if.
+    """Solve the calls under each what-if, which is a set of changes to the model's probabilities.
 
-    In service only an outage that is certain counts. In one run each call draws its callee's outage anew, which
-    is only rough.
+    With `in_service`, a module is down only if it is always down. Otherwise each call finds its callee down
+    independently of the other calls. That is only an approximation, since an outage lasts for the whole run.
     """
     down = solver.deployment.unavailability
     outages = dict(
@@ -49,14 +51,14 @@ def solve_calls(solver: WhatIfSolver, what_ifs: Sequence[WhatIf], *, in_service:
     )
     changed = set[Slot]().union(*what_ifs)
 
-    def chances(slot: Slot) -> Try:
+    def chances(slot: Slot) -> TryChances:
         if slot.kind == "outage":
             return 1 - outages[slot.number], outages[slot.number]
-        own = solver.base.chances(slot)
+        stated = solver.base.chances(slot)
         if slot not in changed:
-            return own
+            return stated
         laws = [what_if.get(slot) for what_if in what_ifs]
-        success, failure = np.transpose([(law.survival, law.probability) if law else own for law in laws])
+        success, failure = np.transpose([(law.survival, law.probability) if law else stated for law in laws])
         return (success.item(), failure.item()) if len(laws) == 1 else (success, failure)
 
     return Forward(solver.expression, chances)

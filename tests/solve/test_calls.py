@@ -41,7 +41,7 @@ def test_random_models_equal_brute_force(seed, outages):
 @pytest.mark.parametrize("seed", range(15))
 def test_importance_is_the_derivative_of_the_reliability(seed):
     solver = WhatIfSolver(archrel.from_dict(random_calls(seed, outages=seed % 2)))
-    for slot, found in solver.importance().items():
+    for slot, importance in solver.importance().items():
         failure, step = solver.base.chances(slot)[1], 1e-5
         if slot.kind == "law":
             failure = solver.model.laws.probability[slot.number]
@@ -51,7 +51,7 @@ def test_importance_is_the_derivative_of_the_reliability(seed):
         ]
         better, worse = solver.solve(sides).reliability
         width = sides[1][slot].probability - sides[0][slot].probability
-        assert found == pytest.approx((better - worse) / width, rel=1e-3, abs=1e-9)
+        assert importance == pytest.approx((better - worse) / width, rel=1e-3, abs=1e-9)
     assert Slot("law", 0) in solver.importance()
 
 

@@ -96,10 +96,15 @@ def test_random_second_order_models_against_mpmath(seed, monkeypatch):
         expected, mttf = reference(document, time)
     for rounds in (300, 0):  # the second way keeps the visits of time 0 as very fast states
         monkeypatch.setattr(vanishing, "_MAX_ROUNDS", rounds)
-        found = in_service(archrel.from_dict(document), time)
-        figures = [found.reliability, found.unreliability, found.hierarchical_reliability, found.intensity]
-        assert_allclose(np.ravel([*figures, *found.occupancy.values()]), expected, rtol=1e-7, atol=1e-16)
-        assert found.mttf == (mttf and pytest.approx(mttf, rel=1e-8))
+        service = in_service(archrel.from_dict(document), time)
+        figures = [
+            service.reliability,
+            service.unreliability,
+            service.hierarchical_reliability,
+            service.intensity,
+        ]
+        assert_allclose(np.ravel([*figures, *service.occupancy.values()]), expected, rtol=1e-7, atol=1e-16)
+        assert service.mttf == (mttf and pytest.approx(mttf, rel=1e-8))
 
 
 @pytest.mark.parametrize("visit", [1.0, 1e-7, 1e-13])
@@ -107,42 +112,46 @@ def test_one_module_with_a_self_loop(visit):
     model = build(
         {"a": {"time": visit, "failure": {"probability": 1e-20 * visit}}}, {"a": {"a": 0.9, "END": 0.1}}
     )
-    found = in_service(model, 1e5, 0, 1e5, 3e22)
-    assert_allclose(found.unreliability, [1e-15, 0, 1e-15, 1], rtol=1e-9)
-    assert_allclose(found.reliability[3], math.exp(-300), rtol=1e-9)
-    assert_allclose([*found.intensity, 1 / found.mttf], 1e-20, rtol=1e-9)
+    service = in_service(model, 1e5, 0, 1e5, 3e22)
+    assert_allclose(service.unreliability, [1e-15, 0, 1e-15, 1], rtol=1e-9)
+    assert_allclose(service.reliability[3], math.exp(-300), rtol=1e-9)
+    assert_allclose([*service.intensity, 1 / service.mttf], 1e-20, rtol=1e-9)
 
 
 def test_visits_of_no_time_can_fail_at_time_zero():
     modules = {"a": {"time": 0, "reliability": 0.9}, "b": {"time": 2}}
-    found = in_service(build(modules, {"a": "b", "b": "END"}, interfaces={"a -> b": 0.5}), 0, 4)
-    assert_allclose(found.reliability, [0.45, 0.45 * math.exp(-0.55 * 2)])
-    assert_allclose(found.hierarchical_reliability, np.exp([-0.55, -0.55 * 3]))
-    assert_allclose([*found.intensity, found.mttf], [0.275, 0.275, 0.45 / 0.275])
-    assert found.occupancy["a"].tolist() == [0, 0]
+    service = in_service(build(modules, {"a": "b", "b": "END"}, interfaces={"a -> b": 0.5}), 0, 4)
+    assert_allclose(service.reliability, [0.45, 0.45 * math.exp(-0.55 * 2)])
+    assert_allclose(service.hierarchical_reliability, np.exp([-0.55, -0.55 * 3]))
+    assert_allclose([*service.intensity, service.mttf], [0.275, 0.275, 0.45 / 0.275])
+    assert service.occupancy["a"].tolist() == [0, 0]
 
 
 @pytest.mark.parametrize("time", [0, 2])
 @pytest.mark.parametrize("on_end", ["restart", "stop"])
 def test_a_module_that_always_fails(time, on_end):
     modules = {"a": {"time": time, "reliability": 0}, "b": {"time": 1, "failure": {"intensity": "t"}}}
-    found = in_service(build(modules, {"a": "b", "b": "END"}, on_end=on_end), 2)
-    assert_allclose([*found.reliability, found.mttf], [math.exp(-1), 2] if time else [0, 0], rtol=1e-7)
+    service = in_service(build(modules, {"a": "b", "b": "END"}, on_end=on_end), 2)
+    assert_allclose([*service.reliability, service.mttf], [math.exp(-1), 2] if time else [0, 0], rtol=1e-7)
 
 
 def test_a_single_run_in_no_time():
-    found = in_service(build({"a": {"time": 0, "reliability": 0.75}}, {"a": "END"}, on_end="stop"), 0, 5)
-    assert (found.reliability.tolist(), found.intensity.tolist(), found.mttf) == ([0.75] * 2, [0] * 2, None)
+    service = in_service(build({"a": {"time": 0, "reliability": 0.75}}, {"a": "END"}, on_end="stop"), 0, 5)
+    assert (service.reliability.tolist(), service.intensity.tolist(), service.mttf) == (
+        [0.75] * 2,
+        [0] * 2,
+        None,
+    )
 
 
 def test_two_endless_loops():
     modules = {"s": {"time": 1}, "a": {"time": 1, "failure": {"rate": 0.5}}, "b": {"time": 9}}
     model = build(modules, {"s": {"a": 0.25, "b": 0.75}, "a": "a", "b": "b"})
-    found = in_service(model, 1e4)
+    service = in_service(model, 1e4)
     assert_allclose(
-        [*found.reliability, *found.intensity, long_run_intensity(model).intensity], [0.75, 1 / 8, 1 / 8]
+        [*service.reliability, *service.intensity, long_run_intensity(model).intensity], [0.75, 1 / 8, 1 / 8]
     )
-    assert found.mttf is None
+    assert service.mttf is None
 
 
 @pytest.mark.parametrize(
@@ -160,11 +169,11 @@ def test_times_that_cannot_work(modules, transitions, message):
 
 def test_intensity_that_is_infinite_at_the_start():
     result = archrel.analyze(alone("0.05 * t ** -0.9"), at=[0, 1e-3, 1e5])
-    found = result.continuous
-    assert_allclose(found.reliability, np.exp(-0.5 * found.times**0.1), rtol=1e-7)
-    assert_allclose(found.hierarchical_reliability, found.reliability, rtol=1e-7)
-    assert_allclose(found.mttf, math.gamma(11) / 0.5**10, rtol=1e-6)  # Weibull's mean
-    assert found.intensity[0] == math.inf
+    service = result.continuous
+    assert_allclose(service.reliability, np.exp(-0.5 * service.times**0.1), rtol=1e-7)
+    assert_allclose(service.hierarchical_reliability, service.reliability, rtol=1e-7)
+    assert_allclose(service.mttf, math.gamma(11) / 0.5**10, rtol=1e-6)  # Weibull's mean
+    assert service.intensity[0] == math.inf
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["continuous"]["intensity"][0] is None
 
 
@@ -178,10 +187,10 @@ def test_intensity_that_is_infinite_at_the_start():
 )
 def test_late_narrow_peak_in_a_stiff_model(intensity, area):
     modules = {"a": {"time": 1e-6, "failure": {"intensity": intensity}}, "b": {"time": 3e-6}}
-    found = in_service(build(modules, {"a": "b", "b": "END"}), 5e4, 87600)
-    assert_allclose(found.unreliability, [0, -math.expm1(-area / 4)], rtol=1e-6)
-    assert_allclose(found.hierarchical_reliability, [1, math.exp(-area / 4)], rtol=1e-9)
-    assert found.mttf is None
+    service = in_service(build(modules, {"a": "b", "b": "END"}), 5e4, 87600)
+    assert_allclose(service.unreliability, [0, -math.expm1(-area / 4)], rtol=1e-6)
+    assert_allclose(service.hierarchical_reliability, [1, math.exp(-area / 4)], rtol=1e-9)
+    assert service.mttf is None
 
 
 @pytest.mark.parametrize(
@@ -212,9 +221,9 @@ def test_formulas_that_cancel_near_zero(intensity, slope):
     ],
 )
 def test_mttf_of_formulas(intensity, mttf):
-    found = in_service(alone(intensity), 1)
-    assert found.mttf == (mttf and pytest.approx(mttf, rel=1e-6))
-    assert found.mttf_status == ("finite" if mttf else "infinite")
+    service = in_service(alone(intensity), 1)
+    assert service.mttf == (mttf and pytest.approx(mttf, rel=1e-6))
+    assert service.mttf_status == ("finite" if mttf else "infinite")
 
 
 def test_mttf_of_a_growth_curve_beside_a_constant_rate():
@@ -250,9 +259,11 @@ def test_large_model_that_starts_anywhere(visit):
     size = 5000
     cycle = csr_array((np.full(size, 0.9), (np.arange(size), (np.arange(size) + 1) % size)))
     rate = 1e-15 * np.random.default_rng(0).random(size)
-    found = in_service(archrel.from_matrix(cycle, np.full(size, 1 / size), rate=rate, time=visit), 10)
-    assert_allclose([*found.unreliability / 10, *found.intensity, 1 / found.mttf], rate.mean(), rtol=1e-8)
-    assert_allclose(found.occupancy["17"], 1 / size, rtol=1e-8)
+    service = in_service(archrel.from_matrix(cycle, np.full(size, 1 / size), rate=rate, time=visit), 10)
+    assert_allclose(
+        [*service.unreliability / 10, *service.intensity, 1 / service.mttf], rate.mean(), rtol=1e-8
+    )
+    assert_allclose(service.occupancy["17"], 1 / size, rtol=1e-8)
 
 
 def test_a_visit_lasts_as_long_as_its_call():
@@ -261,9 +272,11 @@ def test_a_visit_lasts_as_long_as_its_call():
         "db": {"time": 1.5, "operations": {"read": {"reliability": 0.9}, "write": {"reliability": 1}}},
     }
     model = archrel.from_dict({"modules": modules, "start": "web"})
-    found = in_service(model, 8)
-    assert {name: shares[0] for name, shares in found.occupancy.items()} == pytest.approx(
+    service = in_service(model, 8)
+    assert {name: shares[0] for name, shares in service.occupancy.items()} == pytest.approx(
         {"web": 0.25, "db": 0.75}
     )
-    assert_allclose([found.reliability[0], reliability_at(model, found.times)[0][0]], math.exp(-0.1 * 8 / 4))
-    assert_allclose([found.mttf, mean_time_to_failure(model).value], 40)
+    assert_allclose(
+        [service.reliability[0], reliability_at(model, service.times)[0][0]], math.exp(-0.1 * 8 / 4)
+    )
+    assert_allclose([service.mttf, mean_time_to_failure(model).value], 40)

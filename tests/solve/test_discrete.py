@@ -1,3 +1,5 @@
+"""One run of a model without calls, against closed forms, exact fractions and Cheung's published figure."""
+
 import math
 from fractions import Fraction
 

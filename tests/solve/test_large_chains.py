@@ -1,4 +1,4 @@
-"""Models large enough that their two solves run side by side."""
+"""Models so large that the chains with and without failures are solved in parallel."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from tests.markov.chains import assert_close, scattered
 
 @pytest.mark.parametrize("reach", [10, None])
 def test_like_modules_give_a_geometric_run(reach):
-    """With the same chance e to end and f to fail everywhere, a run fails with f / (f + e - f e)."""
+    """If each visit fails with chance f and has chance e of END, a run fails with f / (f + e - f e)."""
     size, ending, failing = 40_000, 1 / 64, 1e-17
     moves = scattered(size, reach=reach)
     moves = moves * ((1 - ending) / moves.sum(axis=1))[:, None]

@@ -80,17 +80,17 @@ def test_a_long_chain_of_transitions_with_outages():
 def test_the_likely_states_and_the_sample_together_follow_the_product_law():
     down = np.array([[0.3, 0.9, 0.05, 0.0, 0.5], [0.2, 0.2, 1.0, 0.1, 0.01]])
     states = LikelyStates(1 - down, down, np.array([0.75, 0.25]), 9)
-    found = Counter(
+    listed = Counter(
         {(g, *row): p for g, row, p in zip(states.group, states.down, states.chance, strict=True)}
     )
     draws = 40_000
     drawn = Counter((g, *row) for g, row in zip(*states.sample(draws, np.random.default_rng(1)), strict=True))
-    assert len(found) <= 9 and not found.keys() & drawn.keys()
+    assert len(listed) <= 9 and not listed.keys() & drawn.keys()
     for group, weight in enumerate([0.75, 0.25]):
         for row in itertools.product([False, True], repeat=5):
             chance = weight * np.prod(np.where(row, down[group], 1 - down[group]))
-            if (group, *row) in found:
-                assert found[group, *row] == pytest.approx(chance, rel=1e-12)
+            if (group, *row) in listed:
+                assert listed[group, *row] == pytest.approx(chance, rel=1e-12)
             else:
                 expected = draws * chance / states.rest
                 assert abs(drawn[group, *row] - expected) <= 5 * math.sqrt(expected)

@@ -1,7 +1,18 @@
-"""The backward (adjoint) pass over a compiled expression: what each leaf's executions are worth.
+"""The backward (adjoint) pass over a compiled expression, which answers one question about every leaf.
 
-It answers one of three questions. "load": how often is the leaf executed? "blame": how often would its error,
-if it failed, be the one that fails the run? "importance": how often does the run's outcome hang on it?
+- "load": how often is the leaf executed?
+- "blame": how often is the leaf's failure the one that fails the run?
+- "importance": how often does the outcome of the run depend on the leaf? This is Birnbaum's importance.
+
+Each node gets a weight: the expected number of its executions that count for the question. The weights start
+at the modules that the chain visits. Each node passes its weight on to an operand, multiplied by the chance
+that the other operands end in the way that makes this one count. In a series, for example, the second operand
+is executed only if the first succeeds.
+
+Beneath a retry, the tries (executions) of a node share their random choices and so are correlated. The weight
+is then an array: it belongs to one marked try, and row k applies if k of the other tries fail (see
+`tries.py`). A weight may also have an axis over the scenarios, the sets of input probabilities that are
+solved together.
 """
 
 from __future__ import annotations
@@ -15,7 +26,7 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.errors import InputError
 from archrel.solve.calls import tries
-from archrel.solve.calls.expression import Component
+from archrel.solve.calls.expression import CompiledComponent
 from archrel.solve.calls.forward import Forward, has_settled, most_rounds, recursive_names
 from archrel.solve.calls.operators import Choice, Leaf, Outage, Pair, Quorum, Recursion, Retry, Slot
 from archrel.solve.calls.quorum import quorum_weights
@@ -23,9 +34,12 @@ from archrel.solve.calls.tries import Number
 
 Question = Literal["load", "blame", "importance"]
 
-_CHECKED_EVERY = 2520  # rounds; a multiple of the length of any short cycle of calls
+# The rounds between two checks that a recursion's series converges. This is a multiple of every length up to
+# 10, so that both checks see the same phase of a short cycle of calls.
+_CHECKED_EVERY = 2520
 
-# What the partner must do in the same try for an execution of the first, and of the second, to count.
+# For each operator of a Pair and each question, what the other operand (the partner) must do in the same try
+# for the first operand to count, and for the second. _SUCCEEDS and _FAILS also index a pair of chances.
 _SUCCEEDS, _FAILS, _ANYTHING, _NEVER = 0, 1, 2, 3
 _PARTNER = {
     ("series", "load"): (_ANYTHING, _SUCCEEDS),
@@ -43,15 +57,17 @@ _PARTNER = {
 def backward(
     forward: Forward, question: Question, visits: Mapping[int, Number]
 ) -> dict[Leaf | Outage, Number]:
-    """The answer for each leaf, given what the work of each module that the chain visits is worth.
+    """The answer to the question for each leaf.
 
-    For "blame" it is already multiplied by the leaf's chance of failing.
+    `visits` holds the starting weight for each module that the chain visits. It goes to the node for the
+    module's work, which is everything in a visit but the module's own law. For "blame", the answers are
+    already multiplied by the leaf's chance of failing.
     """
     return _Backward(forward, question).run(visits)
 
 
 def by_slot(forward: Forward, question: Question, visits: Mapping[int, Number]) -> dict[Slot, float]:
-    """The answers of `backward`, summed over the scenarios and over the leaves that share a slot."""
+    """The answers of `backward` for each input probability, summed over its leaves and over the scenarios."""
     totals: dict[Slot, float] = {}
     for leaf, answer in backward(forward, question, visits).items():
         if leaf.slot:
@@ -62,102 +78,115 @@ def by_slot(forward: Forward, question: Question, visits: Mapping[int, Number]) 
 class _Backward:
     def __init__(self, forward: Forward, question: Question) -> None:
         self.forward, self.expression, self.question = forward, forward.expression, question
-        self.pending: dict[int, Number] = {}  # weights over the other tries, for a node that has several
+        self.pending: dict[int, Number] = {}  # by node, the weight that it has not yet passed on
         self.leaves: dict[Leaf | Outage, Number] = {}
 
     def run(self, visits: Mapping[int, Number]) -> dict[Leaf | Outage, Number]:
-        for module, worth in visits.items():
-            self._give(self.expression.work[module], worth)
+        for module, weight in visits.items():
+            self._add_weight(self.expression.work[module], weight)
         for component in reversed(self.expression.components):
             if component.recursions:
                 self._iterate(component)
             else:
-                self._pass(component)
+                self._propagate(component)
         return self.leaves
 
-    def _iterate(self, component: Component) -> None:
-        """The Neumann series: each round hands on what came back round the recursion."""
+    def _iterate(self, component: CompiledComponent) -> None:
+        """Pass weights through a recursive component, by summing a Neumann series.
+
+        The weight that reaches the Recursion nodes in one round goes into the component again in the next.
+        """
         totals: dict[int, Number] = dict.fromkeys(component.recursions, 0.0)
         size = math.inf
         with np.errstate(over="ignore", invalid="ignore"):
             for round_ in range(1, most_rounds(component)):
-                self._pass(component)
+                self._propagate(component)
                 returned = {
-                    place: self.pending.pop(place) for place in component.recursions if place in self.pending
+                    index: self.pending.pop(index) for index in component.recursions if index in self.pending
                 }
-                totals |= {place: totals[place] + worth for place, worth in returned.items()}
-                if all(has_settled(worth, totals[place]) for place, worth in returned.items()):
+                totals |= {index: totals[index] + weight for index, weight in returned.items()}
+                if all(has_settled(weight, totals[index]) for index, weight in returned.items()):
                     if all(np.isfinite(total).all() for total in totals.values()):
                         return
                     break
                 if round_ % _CHECKED_EVERY == 0:  # terms that do not shrink have no finite sum
-                    size, before = sum(float(np.sum(worth)) for worth in returned.values()), size
+                    size, before = sum(float(np.sum(weight)) for weight in returned.values()), size
                     if not size < before:
                         break
-                for place, worth in returned.items():
-                    several = self.expression.tries[place] > 1
-                    (self._give_over if several else self._give)(component.recursions[place], worth)
+                for index, weight in returned.items():
+                    several = self.expression.tries[index] > 1
+                    (self._add_weight_rows if several else self._add_weight)(
+                        component.recursions[index], weight
+                    )
         raise InputError(
             f"with these failures the recursion of {recursive_names(self.expression, component)} makes too many calls "
             "to count, or infinitely many. Bound it with 'attempts' in place of a fallback that leads back."
         )
 
-    def _pass(self, component: Component) -> None:
-        nodes, asked = self.expression.nodes, self.expression.tries
-        for place in reversed(component.nodes[len(component.recursions) :]):
-            if (worth := self.pending.pop(place, None)) is None:
+    def _propagate(self, component: CompiledComponent) -> None:
+        """Pass the pending weight of each node on to its operands, from the top of the component down."""
+        nodes, try_counts = self.expression.nodes, self.expression.tries
+        for index in reversed(component.nodes[len(component.recursions) :]):
+            if (weight := self.pending.pop(index, None)) is None:
                 continue
-            node, several = nodes[place], asked[place] > 1
+            node, several = nodes[index], try_counts[index] > 1
             if isinstance(node, Leaf | Outage):
-                self._count(place, node, worth)
+                self._record_leaf(index, node, weight)
             elif isinstance(node, Choice):
                 for chance, option in zip(node.chances, node.options, strict=True):
-                    (self._give_over if several else self._give)(option, chance * worth)
+                    (self._add_weight_rows if several else self._add_weight)(option, chance * weight)
             elif isinstance(node, Pair) and not several:
-                for operand, partner, must in self._sides(node):
-                    self._give(
-                        operand, worth if must == _ANYTHING else worth * self.forward.once(partner)[must]
+                for operand, partner, condition in self._sides(node):
+                    self._add_weight(
+                        operand,
+                        weight if condition == _ANYTHING else weight * self.forward.once(partner)[condition],
                     )
             else:
-                weights = np.asarray(worth) if several else tries.column(worth)
+                weights = np.asarray(weight) if several else tries.column(weight)
                 if isinstance(node, Pair):
                     self._pair(node, weights)
                 elif isinstance(node, Quorum):
                     self._quorum(node, weights)
                 elif isinstance(node, Retry):
                     self._retry(node, weights)
-                elif not isinstance(node, Recursion):  # `_iterate` passes those on
+                elif not isinstance(node, Recursion):  # `_iterate` deals with Recursion nodes
                     assert_never(node)
 
-    def _give(self, place: int, worth: Number) -> None:
-        """Add a worth that is the same however the node's other tries end."""
-        if (count := self.expression.tries[place]) > 1:
-            worth = np.ones((count, 1)) * worth
-        self._add(place, worth)
+    def _add_weight(self, index: int, weight: Number) -> None:
+        """Give the node a weight that does not depend on how its other tries end."""
+        if (count := self.expression.tries[index]) > 1:
+            weight = np.ones((count, 1)) * weight
+        self._accumulate(index, weight)
 
-    def _give_over(self, place: int, weights: Number) -> None:
-        """Add weights that depend on how many of the node's other tries fail."""
+    def _add_weight_rows(self, index: int, weights: Number) -> None:
+        """Give the node weights whose row k applies if k of its other tries fail.
+
+        If the node contains no choice, its tries are independent, and the weights reduce to their mean.
+        """
         weights = np.asarray(weights)
-        if (count := self.expression.tries[place]) > 1:
-            self._add(place, tries.elevated(weights, count - 1))
+        if (count := self.expression.tries[index]) > 1:
+            self._accumulate(index, tries.elevated(weights, count - 1))
         else:
-            self._add(place, tries.expected(weights, self.forward.over(place, len(weights) - 1)))
+            self._accumulate(
+                index, tries.expected(weights, self.forward.distribution(index, len(weights) - 1))
+            )
 
-    def _add(self, place: int, worth: Number) -> None:
-        self.pending[place] = self.pending[place] + worth if place in self.pending else worth
+    def _accumulate(self, index: int, weight: Number) -> None:
+        self.pending[index] = self.pending[index] + weight if index in self.pending else weight
 
-    def _count(self, place: int, node: Leaf | Outage, worth: Number) -> None:
-        if (count := self.expression.tries[place]) > 1:
-            marked = tries.split(self.forward.over(place, count))
-            worth = tries.expected(
-                np.asarray(worth), marked[_FAILS] if self.question == "blame" else np.add(*marked)
+    def _record_leaf(self, index: int, node: Leaf | Outage, weight: Number) -> None:
+        """Add a leaf's weight to its answer."""
+        if (count := self.expression.tries[index]) > 1:
+            marked = tries.split(self.forward.distribution(index, count))
+            weight = tries.expected(
+                np.asarray(weight), marked[_FAILS] if self.question == "blame" else np.add(*marked)
             )
         elif self.question == "blame":
-            worth = worth * self.forward.once(place)[_FAILS]
-        self.leaves[node] = self.leaves.get(node, 0.0) + worth
+            weight = weight * self.forward.once(index)[_FAILS]
+        self.leaves[node] = self.leaves.get(node, 0.0) + weight
 
     def _sides(self, node: Pair) -> Iterator[tuple[int, int, int]]:
-        """Each operand that can count, with its partner and what the partner must do."""
+        """Yield each operand that can count, the other operand, and what that other one must do."""
         of_first, of_second = _PARTNER[node.operator, self.question]
         if of_first != _NEVER:
             yield node.first, node.second, of_first
@@ -165,42 +194,47 @@ class _Backward:
             yield node.second, node.first, of_second
 
     def _pair(self, node: Pair, weights: Floats) -> None:
-        way = (
-            1 if node.operator == "series" else -1
-        )  # a fallback is a series with success and failure swapped
-        for operand, partner, must in self._sides(node):
-            marked = tries.split(self.forward.over(partner, len(weights)))
-            others = np.add(*marked) if must == _ANYTHING else marked[must]
-            self._give_over(operand, tries.series_weights(weights[::way], others[::way])[::way])
+        # A fallback is a series with success and failure swapped, which reverses axis 0.
+        direction = 1 if node.operator == "series" else -1
+        for operand, partner, condition in self._sides(node):
+            marked = tries.split(self.forward.distribution(partner, len(weights)))
+            others = np.add(*marked) if condition == _ANYTHING else marked[condition]
+            self._add_weight_rows(
+                operand, tries.series_weights(weights[::direction], others[::direction])[::direction]
+            )
 
     def _quorum(self, node: Quorum, weights: Floats) -> None:
         spare = len(node.members) - node.need
 
         def factor(others_failed: int) -> float:
-            if self.question == "blame":  # the members that failed share it equally
+            if self.question == "blame":  # the members that failed share the blame equally
                 return (others_failed >= spare) / (others_failed + 1)
             return float(self.question == "load" or others_failed == spare)
 
-        members = [self.forward.over(member, len(weights)) for member in node.members]
-        for member, pulled in zip(
+        members = [self.forward.distribution(member, len(weights)) for member in node.members]
+        for member, member_weights in zip(
             node.members, quorum_weights(weights, members, node.need, factor), strict=True
         ):
-            self._give_over(member, pulled)
+            self._add_weight_rows(member, member_weights)
 
     def _retry(self, node: Retry, weights: Floats) -> None:
         arrivals = self.forward.arrivals(node)
-        work = self.forward.over(node.work, len(weights) * node.attempts)
+        work = self.forward.distribution(node.work, len(weights) * node.attempts)
         marked = tries.split(work)
-        # An arrival matters to the outcome only if the work would then succeed.
+        # The arrival of a call (its interface and the callee's law) matters to the outcome only if the rest
+        # of the call, its work, would then succeed.
         others = marked[_SUCCEEDS] if self.question == "importance" else np.add(*marked)
         total = np.zeros((1, 1))
         for arrival, attempt in self._attempts(node, tries.retried_weights(weights, arrivals)):
-            self._give(arrival, tries.expected(attempt, others))
+            self._add_weight(arrival, tries.expected(attempt, others))
             total = tries.elevated(total, len(attempt) - 1) + self.forward.once(arrival)[_SUCCEEDS] * attempt
-        self._give_over(node.work, total)
+        self._add_weight_rows(node.work, total)
 
     def _attempts(self, node: Retry, weights: Floats) -> Iterator[tuple[int, Floats]]:
-        """The attempts that count, each with its weights given that the others that must fail have failed."""
+        """Yield the arrival node and the weights of each attempt that counts for the question.
+
+        For "load" an attempt counts if all earlier ones fail, and for "importance" if all the others fail.
+        """
         first, again = self.forward.once(node.first), self.forward.once(node.again)
         if self.question == "load":
             yield node.first, weights

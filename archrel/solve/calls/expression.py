@@ -1,8 +1,12 @@
-"""A model's calls compiled into one expression of probabilities: a directed acyclic graph, but for recursion.
+"""Compile the calls of a model into one expression of probabilities.
 
-Each module's steps are compiled once and shared by its callers, so the size follows that of the model and not
-its number of paths. Every use of a node stands for an independent execution. A node is known by its index in
-`Expression.nodes`.
+The expression is a directed acyclic graph, except where the calls are recursive. Each module's steps are
+compiled once and shared by its callers, so the size follows that of the model and not its number of paths.
+Although nodes are shared, each use of a node stands for an independent execution. A node is identified by its
+index in `Expression.nodes`.
+
+A try is one execution of a node. A choice is a random outcome that stays the same in all the tries of a
+retry, such as which option runs. A slot names an input probability. `operators.py` says more about these.
 """
 
 from __future__ import annotations
@@ -30,14 +34,18 @@ from archrel.solve.calls.operators import (
     operands,
 )
 
-# The limit on nested attempts, multiplied together, above a random choice. The work grows with the square of
-# that product, and is about a second for one node at this limit.
+# The limit on nested attempts, multiplied together, above a random choice. The time to solve a node grows
+# with the square of that product, and is about a second at this limit.
 MAX_NESTED_ATTEMPTS = 1000
-SUCCEEDS = 0  # the index of the node that does nothing
+SUCCEEDS = 0  # the index of the node that does nothing, and so always succeeds
 
 
 class HandledCall(NamedTuple):
-    """What a caller does when its calls to `callees` fail. All its variants and options share one answer."""
+    """A step that has the key `handled`, identified by its caller, its callees and that key's value.
+
+    Steps that agree in all three count as one, even in different variants or options of the caller. They
+    share a slot, so that they change together.
+    """
 
     caller: int
     callees: tuple[int, ...]
@@ -48,19 +56,25 @@ class HandledCall(NamedTuple):
         return cls(model.hierarchy.base(caller), operations_called(model, target), handling)
 
 
-class Component(NamedTuple):
+class CompiledComponent(NamedTuple):
     """The nodes of one strongly connected component of the call graph. Its Recursion nodes come first."""
 
     nodes: range
-    recursions: dict[int, int]  # for each Recursion node, the node of the work that it stands for
+    recursions: dict[int, int]  # maps each Recursion node to the node of the work that it refers to
 
 
 class Expression:
-    """`work[module]` is the node for all of a visit but the module's own law: it is up, and its steps succeed.
+    """The compiled calls of every module that a run can reach.
 
-    The outage of a module in `drawn` is drawn within the expression, which is right only if one run makes at
-    most one call to it, retries aside. Any other outage is a leaf, to be set to 0 or 1 for each outage state.
-    `tree_of` gives the steps of a module, where they are not to be the model's own.
+    `work[module]` is the node for the work of a visit to the module, which is everything but the module's own
+    failure law: the module must be up, and its steps must succeed.
+
+    An outage lasts for a whole run, and it is compiled in one of two ways. For a module in `drawn` it is a
+    random choice, drawn where the module is called. That is correct only if a run makes at most one call to
+    the module, not counting retries. For any other module it is a leaf, whose probability must be set to 0 or
+    1 for each combination of outages that is solved.
+
+    `tree_of` returns the steps to compile for a module. By default they are the model's own.
     """
 
     def __init__(
@@ -73,9 +87,11 @@ class Expression:
         self.nodes: list[Operator] = [Leaf()]
         self.has_choice = [False]  # for each node, whether a random choice lies in or beneath it
         self.work: dict[int, int] = {}
-        self.components: list[Component] = []
-        self.reused: set[int] = set()  # the nodes through which a rounding error could double at each level
-        self.alternatives: set[int] = set()  # the nodes whose operands can stand in for each other
+        self.components: list[CompiledComponent] = []
+        # The nodes that may be used many times over, so that a rounding error in them could double at each
+        # level above. The forward pass rescales their chances of success and failure to sum to 1.
+        self.reused: set[int] = set()
+        self.alternatives: set[int] = set()  # the nodes of the model's fallbacks and k-out-of-n groups
         self.handlings: dict[HandledCall, Slot] = {}  # in the order of the slots' numbers
         self.notices: list[str] = []
         self._indices: dict[Operator, int] = {}
@@ -95,7 +111,10 @@ class Expression:
 
     @cached_property
     def last_uses(self) -> list[list[int]]:
-        """For each component, the nodes that no later one reads. The work of the roots is read at the very end."""
+        """For each component, the nodes whose results can be freed once it is solved.
+
+        The work of a module that the chain visits is never listed, since it is the result of the whole pass.
+        """
         last = {}
         for number, component in enumerate(self.components):
             for index in component.nodes:
@@ -105,12 +124,13 @@ class Expression:
             last |= dict.fromkeys(component.recursions.values(), number)
         for root in self.graph.roots:
             last.pop(self.work[root], None)
-        done: list[list[int]] = [[] for _ in self.components]
+        freed: list[list[int]] = [[] for _ in self.components]
         for index, number in last.items():
-            done[number].append(index)
-        return done
+            freed[number].append(index)
+        return freed
 
     def _compile(self, modules: list[int], tree_of: Callable[[int], calls.Node]) -> None:
+        """Compile one strongly connected component, whose callees outside it are compiled already."""
         first, recursive = len(self.nodes), self.graph.is_recursive(modules)
         if recursive:
             self.work |= {module: self._add(Recursion(module)) for module in modules}
@@ -123,10 +143,14 @@ class Expression:
         recursions = {self.work[module]: work for module, work in compiled.items()} if recursive else {}
         if not recursive:
             self.work |= compiled
-        self.components.append(Component(range(first, len(self.nodes)), recursions))
+        self.components.append(CompiledComponent(range(first, len(self.nodes)), recursions))
 
     def _step(self, step: calls.Node, again: bool) -> int:
-        """Compile a tree of steps. With `again`, it is part of a group that its caller is trying again."""
+        """Compile a tree of steps and return its node.
+
+        With `again`, the tree is part of a group that is being retried, so its callees' `failure_on_retry`
+        applies.
+        """
         match step:
             case calls.Call():
                 return self._call_site(step, 1, again)
@@ -159,19 +183,19 @@ class Expression:
                 assert_never(step)
 
     def _call_site(self, step: calls.Call | calls.Retry, attempts: int, again: bool) -> int:
-        """A call or a retried group: what one more attempt could be given to. A subclass may wrap it."""
+        """Compile a call or a retried group. A subclass overrides this to try other numbers of attempts."""
         if isinstance(step, calls.Retry):
             return self._attempts(step.body, attempts, again, step.where)
         return self._attempts(step, attempts, again)
 
     def _attempts(self, body: calls.Node, attempts: int, again: bool, where: str = "") -> int:
-        """Up to `attempts` tries of the body, which is at `where` in the file."""
+        """Compile up to `attempts` tries of the body. `where` is its location in the file, for a notice."""
         if isinstance(body, calls.Call):
             callee = self.model.number(body.callee)
             first = self._arrival(callee, again)
             later = self._arrival(callee, True) if attempts > 1 else first
             return self._retry(first, later, self.work[callee], attempts)
-        if isinstance(body, calls.Choice):  # a retry keeps the choice, so the chosen option is tried again
+        if isinstance(body, calls.Choice):  # a retry runs the same option, so each option gets the attempts
             options = [
                 self._call_site(option, attempts, again)
                 if isinstance(option, calls.Call)
@@ -192,7 +216,7 @@ class Expression:
         return self._retry(SUCCEEDS, SUCCEEDS, group, attempts)
 
     def _add(self, node: Operator) -> int:
-        """The index of the node. An equal node that is there already is shared."""
+        """Add the node, unless an equal one exists already, and return its index."""
         index = self._indices.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             chooses = isinstance(node, Choice | Outage | Recursion)
@@ -209,7 +233,7 @@ class Expression:
         return self._add((Outage if owner in self._drawn else Leaf)(Slot("outage", owner), module))
 
     def _arrival(self, callee: int, again: bool) -> int:
-        """The start of a call: it crosses the interface, and then meets the callee's own law."""
+        """The node for the start of a call, which crosses the interface and then meets the callee's law."""
         retried = again and self.model.hierarchy.inherited(callee, "failure_on_retry") is not None
         law = self._add(Leaf(Slot("retry" if retried else "law", callee), callee))
         if (interface := self.model.interface(self._caller, callee)) < 0:
@@ -217,6 +241,7 @@ class Expression:
         return self._series([self._add(Leaf(Slot("interface", interface), callee)), law])
 
     def _retry(self, first: int, again: int, work: int, attempts: int) -> int:
+        """The node for up to `attempts` tries of an arrival (`first` or `again`) followed by `work`."""
         if attempts == 1:
             return self._series([first, work])
         if self.has_choice[work]:
@@ -228,11 +253,11 @@ class Expression:
         return node
 
     def _series(self, nodes: Sequence[int]) -> int:
-        working = [node for node in nodes if node != SUCCEEDS] or [SUCCEEDS]
-        return reduce(lambda first, second: self._add(Pair("series", first, second)), working)
+        nontrivial = [node for node in nodes if node != SUCCEEDS] or [SUCCEEDS]
+        return reduce(lambda first, second: self._add(Pair("series", first, second)), nontrivial)
 
     def _power(self, operator: Literal["series", "fallback"], node: int, count: int) -> int:
-        """`count` independent executions, by repeated squaring."""
+        """The node for `count` independent executions joined by `operator`, built by repeated squaring."""
         if count < 2 or node == SUCCEEDS:
             return node if count else SUCCEEDS
         half = self._power(operator, node, count // 2)
@@ -250,7 +275,11 @@ class Expression:
         return self.handlings.setdefault(call, Slot("handled", len(self.handlings)))
 
     def _tries(self) -> list[int]:
-        """For each node, the most tries with the same choices that the retries above it can make."""
+        """For each node, the number of tries over which the distribution of its failures is needed.
+
+        For a node that contains a choice, this is the largest product of the attempts above it, since all
+        those tries share the choice. For any other node it is 1, since its tries are independent.
+        """
         tries = [1] * len(self.nodes)
         for component in reversed(self.components):
             most = max((tries[index] for index in component.recursions), default=1)

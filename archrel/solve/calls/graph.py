@@ -1,4 +1,4 @@
-"""The call graph: who calls whom, in what order it can be solved, and how often when nothing fails."""
+"""The call graph: who calls whom, in what order to solve them, and the mean calls when nothing fails."""
 
 from __future__ import annotations
 
@@ -16,12 +16,19 @@ from archrel.model.architecture import Architecture
 from archrel.model.call_sites import call_sites, callees
 from archrel.model.calls import Node
 
-_MOST_CALLS = 1e200  # in one visit; the rest of the floating-point range is left for the visits of a run
-_CRITICAL = 1e12  # a recursion with more calls than this in one visit is infinite, but for rounding
+# The limit on the mean calls in one visit. The rest of the floating-point range is left for the visits of a
+# run.
+_MOST_CALLS = 1e200
+# A recursion with more mean calls than this in one visit counts as infinite, since rounding can make an
+# infinite mean come out large but finite.
+_MOST_RECURSIVE_CALLS = 1e12
 
 
 class CallError(InputError):
-    """The calls cannot be solved. `module` tells the file's reader whose calls the fault is about."""
+    """The calls cannot be solved.
+
+    `module` is the module whose calls are at fault, from which the model file's reader finds the line.
+    """
 
     def __init__(self, message: str, module: int = 0) -> None:
         super().__init__(message)
@@ -29,16 +36,17 @@ class CallError(InputError):
 
 
 class CallGraph:
-    """The modules that the chain visits (the roots), and all that they call, fallbacks included.
+    """The modules that the Markov chain visits (the roots), and all that they call, fallbacks included.
 
-    Every model has a call graph. In a model without calls it has no edges and costs next to nothing, even with
-    a million modules, so callers need not ask whether there are calls.
+    Every model has a call graph. In a model without calls it has no edges and costs next to nothing, even
+    with a million modules, so its users need not ask whether there are calls.
     """
 
     def __init__(self, model: Architecture) -> None:
         self.model = model
-        # Both are keyed by caller and then by callee.
-        self._attempts: dict[int, dict[int, int]] = {}  # the most nested attempts at any of the call sites
+        # Both dictionaries are keyed by caller and then by callee. `_attempts` holds the product of the
+        # attempts around a call, at the call site where that product is largest.
+        self._attempts: dict[int, dict[int, int]] = {}
         self._mean: dict[int, dict[int, float]] = {}  # the mean number of calls in a visit without failures
         pending = list(self.roots) if model.has_calls else []
         while pending:
@@ -56,6 +64,7 @@ class CallGraph:
 
     @cached_property
     def roots(self) -> list[int]:
+        """The modules that the chain visits by its transitions."""
         return [int(module) for module in np.unique(self.model.chain.module)]
 
     @property
@@ -65,7 +74,7 @@ class CallGraph:
 
     @property
     def callers(self) -> list[int]:
-        """Those of `modules` that make a call."""
+        """The modules that a run can reach and that make a call."""
         return [caller for caller, row in self._attempts.items() if row]
 
     @property
@@ -92,7 +101,7 @@ class CallGraph:
 
     @property
     def untimed(self) -> Bools:
-        """For each module, whether a run can visit or call it and finds no time for that."""
+        """For each module, whether a run can visit or call it but the model gives no time for that."""
         chain, untimed = self.model.chain, self.called & np.isnan(self.model.time)
         untimed[chain.module[np.isnan(chain.time)]] = True
         return untimed
@@ -101,7 +110,7 @@ class CallGraph:
         return len(component) > 1 or component[0] in self._attempts.get(component[0], ())
 
     def visits(self, chain_visits: Floats) -> Floats:
-        """The visits and calls to each module when nothing fails, given the visits that the chain makes."""
+        """The mean visits plus calls to each module when nothing fails, given the chain's visits to it."""
         visits = np.array(chain_visits, dtype=float)
         for component in reversed(self._components):
             if self.is_recursive(component):
@@ -122,7 +131,10 @@ class CallGraph:
         return called
 
     def beneath(self, values: Floats) -> Floats:
-        """For a visit to each module, the mean total of `values` over all the calls that the visit leads to."""
+        """For a visit to each module, the mean sum of `values` over its direct and indirect calls.
+
+        `values` has one entry for each module, which counts once for each call to that module. Nothing fails.
+        """
         totals = np.zeros(len(values))
         for component in self._components:
             direct = [
@@ -157,7 +169,7 @@ class CallGraph:
         return {model.interface(*pair) for pair in pairs} - {-1}
 
     def nested_attempts(self) -> dict[int, int]:
-        """For each module, the largest product of the attempts on the way down to a call to it."""
+        """For each module, the largest product of the attempts along any path of calls that leads to it."""
         nested = dict.fromkeys(self.modules, 1)
         for component in reversed(self._components):
             nested |= dict.fromkeys(component, most := max(nested[module] for module in component))
@@ -175,11 +187,12 @@ class CallGraph:
                 mean[callee] = mean.get(callee, 0.0) + site.frequency
 
     def _system(self, component: list[int]) -> Floats:
-        """The matrix I - A, where A holds the mean calls within the component."""
+        """The matrix I - A, where A[i, j] is the mean calls from module i of the component to module j."""
         calls = [[self._mean[caller].get(callee, 0.0) for callee in component] for caller in component]
         return np.asarray(np.eye(len(component)) - np.array(calls))
 
     def _check_recursion(self, component: list[int]) -> None:
+        """Refuse a recursion that passes through a retry, or whose mean number of calls is infinite."""
         names = listing(self.model.named(component))
         for caller in component:
             if any(self._attempts[caller].get(callee, 1) > 1 for callee in component):
@@ -188,12 +201,13 @@ class CallGraph:
                     "Move 'attempts' to a call that does not lead back.",
                     caller,
                 )
-        # I - A has a positive solution for a positive right side just when A's spectral radius is below 1.
+        # The mean is finite if and only if the spectral radius of A is below 1, and that holds if and only if
+        # (I - A) x = 1 has a positive solution.
         try:
             calls = np.linalg.solve(self._system(component), np.ones(len(component)))
         except np.linalg.LinAlgError:
             calls = np.zeros(1)
-        if not (calls.min() > 0 and calls.max() < _CRITICAL):
+        if not (calls.min() > 0 and calls.max() < _MOST_RECURSIVE_CALLS):
             raise CallError(
                 f"the recursion of {names} makes infinitely many calls on average. "
                 "Give a call in it a 'probability', so that each visit leads to less than one more.",
@@ -202,6 +216,7 @@ class CallGraph:
 
 
 def call_graph(model: Architecture) -> CallGraph:
+    """The model's call graph, which is built once and then cached on the model."""
     return model.derived(CallGraph)
 
 
@@ -211,7 +226,7 @@ def operations_called(model: Architecture, node: Node) -> tuple[int, ...]:
 
 
 def strong_components(edges: Mapping[int, Iterable[int]]) -> list[list[int]]:
-    """The strongly connected components of a graph, each after all that it leads to."""
+    """The strongly connected components of a graph, ordered so that each follows all that it leads to."""
     if not edges:
         return []
     label = component_labels([(a, b) for a, row in edges.items() for b in row], max(edges) + 1)

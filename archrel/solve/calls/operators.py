@@ -1,4 +1,14 @@
-"""The operators that calls are compiled into. A node names its operands by their index in a list."""
+"""The kinds of node in the expression that a model's calls are compiled into.
+
+A node refers to its operands by their indices in the list `Expression.nodes`. The solver uses these terms:
+
+- A try is one execution of a node, which succeeds or fails. A retry makes several tries of the same node.
+- A choice is a random outcome that is drawn once and is then the same in all those tries: which option runs,
+  how often a call is repeated, or whether a module is down. A transient failure is drawn anew in each try.
+- The arrival of a call is its start: it crosses the interface, and then meets the callee's own failure law.
+- The work of a module is the rest of a call or visit to it: the module must be up, and its steps must
+  succeed.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +17,17 @@ from typing import Literal, NamedTuple, assert_never
 
 
 class Slot(NamedTuple):
-    """A chance of failing that a what-if can replace without compiling again.
+    """The name of one input probability of the expression, whose value can change without compiling again.
 
-    `number` is that of a module for "law", "retry" and "outage", an index into the model's interfaces for
-    "interface", and an index into the expression's `handlings` for "handled".
+    The `kind` says which event it is the probability of, and what `number` refers to:
+
+    - "law": module `number` fails by its own failure law.
+    - "retry": module `number` fails by its `failure_on_retry`, which replaces that law when a call is
+      retried.
+    - "outage": module `number` is down.
+    - "interface": a transfer fails on the interface at index `number` of the model's `interfaces`.
+    - "handled": a caller does not carry on after a failed call. `number` is an index into the expression's
+      `handlings`.
     """
 
     kind: Literal["law", "retry", "outage", "interface", "handled"]
@@ -19,15 +36,15 @@ class Slot(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Leaf:
-    """Fails with the slot's chance, drawn anew at each try. Without a slot it never fails."""
+    """Fails with the slot's probability, independently in each try. Without a slot it never fails."""
 
     slot: Slot | None = None
-    module: int = -1  # that is being called
+    module: int = -1  # the module that is being called, or -1 if the leaf belongs to no module
 
 
 @dataclass(frozen=True, slots=True)
 class Outage:
-    """Fails with the slot's chance, and then at every retry too."""
+    """Fails with the slot's probability. This is a choice, so it fails in all tries or in none."""
 
     slot: Slot
     module: int
@@ -35,9 +52,11 @@ class Outage:
 
 @dataclass(frozen=True, slots=True)
 class Pair:
-    """In "series" the second runs if the first succeeds, and as a "fallback" if it fails.
+    """Two operands, of which the second runs or not depending on how the first ends.
 
-    "handled" is a fallback whose second, a leaf, is the caller carrying on: the error stays the first's.
+    In a "series" the second runs if the first succeeds. In a "fallback" it runs if the first fails. "handled"
+    is a fallback whose second operand is a leaf that succeeds if the caller carries on. It differs only in
+    the blame: if that leaf fails too, the failure is attributed to the first operand.
     """
 
     operator: Literal["series", "fallback", "handled"]
@@ -47,7 +66,7 @@ class Pair:
 
 @dataclass(frozen=True, slots=True)
 class Choice:
-    """One of the options, which is kept from one attempt to the next."""
+    """Runs one of the options, picked at random with the given chances. Every retry runs the same one."""
 
     chances: tuple[float, ...]
     options: tuple[int, ...]
@@ -63,7 +82,12 @@ class Quorum:
 
 @dataclass(frozen=True, slots=True)
 class Retry:
-    """Each try is `first` or `again`, which hold no choices, and then the same `work`."""
+    """Makes attempts until one succeeds, at most `attempts` of them. `work` contains a choice.
+
+    An attempt is an arrival followed by `work`. The arrival is the node `first` in the first attempt and
+    `again` in the others, and neither contains a choice. Retries without any choice are compiled into
+    fallbacks instead.
+    """
 
     first: int
     again: int
@@ -73,7 +97,7 @@ class Retry:
 
 @dataclass(frozen=True, slots=True)
 class Recursion:
-    """The work of a module that leads back to itself, which stands later in the list."""
+    """A forward reference to the work of a recursive module, whose node comes later in the list."""
 
     module: int
 

@@ -1,4 +1,4 @@
-"""How likely a visit is to call some modules when nothing fails, and how often it can call them at most."""
+"""How likely a visit is to call given modules when nothing fails, and how often it can call them at most."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.graph import CallGraph
 from archrel.solve.calls.operators import Slot
 
-_RECURSION_DEPTH = 100  # recursion has no limit, so `most_calls` takes it to go round this often
+_RECURSION_DEPTH = 100  # a recursion has no greatest depth, so `most_calls` assumes this one
 
 
 def chance_of_no_call(graph: CallGraph, modules: Collection[int]) -> tuple[Floats, Floats]:
-    """For a visit to each root of the graph, the chances that it reaches none of `modules`, and that it does.
+    """For a visit to each module of the chain, the chances that it reaches none of `modules`, and some.
 
-    These are the visit's reliability and unreliability if only `modules` fail, always, and nothing handles that.
+    They are computed as the visit's reliability and unreliability in a model in which `modules` always fail,
+    nothing else fails, and no failure is retried or handled.
     """
     failing, hierarchy = {Slot("law", module) for module in modules}, graph.model.hierarchy
     expression = Expression(graph, tree_of=lambda module: outline(hierarchy.tree(module)))

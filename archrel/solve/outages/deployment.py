@@ -1,4 +1,4 @@
-"""Which modules are down, given which resources are: replicas, quorums and shared hosts."""
+"""Each module's chance of being down, from its replicas, how many it needs, and the resources they use."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ _ALWAYS = Chance(1.0, 0.0)
 
 
 class Deployment:
-    """The `modules` that can be down, and the resources that are `shared` by two modules or replicas.
+    """The `modules` that can be down, and the resources that they need.
 
-    Given the state of the shared resources, the modules are up or down independently of each other.
-    Every other resource is folded into the one replica or module that needs it.
+    `used` lists all those resources, and `shared` the ones that more than one module or replica needs. Given
+    which shared resources are down, the modules are up or down independently of each other. Any other
+    resource only lowers the availability of the one replica or module that needs it. `resource_up` and
+    `resource_down` hold the chances of the shared resources.
     """
 
     def __init__(self, model: Architecture, reached: Bools) -> None:
-        """Only the modules that are `reached`, themselves or through an operation, count."""
+        """A module counts only if it, or one of its operations, is marked as `reached` by a run."""
         owners = {model.hierarchy.owner(module) for module in model.records if reached[module]}
         self.modules = [m for m in sorted(owners) if m in model.records and model.records[m].can_be_down]
         self._records, self._resources = [model.records[module] for module in self.modules], model.resources
@@ -43,29 +45,36 @@ class Deployment:
         return np.asarray(np.minimum(down[-1] + self.resource_down @ (down[:-1] - down[-1]), 1.0))
 
     def given(self, down: Bools) -> tuple[Floats, Floats]:
-        """The chances that each module is up and down, by state and module. `down` is by state and resource."""
+        """The chances that each module is up and that it is down, in some states of the shared resources.
+
+        `down[state, resource]` says whether the resource is down. Both results are indexed by state and
+        module.
+        """
         state = {name: (1.0 * ~down[:, r], 1.0 * down[:, r]) for r, name in enumerate(self.shared)}
 
-        def with_all(up: Floats, lost: Floats, names: Iterable[str]) -> tuple[Floats, Floats]:
+        def with_all(up: Floats, failed: Floats, names: Iterable[str]) -> tuple[Floats, Floats]:
+            """The chances of being up and down for something that also needs all the named resources."""
             for name in names:
-                there, gone = state[name] if name in state else self._resources[name]
-                up, lost = up * there, lost + up * gone
-            return up, lost
+                resource_up, resource_down = state[name] if name in state else self._resources[name]
+                up, failed = up * resource_up, failed + up * resource_down
+            return up, failed
 
         chances = np.empty((2, len(down), len(self.modules)))
-        for place, record in enumerate(self._records):
-            own = [np.full(len(down), side) for side in record.availability or _ALWAYS]
-            working = np.zeros((record.need + 1, len(down)))  # by replicas that are up, to `need` at most
+        for column, record in enumerate(self._records):
+            replica = [np.full(len(down), side) for side in record.availability or _ALWAYS]
+            # working[k] is the chance that k replicas are up so far. The last row stands for `need` or more.
+            working = np.zeros((record.need + 1, len(down)))
             working[0] = 1
             for names in [()] * record.replicas if isinstance(record.replicas, int) else record.replicas:
-                up, lost = with_all(own[0], own[1], names)
+                up, failed = with_all(replica[0], replica[1], names)
                 gained = working[:-1] * up
-                working[:-1] *= lost
+                working[:-1] *= failed
                 working[1:] += gained
-            chances[:, :, place] = with_all(working[-1], working[:-1].sum(axis=0), record.runs_on)
+            chances[:, :, column] = with_all(working[-1], working[:-1].sum(axis=0), record.runs_on)
         return chances[0], chances[1]
 
 
 def _needs(record: Module) -> list[str]:
+    """The resources that the module needs, each listed once for every use by the module or a replica."""
     replicas = () if isinstance(record.replicas, int) else record.replicas
     return [*record.runs_on, *(name for names in replicas for name in names)]

@@ -1,4 +1,9 @@
-"""A model with calls or outages as a plain one for continuous time: a visit lasts as long as its call does."""
+"""Flatten a model with calls or outages into a plain Markov chain, for analysis in continuous time.
+
+The calls are folded into the visit that makes them. The visit then lasts for its own time plus the mean time
+of its calls, and it fails if the module's own law or its calls fail. Outages are left out, except for modules
+that are always down.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,7 @@ from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.graph import CallGraph, call_graph
 from archrel.solve.calls.operators import Slot
 from archrel.solve.calls.runs import RunModel, SolvedRuns
-from archrel.solve.calls.tries import Try
+from archrel.solve.calls.tries import TryChances
 from archrel.solve.outages.deployment import Deployment
 from archrel.solve.service.visit_curve import VisitCurve
 
@@ -28,7 +33,11 @@ OUTAGES_LEFT_OUT = (
 
 @dataclass(frozen=True, eq=False)
 class Flattened:
-    """`model` has the same modules and the same chain, and only the modules that the chain visits can fail."""
+    """A flattened model, with what is needed to attribute its results to the modules that are called.
+
+    `model` has the same modules and transitions as the original, but only the modules that the chain visits
+    can fail. `solved` holds the solved calls of the original, and `graph` its call graph.
+    """
 
     model: Architecture
     notices: tuple[str, ...] = ()
@@ -36,18 +45,21 @@ class Flattened:
     graph: CallGraph | None = None
 
     def occupancy(self, of_visits: Floats) -> Floats:
-        """The share of time in each module, from that in the visits of the chain. Both are by module and time."""
+        """Share out the occupancy of each visited module among that module and those that it calls.
+
+        Each gets a share in proportion to its mean time. Both arrays are indexed by module and time.
+        """
         if self.graph is None:
             return of_visits
-        own, spread = np.nan_to_num(self.graph.model.time), np.zeros_like(of_visits)
-        whole = _mean_by_module(self.model, self.model.chain.time)
+        own_time, shared_out = np.nan_to_num(self.graph.model.time), np.zeros_like(of_visits)
+        duration = _mean_by_module(self.model, self.model.chain.time)
         for root in self.graph.roots:
-            if whole[root] > 0:
-                called = self.graph.calls_to(self.graph.visits(np.eye(1, len(own), root)[0]))
-                shares = called * own / whole[root]
+            if duration[root] > 0:
+                called = self.graph.calls_to(self.graph.visits(np.eye(1, len(own_time), root)[0]))
+                shares = called * own_time / duration[root]
                 shares[root] += max(1 - shares.sum(), 0.0)
-                spread += np.outer(shares, of_visits[root])
-        return spread
+                shared_out += np.outer(shares, of_visits[root])
+        return shared_out
 
 
 def flattened(model: Architecture) -> Flattened:
@@ -65,8 +77,8 @@ def flattened(model: Architecture) -> Flattened:
     if len(down) < len(deployment.modules):
         notices.append(OUTAGES_LEFT_OUT)
 
-    def only_certain_outages(slot: Slot, own: Try) -> Try:
-        return (0.0, 1.0) if slot.kind == "outage" and slot.number in down else own
+    def only_certain_outages(slot: Slot, stated: TryChances) -> TryChances:
+        return (0.0, 1.0) if slot.kind == "outage" and slot.number in down else stated
 
     base, laws = RunModel(Expression(graph)), model.laws
     solved = SolvedRuns(base, 1, only_certain_outages)
@@ -74,18 +86,20 @@ def flattened(model: Architecture) -> Flattened:
         model.chain, time=model.chain.time + graph.beneath(np.nan_to_num(model.time))[model.chain.module]
     )
     success, failure = (_mean_by_module(model, side[:, 0]) for side in solved.work)
-    whole = _mean_by_module(model, chain.time)
-    own_share = _mean_by_module(model, model.chain.time) / np.where(whole > 0, whole, 1.0)
-    visited = np.bincount(chain.module, minlength=len(whole)) > 0
+    duration = _mean_by_module(model, chain.time)
+    own_share = _mean_by_module(model, model.chain.time) / np.where(duration > 0, duration, 1.0)
+    visited = np.bincount(chain.module, minlength=len(duration)) > 0
     varying = {module: law for module, law in laws.varying.items() if visited[module]}
-    for root, met in _varying_beneath(graph).items():
-        if whole[root] > 0:
+    # If a visit can meet time-varying laws, the failure of its calls is an intensity, not a fixed chance.
+    for root, laws_met in _varying_beneath(graph).items():
+        if duration[root] > 0:
             curve = VisitCurve(
-                base, only_certain_outages, root, float(whole[root]), float(own_share[root]), met
+                base, only_certain_outages, root, float(duration[root]), float(own_share[root]), laws_met
             )
             varying[root], success[root], failure[root] = Intensity(curve), 1.0, 0.0
     notices += _approximations(model, varying, chain.time)
     flat = laws.followed_by(failure, np.where(visited, success, 1.0))
+    # A module's rate acts only in its own share of the longer visit, so it is scaled down by that share.
     flat = replace(flat, rate=laws.rate * own_share, stated=laws.stated | visited, written=varying)
     plain = {module: replace(record, **_PLAIN) for module, record in model.records.items()}
     return Flattened(
@@ -94,9 +108,10 @@ def flattened(model: Architecture) -> Flattened:
 
 
 def flattened_together(calls: Forward, drawn: Iterable[Architecture], count: int) -> Iterator[Architecture]:
-    """What `flattened` gives for `count` models that differ only in chances, without compiling each one's calls.
+    """Flatten the `count` models in `drawn`, which differ only in their probabilities.
 
-    `calls` holds their calls, already solved, with a scenario for each model.
+    This gives what `flattened` would, without compiling each model's calls. `calls` holds the calls of all
+    the models, already solved, as arrays with one entry for each model.
     """
     flat = flattened(calls.expression.model).model
     success, failure = np.zeros((2, len(flat.modules), count))
@@ -109,11 +124,15 @@ def flattened_together(calls: Forward, drawn: Iterable[Architecture], count: int
         yield replace(flat, laws=laws, interfaces=model.interfaces, known_chain=chain)
 
 
+# The fields of a module that makes no calls and is never down.
 _PLAIN: dict[str, Any] = {"calls": (), "availability": None, "replicas": 1, "need": 1, "runs_on": ()}
 
 
 def _approximations(model: Architecture, varying: Mapping[int, Intensity], durations: Floats) -> list[str]:
+    """The notices for the ways in which the flattened model is only approximate."""
     notices, visited = [], model.chain.module
+    # The modules whose calls meet time-varying laws have their failures spread over the visit as an
+    # intensity.
     if spread := [module for module, law in varying.items() if isinstance(law.curve, VisitCurve)]:
         notices.append(
             f"In service, the calls of {listing(model.named(spread))} meet laws that vary in time, and fail as an "
@@ -131,7 +150,7 @@ def _approximations(model: Architecture, varying: Mapping[int, Intensity], durat
 
 
 def _varying_beneath(graph: CallGraph) -> dict[int, dict[int, Intensity]]:
-    """For each visited module that makes calls, the varying laws that a visit can meet, if any."""
+    """For each visited module that makes calls, the time-varying laws that a visit can meet, if any."""
     varying, met = graph.model.laws.varying, dict[int, set[int]]()
     for component in graph.components if varying else ():
         callees = (callee for module in component for callee in graph.callees(module))
@@ -146,5 +165,6 @@ def _varying_beneath(graph: CallGraph) -> dict[int, dict[int, Intensity]]:
 
 
 def _mean_by_module(model: Architecture, by_state: Floats) -> Floats:
+    """The unweighted mean of a value over the states of the chain that visit each module."""
     module, size = model.chain.module, len(model.modules)
     return np.asarray(sums(module, by_state, size) / np.maximum(np.bincount(module, minlength=size), 1))

@@ -1,4 +1,8 @@
-"""The system in service: an architecture as a continuous-time Markov chain."""
+"""Build the continuous-time Markov chain of the system in service.
+
+A visit lasts for an exponentially distributed time whose mean is the visit's time. A visit of time 0 is a
+vanishing state, and is eliminated. After END, the system starts another run or stops, as `on_end` says.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from archrel.solve.review import named_modules, untimed_message
 
 
 def check_times(model: Architecture, chain: Chain, *, restart: bool) -> None:
-    """Refuse a model in which a visit has no time, or in which time stands still."""
+    """Refuse a model in which a visit has no time, or in which control can loop for ever in no time."""
 
     def names(states: Bools) -> str:
         return named_modules(model, np.bincount(chain.module[states], minlength=len(model.modules)) > 0)
@@ -26,23 +30,24 @@ def check_times(model: Architecture, chain: Chain, *, restart: bool) -> None:
         raise InputError(untimed_message(names(missing)))
     timed = chain.time > 0
     if not chain.has_end:
-        still = ~reachable(chain.moves.T.tocsr(), timed)
+        stuck = ~reachable(chain.moves.T.tocsr(), timed)
     elif restart and not chain.size:
         raise InputError("every run goes straight from START to END, so no time passes. Start in a module.")
     else:
-        still = np.full(chain.size, restart and not timed.any())
-    if still.any():
+        stuck = np.full(chain.size, restart and not timed.any())
+    if stuck.any():
         raise InputError(
-            f"control goes round {names(still)} for ever in no time, since all these visits have time 0. "
+            f"control goes round {names(stuck)} for ever in no time, since all these visits have time 0. "
             "Give one of them a time above 0."
         )
 
 
 def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[RewardChain, RewardChain]:
-    """The chain without failures, whose gain is the constant part of lambda, and the chain that they absorb.
+    """Return two chains: one that ignores failures, and one in which a failure is absorbing.
 
-    With `on_end: stop` the last state, numbered `chain.size`, is the rest after END.
-    `shortest` is the first time after 0 that will be asked about.
+    The reward (`gain`) of a state is its failure intensity by the laws that are constant in time. With
+    `on_end: stop` there is a last state, numbered `chain.size`, in which the system stays after END.
+    `shortest` is the first time after 0 at which results are wanted.
     """
     assert model.is_plain_chain, "flatten the model first"
     restart, vanishing = model.on_end == "restart", chain.time == 0
@@ -53,7 +58,8 @@ def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Rewa
             f"a visit time of {chain.time[~vanishing].min():g} is too short to compute with. Write 0."
         )
 
-    def timed(leaving: Floats, handed: Sparse, exits: Floats) -> RewardChain:
+    def build(leaving: Floats, handed: Sparse, exits: Floats) -> RewardChain:
+        """The chain with these rates of moving on, transition probabilities and failure rates."""
         moves = with_data(handed, handed.data * np.repeat(leaving, np.diff(handed.indptr)))
         rates = Generator(without_diagonal(moves), exits, leaving * chain.end, np.zeros(chain.size))
         run = RewardChain(np.arange(chain.size), rates, failing, chain.start, ended=chain.empty)
@@ -62,13 +68,17 @@ def in_service(model: Architecture, chain: Chain, shortest: float) -> tuple[Rewa
             return run
         return _restarting(run) if restart else _resting(run, chain.size)
 
-    return timed(ending, chain.moves, np.zeros(chain.size)), timed(
+    return build(ending, chain.moves, np.zeros(chain.size)), build(
         ending * at_end.survival, at_end.handed, failing
     )
 
 
 def _restarting(run: RewardChain) -> RewardChain:
-    """Runs that follow one another. After those that take no time comes one that does, or a failure."""
+    """Turn the chain of one run into that of runs that follow one another.
+
+    A run that reaches END in no time is followed by another at once. So the start of the next run is
+    conditioned on a run that either takes time or fails.
+    """
     timed = float(run.start.sum())
     if not timed + run.lost:
         raise InputError("no run takes any time. Give a module that is visited a time above 0.")
@@ -79,7 +89,7 @@ def _restarting(run: RewardChain) -> RewardChain:
 
 
 def _resting(run: RewardChain, end: int) -> RewardChain:
-    """One run, and then the state `end`, which is never left."""
+    """Extend the chain of one run with the state `end`, which the system enters at END and never leaves."""
     chain, size = run.chain, run.chain.size + 1
     arrays = chain.moves.data, chain.moves.indices, np.append(chain.moves.indptr, chain.moves.indptr[-1:])
     moves, entry = csr_array(arrays, shape=(size, size)), np.append(np.zeros(size - 1), 1.0)

@@ -1,4 +1,4 @@
-"""The mean time to failure: finite, infinite, or not computed, and never one taken for another."""
+"""The mean time to failure (MTTF), with a status that keeps an infinite one apart from one not computed."""
 
 from __future__ import annotations
 
@@ -16,21 +16,27 @@ from archrel.markov.hazards import Hazard, Hazards
 from archrel.markov.vanishing import RewardChain
 from archrel.markov.varying_life import FOREVER, mean_life
 
-Status = Literal["finite", "infinite", "not-computed"]
+MttfStatus = Literal["finite", "infinite", "not-computed"]
 
-_FADING = 1e-3  # a hazard below this over t leaves R(t) falling far more slowly than 1 / t
-_MANY_BREAKPOINTS = 200
+# A hazard that stays below _FADING / t has faded out. R(t) then falls far more slowly than 1 / t, so that
+# hazard alone leaves the MTTF infinite.
+_FADING = 1e-3
+_MANY_BREAKPOINTS = 200  # a hazard with more jumps, bends and peaks than this is treated as cyclic
 
 
 @dataclass(frozen=True)
 class Mttf:
     value: float | None  # None unless the status is "finite"
-    status: Status
+    status: MttfStatus
     notices: tuple[str, ...] = ()
 
 
 def mttf_of(failing: RewardChain, hazards: Hazards | None) -> Mttf:
-    """For the chain in which failures absorb, every state of which can be reached."""
+    """The MTTF of a chain in which a failure is absorbing, and whose states are all reachable.
+
+    `hazards` holds the time-varying laws, if any. The MTTF is infinite if some state leads neither to a
+    constant failure rate nor to a hazard that persists.
+    """
     mass, chain = float(failing.start.sum()), failing.chain
     if not mass:
         return Mttf(0.0, "finite")
@@ -63,7 +69,10 @@ def _not_computed(reason: str) -> Mttf:
 
 
 def _persists(law: Hazard) -> bool:
-    """Whether the hazard may end every life. In doubt it does: the integration then decides, or gives up."""
+    """Whether the hazard stays high enough in the long run that it might give a finite MTTF.
+
+    In doubt the answer is True. The integration of R(t) then decides, or gives up.
+    """
     if tail := law.periodicity:
         return not tail.vanishes
     try:
@@ -75,7 +84,9 @@ def _persists(law: Hazard) -> bool:
     with suppress(AccuracyError):
         if len(law.breakpoints(0.0, FOREVER)) <= _MANY_BREAKPOINTS:
             return False
-    # Floats cannot tell the phase of a cycle at such times, so steps are judged a million stretches of them on.
+    # The hazard is cyclic, and near FOREVER a float cannot resolve the phase of a cycle. So find a stretch of
+    # time that holds many breakpoints, and compare the hazard with _FADING / t a million such stretches
+    # later.
     for stretch in 8.0 ** np.arange(-10, 60):
         if len(law.breakpoints(0.0, stretch)) > _MANY_BREAKPOINTS:
             return bool(law.cumulative(1e6 * stretch, stretch) > _FADING / 1e6)

@@ -1,4 +1,4 @@
-"""The steady state of the system in service, and its failure intensity, for a model whose laws are constant."""
+"""The steady state of the system in service and its failure intensity, for laws that are constant in time."""
 
 from __future__ import annotations
 
@@ -20,20 +20,26 @@ from archrel.solve.usage import by_interface, by_module, use_of
 
 @dataclass(frozen=True)
 class LongRun:
-    """Failures per unit of time once the occupancy has settled. The parts sum to `intensity`."""
+    """The system in the long run. `intensity` is its failures per unit of time.
+
+    The entries of `modules` and `interfaces` together sum to `intensity`.
+    """
 
     intensity: float
-    modules: Floats  # each module's part, along the model's `modules`
+    modules: Floats  # each module's part, in the order of the model's `modules`
     interfaces: Floats  # each interface's part, in the order of the model's `interfaces`
     occupancy: Floats  # each module's share of the time
-    visits: Floats  # to each module, per unit of time
-    transfers: Floats  # over each interface, per unit of time
-    flow: Floats  # visits to each state of the chain, per unit of time
+    visits: Floats  # the visits and calls to each module, per unit of time
+    transfers: Floats  # the transfers of control over each interface, per unit of time
+    flow: Floats  # the visits to each state of the chain, per unit of time
     notices: tuple[str, ...]
 
 
 def steady_state(model: Architecture, flow: Floats | None = None) -> LongRun:
-    """No law changes the `flow`, so it can be passed if it is known."""
+    """Solve the steady state of runs that follow one another.
+
+    `flow` does not depend on the failure laws, so that of an earlier result can be passed to save a solve.
+    """
     flat = flattened(model)
     chain, laws = flat.model.chain, flat.model.laws
     if flow is None:
@@ -51,7 +57,7 @@ def steady_state(model: Architecture, flow: Floats | None = None) -> LongRun:
         interfaces = by_interface(flat.model, flow * survival) * interface_chances(flat.model)[0]
     modules = laws.expected_failures(by_module(model, flow), by_module(model, flow * chain.time))
     total = float(modules.sum() + interfaces.sum())
-    if flat.solved is not None:  # a visit's failures go to where in its calls they arise
+    if flat.solved is not None:  # attribute a visit's failures to the callees in which they arise
         modules, interfaces = flat.solved.blame(flow[:, None])
         scale = total / (modules.sum() + interfaces.sum() or 1.0)
         modules, interfaces = modules * scale, interfaces * scale
@@ -63,8 +69,9 @@ def _visit_rates(chain: Chain) -> Floats:
     if chain.has_end:
         visits = Absorbing(chain.moves, chain.end).visits(chain.start)
         return np.asarray(visits / (visits @ chain.time))
-    # Without END the run may be caught in one of several closed classes, each with a pace of its own.
+    # Without END, the run ends up in one of several closed classes of states. Each class has its own mean
+    # time per visit, so its visit rates are scaled separately and weighted by the chance of ending up in it.
     share = long_run(chain.moves, chain.start)
-    _, loop = connected_components(chain.moves, connection="strong")
-    caught, lasting = np.bincount(loop, share), np.bincount(loop, share * chain.time)
-    return np.asarray(share * (caught / np.where(lasting > 0, lasting, 1))[loop])
+    _, class_of = connected_components(chain.moves, connection="strong")
+    class_chance, class_time = np.bincount(class_of, share), np.bincount(class_of, share * chain.time)
+    return np.asarray(share * (class_chance / np.where(class_time > 0, class_time, 1))[class_of])

@@ -16,23 +16,24 @@ from archrel.model.curves import NumericalCurve
 from archrel.model.laws import Intensity
 from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.operators import Slot
-from archrel.solve.calls.runs import RunModel, Scenarios
-from archrel.solve.calls.tries import Try
+from archrel.solve.calls.runs import RunModel, ScenarioChances
+from archrel.solve.calls.tries import TryChances
 
 
 @dataclass(frozen=True, eq=False)
 class VisitCurve(NumericalCurve):
-    """The chance that the calls of a visit to `module` fail at time t, spread over the visit's `duration`.
+    """The chance that the calls of a visit to `module` fail at time t, divided by the visit's `duration`.
 
-    The module's own law is added if it varies, for its `own_share` of that duration.
+    The duration includes the calls. If the module's own law varies in time too, its intensity is added,
+    multiplied by `own_share`, the share of the duration that the module itself executes.
     """
 
     base: RunModel
-    outages: Scenarios
+    outages: ScenarioChances  # sets the modules that are always down
     module: int
     duration: float
     own_share: float
-    laws: Mapping[int, Intensity]  # those that vary, of the module and of all that it leads to
+    laws: Mapping[int, Intensity]  # the time-varying laws of the module and of all that it can call
 
     @property
     def label(self) -> str:
@@ -41,18 +42,18 @@ class VisitCurve(NumericalCurve):
     def intensity(self, t: ArrayLike) -> Floats:
         times = np.asarray(t, dtype=float)
         chunks = np.array_split(times.ravel(), times.size // self.base.at_once(keep=False) + 1)
-        found = [
+        values = [
             self._at({m: law.intensity(chunk) for m, law in self.laws.items()}, len(chunk))
             for chunk in chunks
         ]
-        return np.concatenate(found).reshape(times.shape)
+        return np.concatenate(values).reshape(times.shape)
 
     def turns(self, t: Floats) -> Bools:
-        found = np.zeros(len(t), dtype=bool)
+        may_turn = np.zeros(len(t), dtype=bool)
         for law in self.laws.values():
             if isinstance(law.curve, NumericalCurve):
-                found |= law.curve.turns(law.age + t)
-        return found
+                may_turn |= law.curve.turns(law.age + t)
+        return may_turn
 
     def breakpoints(self, start: float, end: float) -> Floats:
         return np.unique(np.concatenate([law.breakpoints(start, end) for law in self.laws.values()]))
@@ -69,11 +70,12 @@ class VisitCurve(NumericalCurve):
         return combined(law.breakpoint_periodicity for law in self.laws.values())
 
     def _at(self, rates: Mapping[int, Floats], count: int) -> Floats:
+        """The intensity at `count` times, given the intensity of each time-varying law at those times."""
         if not count:
             return np.zeros(0)
         model, expression = self.base.model, self.base.expression
 
-        def chances(slot: Slot) -> Try:
+        def chances(slot: Slot) -> TryChances:
             if slot.kind != "law" or slot.number not in rates or not model.time[slot.number]:
                 return self.outages(slot, self.base.chances(slot))
             hazard = rates[slot.number] * float(model.time[slot.number])
