@@ -1,8 +1,11 @@
-"""How often `analyze --interval 0.9` holds the truth: `python tests/coverage_study.py REPEATS [CASE]...`.
+"""How often `analyze --interval 0.9` covers the true value.
 
-Each case draws evidence from a known system, and gives the model that holds this evidence and the
-system's true unreliability, in closed form unless it says so. Where the modules are in series, a Jeffreys prior on each
-is scored on the same evidence for comparison.
+Run it as `python tests/coverage_study.py REPEATS [CASE]...`.
+
+Each case draws observations from a known system. It returns the model that holds them, the system's true
+unreliability (in closed form unless the case says otherwise), and the time in service, or None for one run.
+Where the modules are in series, an interval from a Jeffreys prior on each module is scored on the same
+observations for comparison.
 """
 
 import sys
@@ -110,7 +113,7 @@ def growth(frozen, rng):
 
 
 def guarded_calls(visits, rng):
-    """A retry, a fallback behind an outage, and handling, of like weight. Each is seen so many times."""
+    """A retry, a fallback and a handled call add similar risks. Each input is observed `visits` times."""
     first, again, cache, db, ads, unhandled = 0.1, 0.02, 0.03, 0.03, 0.04, 0.05
     steps = [
         {"call": "pay", "attempts": 2},
@@ -172,7 +175,7 @@ CASES = {
 }
 
 
-def ours(document, time, seed):
+def archrel_interval(document, time, seed):
     model = archrel.from_dict(document) if isinstance(document, dict) else document
     found = archrel.analyze(model, at=time, interval=LEVEL, seed=seed).interval
     return found.discrete.unreliability if time is None else found.continuous.unreliability[0]
@@ -185,20 +188,20 @@ def jeffreys(document, time, seed):
     return np.quantile(1 - np.prod(1 - chances, axis=1), [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
 
 
-def misses(case, repeats, method=ours):
-    """The shares of intervals that promise too much reliability, and too little."""
-    rng, hopeful, gloomy = np.random.default_rng(1), 0, 0
+def misses(case, repeats, method=archrel_interval):
+    """Return the shares of the intervals that lie wholly above the true reliability, and wholly below it."""
+    rng, too_high, too_low = np.random.default_rng(1), 0, 0
     for seed in range(repeats):
         document, truth, time = CASES[case](rng)
         least, most = method(document, time, seed)
-        hopeful, gloomy = hopeful + (most < truth), gloomy + (least > truth)
-    return hopeful / repeats, gloomy / repeats
+        too_high, too_low = too_high + (most < truth), too_low + (least > truth)
+    return too_high / repeats, too_low / repeats
 
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or CASES:
-        hopeful, gloomy = misses(name, int(sys.argv[1]))
-        line = f"{name:20} covered {1 - hopeful - gloomy:6.1%}, too hopeful {hopeful:5.1%}"
+        too_high, too_low = misses(name, int(sys.argv[1]))
+        line = f"{name:20} covered {1 - too_high - too_low:6.1%}, too hopeful {too_high:5.1%}"
         if getattr(CASES[name], "func", None) is series:
             line += f"; Jeffreys covered {1 - sum(misses(name, int(sys.argv[1]), jeffreys)):6.1%}"
         sys.stdout.write(line + "\n")

@@ -10,8 +10,8 @@ from scipy.stats import beta, binomtest
 
 import archrel
 from archrel.analysis.interval import quantiles
-from archrel.analysis.interval.draws import End, Pool
-from archrel.analysis.interval.evidence import Evidence
+from archrel.analysis.interval.draws import CurvePool, LimitDistribution
+from archrel.analysis.interval.evidence import ModelEvidence
 from archrel.analysis.interval.slopes import slopes
 from archrel.solve.solver import Solver
 from tests import coverage_study
@@ -65,7 +65,7 @@ def counted_model(seed, size):
 
 
 def differences(evidence, step=1e-6):
-    """The finite differences of the unreliability by each part and counted step, scaled to a largest of 1."""
+    """Finite differences of the unreliability by part and counted transition, scaled to a largest of 1."""
     at = evidence.estimate
 
     def unreliability(**values):
@@ -200,7 +200,7 @@ def test_bad_levels_are_refused(level):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_estimates_give_back_the_model(seed):
     model = counted_model(seed, 20)
-    evidence = Evidence(model)
+    evidence = ModelEvidence(model)
     rebuilt = evidence.model_with(evidence.estimate)
     assert Solver(rebuilt).outcome.unreliability == pytest.approx(
         Solver(model).outcome.unreliability, rel=1e-12
@@ -208,27 +208,27 @@ def test_the_estimates_give_back_the_model(seed):
 
 
 def test_slopes_are_in_proportion_to_finite_differences():
-    evidence = Evidence(counted_model(4, 20))
+    evidence = ModelEvidence(counted_model(4, 20))
     found = slopes(evidence, evidence.estimate, None)
-    assert np.append(found.parts, found.steps) == pytest.approx(differences(evidence), abs=1e-5)
+    assert np.append(found.parts, found.transitions) == pytest.approx(differences(evidence), abs=1e-5)
 
 
 @pytest.mark.parametrize("pessimistic", [True, False])
 def test_a_few_solutions_find_the_quantile_of_all_draws(pessimistic):
-    """Tiny counts, so that the first-order ranking is poor. Solved here for every draw, in closed form."""
-    evidence = Evidence(branching({"bad": 2, "END": 50}, bad=seen(2, 10)))
-    pool = Pool(evidence, 1, 0)
-    end = End.of(evidence, pool, pool.mean_intensities(None), None, pessimistic)
-    bound = quantiles.Bound(end, None, 0.05, 0)
-    (odds,) = quantiles.find([bound], None)
-    size, count = bound.layout
-    lacks = [
+    """The counts are tiny, so the first-order ranking is poor. Here every draw is solved in closed form."""
+    evidence = ModelEvidence(branching({"bad": 2, "END": 50}, bad=seen(2, 10)))
+    pool = CurvePool(evidence, 1, 0)
+    limit = LimitDistribution.of(evidence, pool, pool.mean_intensities(None), None, pessimistic)
+    quantile = quantiles.LimitQuantile(limit, None, 0.05, 0)
+    (odds,) = quantiles.find_quantiles([quantile], None)
+    size, count = quantile.layout
+    unreliabilities = [
         block.counts[:, 0]
         / block.counts.sum(axis=1)
         * (block.failures / (block.failures + block.successes))[:, 0]
-        for block in (end.draw(0, number, size, count) for number in range(count))
+        for block in (limit.draw(0, number, size, count) for number in range(count))
     ]
-    above = (np.concatenate(lacks) > 1 / (1 + np.exp(-odds))).mean()
+    above = (np.concatenate(unreliabilities) > 1 / (1 + np.exp(-odds))).mean()
     assert above == pytest.approx(0.05 if pessimistic else 0.95, abs=0.007)
 
 

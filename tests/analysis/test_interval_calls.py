@@ -5,8 +5,8 @@ import pytest
 
 import archrel
 from archrel.analysis.interval import solutions
-from archrel.analysis.interval.draws import End, Pool
-from archrel.analysis.interval.evidence import Evidence
+from archrel.analysis.interval.draws import CurvePool, LimitDistribution
+from archrel.analysis.interval.evidence import ModelEvidence
 from archrel.analysis.interval.slopes import slopes
 from archrel.solve import what_ifs
 from archrel.solve.service.continuous import reliability_at
@@ -194,21 +194,21 @@ def observed_variables(seed):
     "model", [*(observed_calls(seed, flow=True) for seed in (0, 2, 8)), *map(observed_variables, (0, 1))]
 )
 def test_slopes_are_finite_differences_and_the_estimates_give_back_the_model(model):
-    evidence = Evidence(model)
+    evidence = ModelEvidence(model)
     rebuilt = evidence.model_with(evidence.estimate)
     assert Solver(rebuilt).outcome.unreliability == pytest.approx(
         Solver(model).outcome.unreliability, rel=1e-12
     )
     found = slopes(evidence, evidence.estimate, None)
-    assert np.append(found.parts, found.steps) == pytest.approx(differences(evidence), abs=1e-5)
+    assert np.append(found.parts, found.transitions) == pytest.approx(differences(evidence), abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_draws_as_what_ifs_equal_the_models_that_hold_them(seed):
-    evidence = Evidence(observed_calls(seed, flow=False))
-    pool = Pool(evidence, 1, 0)
-    end = End.of(evidence, pool, pool.mean_intensities(None), None, True, handled=seed < 3)
-    draws = [end.values(end.draw(0, 0, 4, 1), draw) for draw in range(4)]
+    evidence = ModelEvidence(observed_calls(seed, flow=False))
+    pool = CurvePool(evidence, 1, 0)
+    limit = LimitDistribution.of(evidence, pool, pool.mean_intensities(None), None, True, handled=seed < 3)
+    draws = [limit.values(limit.draw(0, 0, 4, 1), draw) for draw in range(4)]
     assert solutions.solves_together(evidence)
     outcomes = [Solver(evidence.model_with(values)).outcome for values in draws]
     expected = [np.log(outcome.unreliability / outcome.reliability) for outcome in outcomes]
@@ -219,10 +219,10 @@ def test_draws_as_what_ifs_equal_the_models_that_hold_them(seed):
 def test_draws_in_service_equal_the_models_that_hold_them(seed):
     model, times = observed_calls(seed, flow=True), np.array([0.5, 3])
     varying = series({"time": 1, "failure": {"intensity": "0.05 * t"}}).laws[0]
-    evidence = Evidence(model.with_laws({f"m{seed % 3}": varying}))
-    pool = Pool(evidence, 1, 0)
-    end = End.of(evidence, pool, pool.mean_intensities(3), 3, True)
-    draws = [end.values(end.draw(0, 0, 3, 1), draw) for draw in range(3)]
+    evidence = ModelEvidence(model.with_laws({f"m{seed % 3}": varying}))
+    pool = CurvePool(evidence, 1, 0)
+    limit = LimitDistribution.of(evidence, pool, pool.mean_intensities(3), 3, True)
+    draws = [limit.values(limit.draw(0, 0, 3, 1), draw) for draw in range(3)]
     expected = [solutions.log_odds(*reliability_at(evidence.model_with(values), times)) for values in draws]
     assert solutions.in_service(evidence, draws, times) == pytest.approx(np.array(expected), abs=1e-8)
 

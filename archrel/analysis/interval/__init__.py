@@ -1,1 +1,1 @@
-"""Intervals on reliability, from the evidence that a model holds."""
+"""Confidence intervals on reliability, from the observed counts and failure data in a model."""

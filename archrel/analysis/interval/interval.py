@@ -1,4 +1,9 @@
-"""The interval on reliability that a model's evidence supports, and the inputs that widen it most."""
+"""The confidence interval on reliability that a model's data support, and the inputs that widen it most.
+
+Each limit is a quantile of the reliability over random draws of the uncertain inputs. `evidence` lists those
+inputs, `draws` draws them, and `quantiles` finds the quantile from a few exact solutions. The work is done in
+the log odds of failure, which stay accurate whether reliability is near 0 or near 1.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +12,9 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from archrel.analysis.interval.draws import CUT_SET_PRIOR, PRIOR, End, Pool
-from archrel.analysis.interval.evidence import Evidence
-from archrel.analysis.interval.quantiles import Bound, find
+from archrel.analysis.interval.draws import CUT_SET_PRIOR, PRIOR, CurvePool, LimitDistribution
+from archrel.analysis.interval.evidence import ModelEvidence
+from archrel.analysis.interval.quantiles import LimitQuantile, find_quantiles
 from archrel.analysis.interval.solutions import log_odds
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
@@ -17,9 +22,11 @@ from archrel.model.architecture import Architecture
 if TYPE_CHECKING:
     from archrel.solve.service.continuous import Continuous
 
-_INPUTS = 5  # that get an interval of their own
-_CURVES, _TAIL_CURVES = 2000, 25  # drawn from each growth fit: at least so many, and so many in a tail
-_TIME_FACTOR = 3  # times this close together share their draws
+_MAX_INPUTS = 5  # the most inputs that get an interval of their own
+# The fewest curves to draw from each growth fit: in all, and beyond each limit of the interval.
+_MIN_CURVES, _MIN_TAIL_CURVES = 2000, 25
+# Times in service that are within this factor of each other share their draws.
+_TIME_FACTOR = 3
 _NO_EVIDENCE = (
     "There is no interval, since the model holds no evidence: its figures are taken as given, which does "
     "not make them certain. Give laws as {failures: 3, visits: 10000} or {data: FILE}, and the flow as "
@@ -34,7 +41,7 @@ Pair = tuple[float, float]
 
 
 class RunEstimate(Protocol):
-    """The figures for one run around which an interval is found."""
+    """The point estimates for one run, around which the interval is found."""
 
     @property
     def reliability(self) -> float: ...
@@ -50,7 +57,10 @@ class RunEstimate(Protocol):
 
 @dataclass(frozen=True)
 class RunInterval:
-    """Each is (low, high). The last two take every call whose handling is unknown as survived."""
+    """The intervals for one run, each as (low, high).
+
+    The last two take every call whose handling is unknown as handled.
+    """
 
     reliability: Pair
     unreliability: Pair
@@ -60,7 +70,7 @@ class RunInterval:
 
 @dataclass(frozen=True, eq=False)
 class ServiceInterval:
-    """A row (low, high) for each of `times`."""
+    """The intervals on R(t) and on 1 - R(t). Each array has a row (low, high) for each of `times`."""
 
     times: Floats
     reliability: Floats
@@ -69,7 +79,7 @@ class ServiceInterval:
 
 @dataclass(frozen=True)
 class InputInterval:
-    """The interval if this were the only uncertain input."""
+    """The interval that would result if this input were the only uncertain one."""
 
     name: str
     kind: str  # module, interface, retry, handling, transitions or growth
@@ -79,7 +89,11 @@ class InputInterval:
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """`inputs` are about one run, or without END about the latest time. The first matters most."""
+    """The confidence intervals for one run (`discrete`) and for the system in service (`continuous`).
+
+    `inputs` has the inputs that widen the interval most, the widest first. Their intervals are for one run
+    or, in a model without END, for the latest time.
+    """
 
     level: float
     seed: int
@@ -98,56 +112,69 @@ def find_interval(
     seed: int,
     scheduler: str | None,
 ) -> tuple[Interval | None, list[str]]:
-    """The interval around these results of the model, if it has one, and the notices."""
-    evidence, tail = Evidence(model), (1 - level) / 2
+    """Return the interval around the point estimates `run` and `service`, and the notices.
+
+    The interval is None if the model has no observations that affect those estimates.
+    """
+    evidence, tail = ModelEvidence(model), (1 - level) / 2
     if not len(evidence):
         return None, [*evidence.notices, _NO_EVIDENCE]
-    pool = Pool(evidence, max(_CURVES, round(_TAIL_CURVES / tail)), seed)
-    # Each question is a pair of ends, with the times that they serve and the estimates there.
-    questions: list[tuple[tuple[End, End], Floats | None, Floats]] = []
+    pool = CurvePool(evidence, max(_MIN_CURVES, round(_MIN_TAIL_CURVES / tail)), seed)
+    # Each query asks for one interval. It holds the distributions of the two limits, the times in service
+    # (None for one run), and the point estimates as log odds. They come in this order: one run, the ranges of
+    # time, one run with unknown handling taken as handled, and the single inputs.
+    queries: list[tuple[tuple[LimitDistribution, LimitDistribution], Floats | None, Floats]] = []
     if run:
-        questions.append(
-            (_ends(evidence, pool, None), None, log_odds(run.reliability, run.unreliability)[None])
+        queries.append(
+            (_limits(evidence, pool, None), None, log_odds(run.reliability, run.unreliability)[None])
         )
     if service:
-        times, first, places = np.unique(service.times, return_index=True, return_inverse=True)
+        times, first, time_index = np.unique(service.times, return_index=True, return_inverse=True)
         estimates = log_odds(service.reliability, service.unreliability)[first]
-        questions += [(ends, times[part], estimates[part]) for ends, part in _spans(evidence, pool, times)]
-    if not questions:
+        queries += [
+            (limits, times[part], estimates[part]) for limits, part in _time_ranges(evidence, pool, times)
+        ]
+    if not queries:
         return None, []
-    curves = slice(bool(run), len(questions))
-    if unknown := bool(run and evidence.calls.solver.if_handled):
+    service_queries = slice(bool(run), len(queries))
+    if has_unknown_handling := bool(run and evidence.calls.solver.if_handled):
         assert run
         estimate = log_odds(run.reliability_if_handled, run.unreliability_if_handled)[None]
-        questions.append((_ends(evidence, pool, None, handled=True), None, estimate))
-    whole = len(questions)
-    ends, asked, estimate = questions[0]
-    chosen = _widest(ends)
-    latest = None if asked is None else asked[-1:]
-    questions += [((ends[0].alone(n), ends[1].alone(n)), latest, estimate[-1:]) for n in chosen]
+        queries.append((_limits(evidence, pool, None, handled=True), None, estimate))
+    first_single_input = len(queries)
+    limits, query_times, estimate = queries[0]
+    chosen = _most_uncertain_inputs(limits)
+    latest = None if query_times is None else query_times[-1:]
+    queries += [((limits[0].for_input(n), limits[1].for_input(n)), latest, estimate[-1:]) for n in chosen]
 
-    found = find([Bound(end, at, tail, seed) for pair, at, _ in questions for end in pair], scheduler)
+    limit_odds = find_quantiles(
+        [LimitQuantile(limit, at, tail, seed) for pair, at, _ in queries for limit in pair], scheduler
+    )
+    # For each query, rows (low, high) of log odds. They are widened if need be to include the point estimate.
     odds = [
         np.column_stack([np.minimum(best, estimate), np.maximum(worst, estimate)])
-        for worst, best, (_, _, estimate) in zip(found[::2], found[1::2], questions, strict=True)
+        for worst, best, (_, _, estimate) in zip(limit_odds[::2], limit_odds[1::2], queries, strict=True)
     ]
-    if not any(_has_width(pair) for pair in odds[:whole]):
+    if not any(_has_width(pair) for pair in odds[:first_single_input]):
         return None, [*evidence.notices, _NO_BEARING]
     in_service = None
     if service:
-        curve = np.maximum.accumulate(np.concatenate(odds[curves][::-1]))  # R(t) never rises
-        in_service = ServiceInterval(service.times, *_sides(curve[places]))
+        # The ranges are put in the order of time. R(t) never rises, so neither limit on the odds may fall.
+        curve = np.maximum.accumulate(np.concatenate(odds[service_queries][::-1]))
+        in_service = ServiceInterval(service.times, *_probabilities(curve[time_index]))
     inputs = [
         InputInterval(*evidence.describe(number), *_pairs(pair))
-        for number, pair in zip(chosen, odds[whole:], strict=True)
+        for number, pair in zip(chosen, odds[first_single_input:], strict=True)
         if _has_width(pair)
     ]
     inputs.sort(key=_width, reverse=True)
     interval = Interval(
         level,
         seed,
-        _prior(evidence, any(len(ends[0].charged) > 1 for ends, _, _ in questions)),
-        RunInterval(*_pairs(odds[0]), *_pairs(odds[whole - 1 if unknown else 0])) if run else None,
+        _prior(evidence, any(len(limits[0].extra_failures) > 1 for limits, _, _ in queries)),
+        RunInterval(*_pairs(odds[0]), *_pairs(odds[first_single_input - 1 if has_unknown_handling else 0]))
+        if run
+        else None,
         in_service,
         tuple(inputs),
     )
@@ -159,41 +186,59 @@ def find_interval(
     return interval, evidence.notices
 
 
-def _ends(evidence: Evidence, pool: Pool, time: float | None, *, handled: bool = False) -> tuple[End, End]:
-    """The pessimistic end and the optimistic."""
+def _limits(
+    evidence: ModelEvidence, pool: CurvePool, time: float | None, *, handled: bool = False
+) -> tuple[LimitDistribution, LimitDistribution]:
+    """Return the distributions for the lower and the upper limit on reliability."""
     means = pool.mean_intensities(time)
-    low, high = (End.of(evidence, pool, means, time, side, handled=handled) for side in (True, False))
+    low, high = (
+        LimitDistribution.of(evidence, pool, means, time, pessimistic, handled=handled)
+        for pessimistic in (True, False)
+    )
     return low, high
 
 
-def _spans(evidence: Evidence, pool: Pool, times: Floats) -> list[tuple[tuple[End, End], slice]]:
-    """The rising `times` in stretches over which the inputs weigh about the same, latest first."""
-    spans: list[tuple[tuple[End, End], slice]] = []
-    steady = all(law.frozen for law in evidence.estimate.fits)
+def _time_ranges(
+    evidence: ModelEvidence, pool: CurvePool, times: Floats
+) -> list[tuple[tuple[LimitDistribution, LimitDistribution], slice]]:
+    """Split the ascending `times` into ranges that can share their draws, the latest range first.
+
+    Return each range with the distributions of its two limits. If no fitted law varies in time, neighbouring
+    ranges are merged where the inputs have about the same relative effect in both.
+    """
+    ranges: list[tuple[tuple[LimitDistribution, LimitDistribution], slice]] = []
+    fits_are_constant = all(law.frozen for law in evidence.estimate.fits)
     stop = len(times)
     while stop:
-        ends = _ends(evidence, pool, float(times[stop - 1]))
+        limits = _limits(evidence, pool, float(times[stop - 1]))
         start = int(np.searchsorted(times, times[stop - 1] / _TIME_FACTOR))
-        if spans and steady and np.allclose(_weights(ends), _weights(spans[-1][0]), rtol=0, atol=0.01):
-            spans[-1] = spans[-1][0], slice(start, spans[-1][1].stop)
+        if (
+            ranges
+            and fits_are_constant
+            and np.allclose(_relative_spreads(limits), _relative_spreads(ranges[-1][0]), rtol=0, atol=0.01)
+        ):
+            ranges[-1] = ranges[-1][0], slice(start, ranges[-1][1].stop)
         else:
-            spans.append((ends, slice(start, stop)))
+            ranges.append((limits, slice(start, stop)))
         stop = start
-    return spans
+    return ranges
 
 
-def _weights(ends: tuple[End, End]) -> Floats:
-    spreads = ends[0].spreads()
+def _relative_spreads(limits: tuple[LimitDistribution, LimitDistribution]) -> Floats:
+    """Return the standard deviation that each input causes, as a share of the largest."""
+    spreads = limits[0].spreads()
     return np.asarray(spreads / (spreads.max() or 1.0))
 
 
-def _widest(ends: tuple[End, End]) -> list[int]:
-    weights = _weights(ends)
-    return [n for n in np.argsort(-weights.round(9), kind="stable")[:_INPUTS].tolist() if weights[n] > 0]
+def _most_uncertain_inputs(limits: tuple[LimitDistribution, LimitDistribution]) -> list[int]:
+    """Return the numbers of the inputs that cause the most uncertainty, to first order, the largest first."""
+    spreads = _relative_spreads(limits)
+    return [n for n in np.argsort(-spreads.round(9), kind="stable")[:_MAX_INPUTS].tolist() if spreads[n] > 0]
 
 
-def _width(one: InputInterval) -> float:
-    low, high = min(one.reliability, one.unreliability, key=max)  # the smaller side has the digits
+def _width(interval: InputInterval) -> float:
+    # Subtract the smaller pair, because numbers near 1 would lose the difference to rounding.
+    low, high = min(interval.reliability, interval.unreliability, key=max)
     return high - low
 
 
@@ -201,17 +246,19 @@ def _has_width(odds: Floats) -> bool:
     return bool((odds[:, 1] > odds[:, 0] + 1e-6).any())
 
 
-def _sides(odds: Floats) -> tuple[Floats, Floats]:
-    """Rows (low, high) of reliability and of unreliability, from those of the log odds of failure."""
+def _probabilities(odds: Floats) -> tuple[Floats, Floats]:
+    """Convert rows (low, high) of the log odds of failure to such rows of reliability and unreliability."""
     return np.exp(-np.logaddexp(0, odds[:, ::-1])), np.exp(-np.logaddexp(0, -odds))
 
 
 def _pairs(odds: Floats) -> tuple[Pair, Pair]:
-    (low, high), (least, most) = (side[0].tolist() for side in _sides(odds))
+    """Return the intervals on reliability and on unreliability for the first row of log odds."""
+    (low, high), (least, most) = (side[0].tolist() for side in _probabilities(odds))
     return (low, high), (least, most)
 
 
-def _prior(evidence: Evidence, cut_set: bool) -> str:
+def _prior(evidence: ModelEvidence, cut_set: bool) -> str:
+    """Return the description of the priors that were used."""
     priors = [PRIOR] if len(evidence) > len(evidence.fitted) else []
     priors += [CUT_SET_PRIOR] if cut_set else []
     if evidence.fitted:

@@ -1,9 +1,9 @@
-"""A quantile over thousands of draws from exact solutions for a few dozen, by stratified sampling.
+"""Estimate a quantile over thousands of draws by solving only a few dozen, with stratified sampling.
 
-The draws are ranked by a cheap score and cut into strata that are narrow at the quantile and
-widen away from it. One draw is solved for each stratum and stands for all of it. If the score ranks
-well, this gives just what solving every draw would. If the solutions show that it does not, the
-strata are made finer.
+The draws are ranked by a cheap score, and the ranks are cut into strata that are narrow at the quantile and
+widen away from it. The middle draw of each stratum is solved exactly, and represents the whole stratum. If
+the score ranks the draws well, the result is the same as from solving every draw. If the solutions show that
+it does not, another round uses finer strata.
 """
 
 from __future__ import annotations
@@ -16,165 +16,192 @@ from dataclasses import dataclass
 import numpy as np
 
 from archrel.analysis.interval import solutions
-from archrel.analysis.interval.draws import End
-from archrel.analysis.interval.evidence import Values
+from archrel.analysis.interval.draws import LimitDistribution
+from archrel.analysis.interval.evidence import InputValues
 from archrel.analysis.interval.scores import scores
 from archrel.arrays import Floats, Ints
 from archrel.work import map_tasks
 
-_DRAWS = 10_000
-_TAIL_DRAWS = 200  # at least, beyond the quantile
-_CELLS = 2_000_000  # random numbers in a block, and in all blocks unless the tail needs more
-_BLOCKS = 4
-# Round by round, how much wider a stratum is than the one before: about 20, 100 and 300 solutions for an end.
+_DRAWS = 10_000  # the number of draws for a quantile, unless one of the next two limits changes it
+_MIN_TAIL_DRAWS = 200  # the fewest draws that must lie beyond the quantile
+# The limit on draws times varying quantities in one block. It also limits all blocks together, unless the
+# tail needs more draws.
+_MAX_CELLS = 2_000_000
+_MIN_BLOCKS = 4  # the fewest blocks into which the draws are split; each is scored as a separate task
+# For each round, the factor by which a stratum is wider than its neighbour nearer the quantile. The rounds
+# take about 20, 100 and 300 solutions for one quantile.
 _GROWTHS = (2.0, 1.06, 1.01)
-_SLOW_GROWTHS = (2.0, 1.12)  # about 60 solutions, where each is an integration under laws that vary in time
-_TOGETHER = 1000  # draws that go to the solver of calls as one array
-_CHEAP = (
-    100  # states and parts, up to which one run is solved so quickly that more rounds are worth their cost
-)
-_DOUBT, _COSTLY_DOUBT = 0.1, 0.3  # allowed, as a share of the tail; the error is about a third of it
+# The factors for R(t) under time-varying laws, where each solution needs a numerical integration. The second
+# round takes about 60 solutions.
+_SLOW_GROWTHS = (2.0, 1.12)
+# Where draws can be solved as one array, a task takes more blocks until it holds this many draws.
+_DRAWS_PER_TASK = 1000
+# One run is cheap enough for a third round if the model has at most this many states and, if it has calls or
+# outages, at most this many observed failure probabilities.
+_MAX_CHEAP_SIZE = 100
+# The rank uncertainty, as a share of the draws in the tail, above which another round is made. The first
+# limit is for models that are cheap to solve. The actual error is about a third of the uncertainty.
+_RANK_TOLERANCE, _COSTLY_RANK_TOLERANCE = 0.1, 0.3
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Bound:
-    """A quantile to find: of one run if `times` is None, else one for each time."""
+class LimitQuantile:
+    """The quantile of the log odds of failure that gives one limit of an interval.
 
-    end: End
+    It is for one run if `times` is None. Otherwise there is a quantile for each time in service.
+    """
+
+    limit: LimitDistribution
     times: Floats | None
-    tail: float
+    tail: float  # the share of the draws that lie beyond the quantile
     seed: int
 
     @property
     def layout(self) -> tuple[int, int]:
-        """The size of a block of draws, and the number of blocks."""
-        width = max(self.end.width, 1)
-        draws = max(min(_DRAWS, _CELLS // width), _TAIL_DRAWS / self.tail)
-        blocks = max(_BLOCKS, math.ceil(draws * width / _CELLS))
+        """The number of draws in a block, and the number of blocks."""
+        dimension = max(self.limit.dimension, 1)
+        draws = max(min(_DRAWS, _MAX_CELLS // dimension), _MIN_TAIL_DRAWS / self.tail)
+        blocks = max(_MIN_BLOCKS, math.ceil(draws * dimension / _MAX_CELLS))
         return math.ceil(draws / blocks), blocks
 
 
-Picked = tuple[Bound, int, Ints]  # a block's number, and some of its draws
+PickedDraws = tuple[LimitQuantile, int, Ints]  # a block's number, and the draws to solve in it
 
 
-def find(bounds: Sequence[Bound], scheduler: str | None) -> list[Floats]:
-    """Each bound's log odds of failure."""
-    items = [(bound, block) for bound in bounds for block in range(bound.layout[1])]
+def find_quantiles(quantiles: Sequence[LimitQuantile], scheduler: str | None) -> list[Floats]:
+    """Return the value of each quantile as log odds of failure: one for each time, or one for a run."""
+    items = [(quantile, block) for quantile in quantiles for block in range(quantile.layout[1])]
     scored = iter(map_tasks(_scores, items, "Drawing inputs", scheduler))
     ranked = {}
-    for bound in bounds:
-        drawn = np.concatenate([next(scored) for _ in range(bound.layout[1])])
-        ranked[bound] = np.argsort(-_sign(bound) * drawn, kind="stable")  # the most extreme first
-    found, pending = {}, list(bounds)
+    for quantile in quantiles:
+        drawn = np.concatenate([next(scored) for _ in range(quantile.layout[1])])
+        ranked[quantile] = np.argsort(-_sign(quantile) * drawn, kind="stable")  # the most extreme first
+    log_odds, pending = {}, list(quantiles)
     for stage in range(len(_GROWTHS)):
-        strata = {bound: _strata(bound, len(ranked[bound]), _growths(bound)[stage]) for bound in pending}
-        solved = _solve({bound: ranked[bound][strata[bound][0]] for bound in pending}, scheduler)
-        for bound, (ranks, sizes) in strata.items():
-            cut = bound.tail * len(ranked[bound])
-            value, doubt = _quantile(_sign(bound) * solved[bound], ranks - int(cut), sizes, cut)
-            # Rounded far below its error, so that no machine's last bits show in the result.
-            found[bound] = np.round(_sign(bound) * value, 8)
-            allowed = _DOUBT if _growths(bound) is _GROWTHS else _COSTLY_DOUBT
-            if stage + 1 == len(_growths(bound)) or doubt <= allowed:
-                pending.remove(bound)
+        strata = {
+            quantile: _strata(quantile, len(ranked[quantile]), _growths(quantile)[stage])
+            for quantile in pending
+        }
+        solved = _solve({quantile: ranked[quantile][strata[quantile][0]] for quantile in pending}, scheduler)
+        for quantile, (ranks, sizes) in strata.items():
+            cut = quantile.tail * len(ranked[quantile])
+            value, uncertainty = _weighted_quantile(
+                _sign(quantile) * solved[quantile], ranks - int(cut), sizes, cut
+            )
+            # Round far below the sampling error, so that the result is the same on every machine.
+            log_odds[quantile] = np.round(_sign(quantile) * value, 8)
+            allowed = _RANK_TOLERANCE if _growths(quantile) is _GROWTHS else _COSTLY_RANK_TOLERANCE
+            if stage + 1 == len(_growths(quantile)) or uncertainty <= allowed:
+                pending.remove(quantile)
         if not pending:
             break
-    return [found[bound] for bound in bounds]
+    return [log_odds[quantile] for quantile in quantiles]
 
 
-def _growths(bound: Bound) -> tuple[float, ...]:
-    """The rounds that the cost of a solution allows."""
-    evidence = bound.end.evidence
-    if bound.end.only is not None:
+def _growths(quantile: LimitQuantile) -> tuple[float, ...]:
+    """Return the growth factor of the strata in each round. A cheaper solution allows more rounds."""
+    evidence = quantile.limit.evidence
+    if quantile.limit.sole_input is not None:
         return _GROWTHS[:1]
-    if bound.times is not None:
+    if quantile.times is not None:
         return _SLOW_GROWTHS if evidence.model.laws.varying else _GROWTHS[:2]
     quick = evidence.model.is_plain_chain or (
-        solutions.solves_together(evidence) and len(evidence.parts) <= _CHEAP
+        solutions.solves_together(evidence) and len(evidence.parts) <= _MAX_CHEAP_SIZE
     )
-    return _GROWTHS if quick and evidence.model.chain.size <= _CHEAP else _GROWTHS[:2]
+    return _GROWTHS if quick and evidence.model.chain.size <= _MAX_CHEAP_SIZE else _GROWTHS[:2]
 
 
-def _sign(bound: Bound) -> int:
-    return 1 if bound.end.pessimistic else -1
+def _sign(quantile: LimitQuantile) -> int:
+    """Return the sign that makes the log odds largest for the draws in this quantile's tail."""
+    return 1 if quantile.limit.pessimistic else -1
 
 
-def _strata(bound: Bound, draws: int, growth: float) -> tuple[Ints, Ints]:
-    """The middle rank of each stratum, and its size."""
-    cut = int(bound.tail * draws)
-    if bound.end.only is not None:  # one input has few ways to upset the ranking
+def _strata(quantile: LimitQuantile, draws: int, growth: float) -> tuple[Ints, Ints]:
+    """Return the middle rank of each stratum, and the number of draws in each."""
+    cut = int(quantile.tail * draws)
+    if quantile.limit.sole_input is not None:
+        # The score ranks the draws of a single input well, so only the draw at the quantile is solved.
         return np.array([cut]), np.array([draws])
     narrowest = max(1, cut // 64)
-    reach = np.cumsum(np.ceil(narrowest * growth ** np.arange(math.log(draws, growth)))).astype(int)
-    edges = np.unique(np.concatenate([cut - reach, [cut, cut + 1], cut + 1 + reach]).clip(0, draws))
+    distances = np.cumsum(np.ceil(narrowest * growth ** np.arange(math.log(draws, growth)))).astype(int)
+    edges = np.unique(np.concatenate([cut - distances, [cut, cut + 1], cut + 1 + distances]).clip(0, draws))
     return (edges[:-1] + edges[1:]) // 2, np.diff(edges)
 
 
-def _quantile(values: Floats, offsets: Ints, sizes: Ints, cut: float) -> tuple[Floats, float]:
-    """For each column, the value that `cut` draws exceed; and the doubt that the ranking leaves."""
+def _weighted_quantile(values: Floats, offsets: Ints, sizes: Ints, cut: float) -> tuple[Floats, float]:
+    """Return, for each column, the value that `cut` draws exceed; and the uncertainty of its rank.
+
+    `values` has a row for each stratum. `offsets` has the rank of each stratum's solved draw minus that of
+    the quantile, and `sizes` has its number of draws. The uncertainty is the Euclidean norm of the sizes of
+    the strata that may be on the wrong side of the quantile, as a share of `cut`.
+    """
     order = np.argsort(-values, axis=0, kind="stable")
-    place = np.argmax(np.cumsum(sizes[order], axis=0) > cut, axis=0)
+    position = np.argmax(np.cumsum(sizes[order], axis=0) > cut, axis=0)
     columns = np.arange(values.shape[1])
-    value = values[order[place, columns], columns]
-    misplaced = np.where(offsets[:, None] < 0, values < value - 1e-6, values > value + 1e-6).any(axis=1)
-    # Neighbours that are out of order show how far the score can misrank, wherever they fall.
+    value = values[order[position, columns], columns]
+    wrong_side = np.where(offsets[:, None] < 0, values < value - 1e-6, values > value + 1e-6).any(axis=1)
+    # Two strata near the quantile whose solutions are out of order show by how many ranks the score can be
+    # wrong, even if both lie on the same side of it. Any stratum within that distance is in doubt.
     near = np.abs(offsets) <= cut
     swapped = (values[near][:, None] + 1e-6 < values[near][None, :]).any(axis=2)
-    blur = (offsets[near][None, :] - offsets[near][:, None])[swapped].max(initial=-1)
-    return value, float(np.linalg.norm(sizes[misplaced | (np.abs(offsets) <= blur)])) / cut
+    rank_error = (offsets[near][None, :] - offsets[near][:, None])[swapped].max(initial=-1)
+    return value, float(np.linalg.norm(sizes[wrong_side | (np.abs(offsets) <= rank_error)])) / cut
 
 
-def _solve(picks: dict[Bound, Ints], scheduler: str | None) -> dict[Bound, Floats]:
-    """The exact log odds for the picked draws of each bound, draws by times."""
-    items, places = [], []
-    for bound, draws in picks.items():
-        blocks, within = np.divmod(draws, bound.layout[0])
+def _solve(picks: dict[LimitQuantile, Ints], scheduler: str | None) -> dict[LimitQuantile, Floats]:
+    """Return the exact log odds for each quantile, with a row for each picked draw and a column per time."""
+    items, masks = [], []
+    for quantile, draws in picks.items():
+        blocks, within = np.divmod(draws, quantile.layout[0])
         for block in np.unique(blocks).tolist():
-            items.append((bound, block, within[blocks == block]))
-            places.append(blocks == block)
-    solved = {b: np.empty((len(picks[b]), 1 if b.times is None else len(b.times))) for b in picks}
+            items.append((quantile, block, within[blocks == block]))
+            masks.append(blocks == block)
+    solved = {q: np.empty((len(picks[q]), 1 if q.times is None else len(q.times))) for q in picks}
     _log.info("solving %d draws of the inputs for %d ends", sum(map(len, picks.values())), len(picks))
     answers = (
         answer for task in map_tasks(_solutions, _tasks(items), "Solving draws", scheduler) for answer in task
     )
-    for (bound, _, _), place, answer in zip(items, places, answers, strict=True):
-        solved[bound][place] = answer
+    for (quantile, _, _), mask, answer in zip(items, masks, answers, strict=True):
+        solved[quantile][mask] = answer
     return solved
 
 
-def _scores(item: tuple[Bound, int]) -> Floats:
-    bound, block = item
-    return scores(bound.end, bound.end.draw(bound.seed, block, *bound.layout))
+def _scores(item: tuple[LimitQuantile, int]) -> Floats:
+    quantile, block = item
+    return scores(quantile.limit, quantile.limit.draw(quantile.seed, block, *quantile.layout))
 
 
-def _tasks(items: list[Picked]) -> list[list[Picked]]:
-    """One item a task, but that neighbours which the solver takes as one array stay together."""
-    tasks: list[list[Picked]] = []
+def _tasks(items: list[PickedDraws]) -> list[list[PickedDraws]]:
+    """Group the items into tasks. Each has its own, unless consecutive ones can be solved as one array."""
+    tasks: list[list[PickedDraws]] = []
     room = 0
     for item in items:
-        bound, _, draws = item
-        together = solutions.solves_together(bound.end.evidence, in_service=bound.times is not None)
-        if room <= 0 or tasks[-1][0][0].times is not bound.times:
+        quantile, _, draws = item
+        together = solutions.solves_together(quantile.limit.evidence, in_service=quantile.times is not None)
+        if room <= 0 or tasks[-1][0][0].times is not quantile.times:
             tasks.append([])
-            room = _TOGETHER if together else 0
+            room = _DRAWS_PER_TASK if together else 0
         tasks[-1].append(item)
         room -= len(draws)
     return tasks
 
 
-def _solutions(items: list[Picked]) -> list[Floats]:
-    """A block is drawn again from its seed, which is cheaper than keeping or sending it."""
+def _solutions(items: list[PickedDraws]) -> list[Floats]:
+    """Return the exact log odds for the picked draws of each item.
 
-    def drawn() -> Iterator[Values]:
-        for bound, number, draws in items:
-            block = bound.end.draw(bound.seed, number, *bound.layout)
-            yield from (bound.end.values(block, draw) for draw in draws.tolist())
+    Each block is drawn again from its seed, which is cheaper than storing it or sending it to a worker.
+    """
+
+    def drawn() -> Iterator[InputValues]:
+        for quantile, number, draws in items:
+            block = quantile.limit.draw(quantile.seed, number, *quantile.layout)
+            yield from (quantile.limit.values(block, draw) for draw in draws.tolist())
 
     first = items[0][0]
     if first.times is None:
-        odds = solutions.of_one_run(first.end.evidence, list(drawn()))[:, None]
+        odds = solutions.of_one_run(first.limit.evidence, list(drawn()))[:, None]
     else:
-        odds = solutions.in_service(first.end.evidence, list(drawn()), first.times)
+        odds = solutions.in_service(first.limit.evidence, list(drawn()), first.times)
     return np.split(odds, np.cumsum([len(draws) for _, _, draws in items])[:-1])
