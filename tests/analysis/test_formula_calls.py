@@ -24,21 +24,21 @@ NUMBERS = {
 
 
 def with_parameters(document, seed, count=3):
-    """The model with some of its numbers scaled by a parameter each, and other values for those."""
-    places = []
+    """Return the model with some numbers each scaled by a parameter, and other values for those."""
+    entries = []
 
     def collect(node, key=None):
         for name, item in node.items() if isinstance(node, dict) else enumerate(node):
             if isinstance(item, dict | list):
                 collect(item, name)
             elif (name in NUMBERS or key in ("count", "interfaces")) and item not in ("unknown", "0/10"):
-                places.append((node, name))
+                entries.append((node, name))
 
     collect(document)
     rng = random.Random(seed)
-    for number, (node, name) in enumerate(rng.sample(places, min(count, len(places)))):
+    for number, (node, name) in enumerate(rng.sample(entries, min(count, len(entries)))):
         node[name] = f"x{number} * ({node[name]})"
-    names = [f"x{number}" for number in range(min(count, len(places)))]
+    names = [f"x{number}" for number in range(min(count, len(entries)))]
     model = archrel.from_dict(document | {"parameters": dict.fromkeys(names, 0.9)})
     return model, {name: rng.uniform(0.3, 1) for name in names}
 

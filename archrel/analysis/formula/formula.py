@@ -9,21 +9,15 @@ from typing import Any, Literal
 
 import sympy
 
-from archrel.analysis.formula.calls import Calls
-from archrel.analysis.formula.elimination import Eliminated
-from archrel.analysis.formula.forms import Values, exactly, simplest, solved
-from archrel.analysis.formula.inputs import Inputs
-from archrel.analysis.formula.notation import (
-    as_latex,
-    as_text,
-    evaluate,
-    latex_name,
-    spelling,
-)
-from archrel.analysis.formula.outages import Outages
+from archrel.analysis.formula.calls import CallTerms
+from archrel.analysis.formula.elimination import StateElimination
+from archrel.analysis.formula.forms import PresentValues, simplest, solve_chain, with_fractions
+from archrel.analysis.formula.inputs import SymbolicInputs
+from archrel.analysis.formula.notation import as_latex, as_text, evaluate, latex_name, spelling
+from archrel.analysis.formula.outages import OutageIndicators
 from archrel.analysis.formula.symbols import in_modules, in_parameters
 from archrel.analysis.formula.terms import MAX_SIZE, ZERO, TooLarge
-from archrel.analysis.formula.usage import called
+from archrel.analysis.formula.usage import expected_calls
 from archrel.arguments import argument
 from archrel.errors import AccuracyError, InputError, bad_argument, listing, quote, suggest
 from archrel.model.architecture import Architecture, expect_model
@@ -33,19 +27,23 @@ from archrel.solve.outcome import ACCURACY, Outcome
 from archrel.solve.review import review
 from archrel.solve.solver import Solver
 
-MAX_STATES, MAX_MOVES = 500, 5000
-KINDS = ("parameters", "modules")
+MAX_STATES, MAX_MOVES = 500, 5000  # the largest chain for which a formula is attempted
+KINDS = ("parameters", "modules")  # the values of the argument `symbols`
 
 
 @dataclass(frozen=True)
 class Written:
+    """A formula as text, in two notations."""
+
     expression: str  # in SymPy's syntax
     latex: str
 
 
 @dataclass(frozen=True)
 class Symbol(Written):
-    value: float  # at present
+    """A symbol of the formula: how it is written, and the value that the model now gives it."""
+
+    value: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +53,14 @@ class Formula(Result):
     Attributes
     ----------
     method : {"exact", "approximate", "estimated"}
-        "approximate" where a law varies in time, and counts at its mean as in `analyze`. "estimated" where the
+        "approximate" if a law varies in time and is replaced by its mean, as in `analyze`. "estimated" if the
         law of a subsystem is an estimate.
     expression, latex : str
         The reliability of one run, in SymPy's syntax and in LaTeX.
     sympy : sympy.Expr
-        The same as an object. A symbol's name is that of its parameter or module.
+        The reliability as a SymPy object. A symbol's name is that of its parameter or module.
     reliability, unreliability : float
-        The formula's value at the symbols' present values, and 1 less that.
+        The formula's value at the symbols' present values, and 1 minus that value.
     symbols : mapping of str to Symbol
         For each name, its `expression`, `latex` and present `value`.
     visits : mapping of str to Written
@@ -131,7 +129,7 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
         else:
             inputs, values = in_parameters(model, kept, notices)
         _check_size(inputs.model)
-        reliability, doubtful = _solve(inputs, values)
+        reliability, ambiguous = _solve(inputs, values)
     except (TooLarge, RecursionError):
         raise InputError(
             f"the formula would hold more than {MAX_SIZE:,} symbols and numbers, or take too long to find. "
@@ -143,7 +141,7 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
         visits = {}
         notices.append("The formulas of the visits are too large, and are left out.")
     run = solver.outcome
-    value = _checked(reliability, values, run, doubtful)
+    value = _checked(reliability, values, run, ambiguous)
     notices += solver.averaged.notices(run.unreliability) + solver.notices
     used = set().union(reliability.free_symbols, *(term.free_symbols for term in visits.values()))
     names = {
@@ -156,7 +154,8 @@ def formula(model: Architecture, *, symbols: str = "parameters", keep: str | Ite
     if any(term.has(sympy.Float) for term in (reliability, *visits.values())):
         notices.append("Fractions too long to read are written as decimals, to 17 digits or more.")
     return Formula(
-        Solver(inputs.model).method,  # before any solve, since the formula samples no outage state
+        # Ask a new solver, because `solver` may have sampled outage states and the formula never does.
+        Solver(inputs.model).method,
         as_text(reliability),
         as_latex(reliability, names),
         float(value),
@@ -187,46 +186,52 @@ def _refuse_recursion(model: Architecture) -> None:
         )
 
 
-def _solve(inputs: Inputs, values: Values) -> tuple[Any, list[str]]:
-    """The reliability, and the steps at which the solver may have no choice left where the formula has one."""
+def _solve(inputs: SymbolicInputs, values: PresentValues) -> tuple[Any, list[str]]:
+    """Return the formula of the reliability, and the locations of the ambiguous retries.
+
+    Those are the retried groups in which the numerical solver may apply `failure_on_retry` while the formula
+    does not.
+    """
     model, modules = inputs.model, inputs.model.chain.module.tolist()
-    outages = Outages(inputs)
-    calls = Calls(inputs, outages)
+    outages = OutageIndicators(inputs)
+    calls = CallTerms(inputs, outages)
     rows = inputs.rows(lambda state: inputs.survival(state) * calls.work(modules[state]))
     if not model.has_outages:
-        return solved(rows, None, values)[0].expression, calls.doubtful
-    mean = outages.mean(Eliminated(rows, ZERO).reaching_end())
-    return simplest(mean, values).expression, calls.doubtful
+        return solve_chain(rows, None, values)[0].expression, calls.ambiguous_retries
+    mean = outages.mean(StateElimination(rows, ZERO).reaching_end())
+    return simplest(mean, values).expression, calls.ambiguous_retries
 
 
-def _visits(inputs: Inputs, values: Values) -> dict[str, Any]:
-    """Of each module, and then of each operation."""
+def _visits(inputs: SymbolicInputs, values: PresentValues) -> dict[str, Any]:
+    """Return the formula of the expected visits to each module, and then to each operation."""
     model = inputs.model
-    top = solved(inputs.rows(), model.chain.module.tolist(), values)
-    calls, visits = called(inputs, top), {}
+    chain_visits = solve_chain(inputs.rows(), model.chain.module.tolist(), values)
+    calls, visits = expected_calls(inputs, chain_visits), {}
     for module in [*range(len(model.owners)), *model.operations]:
         members = model.hierarchy.members(module)
         if members == [module] and module not in calls:
-            total = top.get(module, ZERO)
+            total = chain_visits.get(module, ZERO)
         else:
             total = simplest(
-                sum((exactly(top.get(m, ZERO)) + calls.get(m, ZERO) for m in members), ZERO), values
+                sum((with_fractions(chain_visits.get(m, ZERO)) + calls.get(m, ZERO) for m in members), ZERO),
+                values,
             )
         visits[model.modules[module]] = total.expression
     return visits
 
 
-def _checked(reliability: Any, values: Values, run: Outcome, doubtful: list[str]) -> Any:
-    """The formula's value at present, which must be the solver's."""
+def _checked(reliability: Any, values: PresentValues, run: Outcome, ambiguous: list[str]) -> Any:
+    """Return the formula's value at the symbols' present values. Raise if the solver's result differs."""
     value = evaluate(reliability, values)
     pairs = ((value, run.reliability), (1 - value, run.unreliability))
-    room = run.bounds[1] - run.bounds[0] if run.bounds else 1e-45  # the solver sampled the outages
+    # If the solver sampled the outage states, its result is only known to lie within its bounds.
+    tolerance = run.bounds[1] - run.bounds[0] if run.bounds else 1e-45
     if not (
-        value.is_real and all(math.isclose(a, b, rel_tol=100 * ACCURACY, abs_tol=room) for a, b in pairs)
+        value.is_real and all(math.isclose(a, b, rel_tol=100 * ACCURACY, abs_tol=tolerance) for a, b in pairs)
     ):
-        if doubtful:
+        if ambiguous:
             raise InputError(
-                f"{doubtful[0]}: this retried group uses 'failure_on_retry' only while its choices are certain, as "
+                f"{ambiguous[0]}: this retried group uses 'failure_on_retry' only while its choices are certain, as "
                 "they are at present, so no one formula holds. Put 'attempts' on its calls."
             )
         raise AccuracyError(

@@ -1,4 +1,4 @@
-"""The run without failures as terms: visits, and the mean rates at which varying laws count."""
+"""Formulas for a run in which nothing fails: its calls, and the mean rate of each time-varying law."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import sympy
 
 from archrel.analysis.formula.calls import counts, probability, shares
 from archrel.analysis.formula.elimination import SINK, SOURCE
-from archrel.analysis.formula.forms import Values, exactly, simplest, solved
-from archrel.analysis.formula.inputs import Inputs, Rows
-from archrel.analysis.formula.terms import ONE, ZERO, Term, call
+from archrel.analysis.formula.forms import PresentValues, simplest, solve_chain, with_fractions
+from archrel.analysis.formula.inputs import Rows, SymbolicInputs
+from archrel.analysis.formula.terms import ONE, ZERO, Term, apply_irrational
 from archrel.arguments import argument
 from archrel.errors import InputError, quote
 from archrel.model.call_sites import outline
@@ -22,18 +22,18 @@ from archrel.model.laws import Intensity
 from archrel.solve.calls.graph import call_graph
 
 
-def called(inputs: Inputs, top: dict[int, Term]) -> dict[int, Term]:
-    """How often each module is called, given the visits that the chain makes."""
+def expected_calls(inputs: SymbolicInputs, chain_visits: dict[int, Term]) -> dict[int, Term]:
+    """Return the expected number of calls to each module, given the visits that the chain makes to each."""
     model, calls = inputs.model, dict[int, Term]()
     for (caller,) in reversed(call_graph(model).components):
-        visits = exactly(top.get(caller, ZERO)) + calls.get(caller, ZERO)
+        visits = with_fractions(chain_visits.get(caller, ZERO)) + calls.get(caller, ZERO)
         for name, mean in _mean_calls(inputs, outline(model.hierarchy.tree(caller)), visits):
             calls[model.number(name)] = calls.get(model.number(name), ZERO) + mean
     return calls
 
 
-def _mean_calls(inputs: Inputs, step: Outline, runs: Term) -> Iterator[tuple[str, Term]]:
-    """Each callee with how often it is called, if the step `runs` so often."""
+def _mean_calls(inputs: SymbolicInputs, step: Outline, runs: Term) -> Iterator[tuple[str, Term]]:
+    """Yield each callee with its expected number of calls, if the step is executed `runs` times."""
     match step:
         case Call():
             yield step.callee, runs
@@ -50,40 +50,53 @@ def _mean_calls(inputs: Inputs, step: Outline, runs: Term) -> Iterator[tuple[str
             assert_never(step)
 
 
-def mean_rates(inputs: Inputs, modules: Sequence[int], values: Values) -> dict[int, Term]:
-    """As in `solve.averaging`: a law's mean over its module's time in a run that reaches it."""
+def mean_rates(inputs: SymbolicInputs, modules: Sequence[int], values: PresentValues) -> dict[int, Term]:
+    """Return the constant rate that replaces the time-varying law of each of `modules`.
+
+    As in `solve.averaging`, it is the law's mean over the expected time that a run spends in the module,
+    given that the run reaches it.
+    """
     model, visited = inputs.model, inputs.model.chain.module.tolist()
     rows = inputs.rows()
-    states = {s: exactly(term) for s, term in solved(rows, list(range(len(visited))), values).items()}
-    top = dict.fromkeys(visited, ZERO)
+    state_visits = {
+        s: with_fractions(term) for s, term in solve_chain(rows, list(range(len(visited))), values).items()
+    }
+    chain_visits = dict.fromkeys(visited, ZERO)
     for state, module in enumerate(visited):
-        top[module] += states[state]
-    calls, rates = called(inputs, top), {}
+        chain_visits[module] += state_visits[state]
+    calls, rates = expected_calls(inputs, chain_visits), {}
     is_called = call_graph(model).called
     for module in modules:
-        each = inputs.call_time(module) if is_called[module] else ZERO
-        total = calls.get(module, ZERO) * each
-        total += sum((states[s] * inputs.time(s) for s, m in enumerate(visited) if m == module), ZERO)
-        stay = each  # of a fallback, which no run without failures calls
+        call_time = inputs.call_time(module) if is_called[module] else ZERO
+        total = calls.get(module, ZERO) * call_time
+        total += sum((state_visits[s] * inputs.time(s) for s, m in enumerate(visited) if m == module), ZERO)
+        # A fallback has a total time of 0, since no run without failures calls it. It gets the time of one
+        # call.
+        sojourn = call_time
         if total.expression != 0:
-            reach = exactly(solved(_hitting(inputs, rows, module), None, values)[0])
-            stay = exactly(simplest(total / reach, values))
+            reach = with_fractions(solve_chain(_hitting_chain(inputs, rows, module), None, values)[0])
+            sojourn = with_fractions(simplest(total / reach, values))
         law = model.laws.varying[module]
-        rates[module] = ZERO if stay.expression == 0 else _cumulative(model.modules[module], law, stay) / stay
+        rates[module] = (
+            ZERO if sojourn.expression == 0 else _cumulative(model.modules[module], law, sojourn) / sojourn
+        )
     return rates
 
 
-def _hitting(inputs: Inputs, rows: Rows, module: int) -> Rows:
-    """The chain whose sink is the first visit to, or call of, the module."""
-    missed, hitting = _missing(inputs, module), {}
+def _hitting_chain(inputs: SymbolicInputs, rows: Rows, module: int) -> Rows:
+    """Return the chain that goes to SINK at the first visit or call to the module, and never at END.
+
+    Its probability of reaching SINK is the probability that a run reaches the module.
+    """
+    missed, hitting = _miss_probabilities(inputs, module), {}
     for state, row in rows.items():
         passed = ONE if state == SOURCE else missed[int(inputs.model.chain.module[state])]
         hitting[state] = {to: p * passed for to, p in row.items() if to != SINK} | {SINK: passed.complement()}
     return hitting
 
 
-def _missing(inputs: Inputs, module: int) -> dict[int, Term]:
-    """For a visit to each module, the chance that it is not `module` and leads to no call of it."""
+def _miss_probabilities(inputs: SymbolicInputs, module: int) -> dict[int, Term]:
+    """Return, for each module, the probability that a visit to it neither is nor leads to one to `module`."""
     model, missed = inputs.model, dict[int, Term]()
 
     def chance(step: Outline) -> Term:
@@ -113,7 +126,11 @@ def _missing(inputs: Inputs, module: int) -> dict[int, Term]:
 
 
 def _cumulative(name: str, law: Intensity, time: Term) -> Term:
-    """The integral of a law over `time`."""
+    """Return the integral of a law's intensity from now over `time`.
+
+    If `time` holds symbols, this needs a closed form. Only the growth curves of the gamma form have one here,
+    and they are those with a parameter `s`.
+    """
     if time.is_number:
         return Term.of(float(law.cumulative(0.0, float(time.expression))))
     if not isinstance(law.curve, GrowthCurve) or "s" not in law.curve.parameters:
@@ -123,7 +140,7 @@ def _cumulative(name: str, law: Intensity, time: Term) -> Term:
         )
     alpha, beta, s = (Term.of(float(law.curve.parameters[key])) for key in ("alpha", "beta", "s"))
     age = Term.of(law.age)
-    # Unevaluated, since SymPy would unroll a whole or half-whole s into a sum of that many terms.
+    # Leave it unevaluated. For an integer or half-integer s, SymPy would expand it into about s terms.
     late = sympy.uppergamma((s + ONE).expression, (beta * (age + time)).expression, evaluate=False)
-    early = call(sympy.uppergamma, s + ONE, beta * age)
+    early = apply_irrational(sympy.uppergamma, s + ONE, beta * age)
     return alpha * (early - Term(late, time.size + 3))
