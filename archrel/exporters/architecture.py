@@ -1,4 +1,4 @@
-"""An architecture in each of the formats."""
+"""Export an architecture as YAML, in the PRISM language, or in one of the graph formats."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from archrel.model.architecture import Architecture
 from archrel.modelfile.explicit import explicit_document
 from archrel.solve.review import named_modules, review
 
-MAX_MOVES = 5_000_000
+MAX_MOVES = 5_000_000  # the most transitions that the chain of an exported model may have
 
 
 def export_architecture(model: Architecture, to: str, *, continuous: bool) -> tuple[str, list[str]]:
-    """The text and the notices."""
+    """Return the model as text in the format `to`, and the notices. Only PRISM uses `continuous`."""
     notices, chain = review(model), model.chain
     if chain.moves.nnz > MAX_MOVES:
         raise InputError(
@@ -33,6 +33,7 @@ def export_architecture(model: Architecture, to: str, *, continuous: bool) -> tu
 
 
 def _left_out(model: Architecture) -> list[str]:
+    """Return notices of what the model has that its YAML export does not keep."""
     notices = []
     if model.use_cases:
         notices.append("The use cases are pooled into one control flow, so the file has no figures for each.")

@@ -1,4 +1,4 @@
-"""An architecture as one graph: the states of its Markov chain, the calls beneath them, and the resources."""
+"""An architecture as one graph: the states of its Markov chain, the calls they make, and the resources."""
 
 from __future__ import annotations
 
@@ -16,54 +16,56 @@ from archrel.model.calls import UNKNOWN
 from archrel.model.flow import END, START
 from archrel.model.laws import Chance, PerVisit
 from archrel.model.module import Module
-from archrel.modelfile.graph_nodes import Place, crossed_interfaces, definitions, places
+from archrel.modelfile.graph_nodes import GraphNode, crossed_interfaces, definitions, graph_nodes
 from archrel.modelfile.laws import law_fields
 
 
 def architecture_graph(model: Architecture) -> Graph:
-    """The first vertices are the chain's states, in their order."""
-    found, stated = places(model), definitions(model)
-    vertices = [_vertex(model, place, stated.get(model.modules[place.named], {})) for place in found]
+    """Return the model's graph. Its first vertices are the states of the chain, in their order."""
+    nodes, module_keys = graph_nodes(model), definitions(model)
+    vertices = [_vertex(model, node, module_keys.get(model.modules[node.module], {})) for node in nodes]
     start, end = len(vertices), len(vertices) + 1
     vertices += [Vertex(name, kind="terminal") for name in (START, END)[: 1 + model.chain.has_end]]
     edges = _transitions(model, start, end)
     if model.has_calls or model.has_outages or model.resources:
         edges = [replace(edge, data={"kind": "transition", **edge.data}) for edge in edges]
-        number = {vertex.label: at for at, vertex in enumerate(vertices)}
-        edges += _calls(model, found, number)
-        resources = {name: len(vertices) + at for at, name in enumerate(model.resources)}
-        edges += _placements(model, found, number, resources)
+        vertex_index = {vertex.label: index for index, vertex in enumerate(vertices)}
+        edges += _calls(model, nodes, vertex_index)
+        resources = {name: len(vertices) + index for index, name in enumerate(model.resources)}
+        edges += _deployment_edges(model, nodes, vertex_index, resources)
         vertices += [
-            Vertex(name, _up(chance), "resource", {"resource": name, **_availability(chance)})
+            Vertex(name, _outage_note(chance), "resource", {"resource": name, **_availability(chance)})
             for name, chance in model.resources.items()
         ]
     settings = {"on_end": model.on_end} | ({"time_unit": model.time_unit} if model.time_unit else {})
     return Graph(model.name, vertices, edges, settings)
 
 
-def _vertex(model: Architecture, place: Place, stated: Mapping[str, Any]) -> Vertex:
-    law, record = model.laws[place.law], model.records.get(place.named, Module())
-    data: dict[str, str | float | bool] = {"module": model.modules[place.named]}
-    if not math.isnan(place.time):
-        data["time"] = place.time
+def _vertex(model: Architecture, node: GraphNode, definition: Mapping[str, Any]) -> Vertex:
+    """Return the vertex of a node. `definition` has the module's other keys, such as `calls`."""
+    law, record = model.laws[node.law_module], model.records.get(node.module, Module())
+    data: dict[str, str | float | bool] = {"module": model.modules[node.module]}
+    if not math.isnan(node.time):
+        data["time"] = node.time
     if isinstance(law, PerVisit):
         data |= {"reliability": law.survival, "failure_probability": law.probability}
     elif law is not None:
         data |= {f"failure_{key}": value for key, value in law_fields(law)["failure"].items()}
-    data |= {f"variable_{name}": value for name, value in place.values.items()}
-    notes = [_law_note(model, place.law)]
+    data |= {f"variable_{name}": value for name, value in node.values.items()}
+    notes = [_law_note(model, node.law_module)]
     if record.availability:
         data |= _availability(record.availability)
-        notes.append(_up(record.availability))
+        notes.append(_outage_note(record.availability))
     if (replicas := record.replicas if isinstance(record.replicas, int) else len(record.replicas)) > 1:
         data |= {"replicas": replicas, "need": record.need}
         notes.append(f"{record.need} of {replicas} replicas")
-    if stated:
-        data["definition"] = json.dumps(stated, ensure_ascii=False)
-    return Vertex(place.label, ", ".join(filter(None, notes)), data=data)
+    if definition:
+        data["definition"] = json.dumps(definition, ensure_ascii=False)
+    return Vertex(node.label, ", ".join(filter(None, notes)), data=data)
 
 
 def _law_note(model: Architecture, module: int) -> str:
+    """Return a few words on the module's failure law, for a drawing."""
     law = model.laws[module]
     if law is None:
         return ""
@@ -74,7 +76,7 @@ def _law_note(model: Architecture, module: int) -> str:
     return f"rate {model.laws.rate[module]:.4g}" + (f"/{model.time_unit}" if model.time_unit else "")
 
 
-def _up(availability: Chance) -> str:
+def _outage_note(availability: Chance) -> str:
     return f"down {availability.complement:.4g}"
 
 
@@ -83,6 +85,7 @@ def _availability(chance: Chance) -> dict[str, float]:
 
 
 def _transitions(model: Architecture, start: int, end: int) -> list[Edge]:
+    """Return an edge for each transition of the chain. `start` and `end` are the vertices START and END."""
     chain = model.chain
     edges = [_transition(start, state, p) for state, p in enumerate(chain.start.tolist()) if p]
     moves = chain.origin.tolist(), chain.moves.indices.tolist(), chain.moves.data.tolist()
@@ -92,21 +95,24 @@ def _transitions(model: Architecture, start: int, end: int) -> list[Edge]:
 
 
 def _transition(source: int, target: int, probability: float, law: PerVisit | None = None) -> Edge:
+    # A probability near 1 gets more digits, so that it is not shown as 1.
     shown = "" if probability == 1 else f"{probability:.4g}" if probability < 0.999 else f"{probability:.15g}"
-    return _failing(Edge(source, target, shown, {"probability": probability}), law)
+    return _with_interface(Edge(source, target, shown, {"probability": probability}), law)
 
 
-def _failing(edge: Edge, interface: PerVisit | None) -> Edge:
+def _with_interface(edge: Edge, interface: PerVisit | None) -> Edge:
+    """Return the edge with the failure probability of its interface, if any, in its label and data."""
     if interface is None:
         return edge
     label = ", ".join(filter(None, [edge.label, f"fails {interface.probability:.4g}"]))
     return replace(edge, label=label, data={**edge.data, "failure_probability": interface.probability})
 
 
-def _calls(model: Architecture, found: list[Place], number: Mapping[str, int]) -> Iterator[Edge]:
+def _calls(model: Architecture, nodes: list[GraphNode], vertex_index: Mapping[str, int]) -> Iterator[Edge]:
+    """Yield an edge for each call that can be made. `vertex_index` finds a vertex by its label."""
     hierarchy, laws = model.hierarchy, [*model.interfaces.values(), None]
-    for caller, place in enumerate(found):
-        for site in call_sites(hierarchy.tree(place.named)):
+    for caller, node in enumerate(nodes):
+        for site in call_sites(hierarchy.tree(node.module)):
             if not site.frequency:
                 continue
             data: dict[str, str | float | bool] = {
@@ -116,8 +122,10 @@ def _calls(model: Architecture, found: list[Place], number: Mapping[str, int]) -
             }
             data |= {"count": site.frequency, "handled": site.handled}
             dashed = site.role in ("fallback", "optional")
-            edge = Edge(caller, number[site.callee], _call_label(site), data, "dashed" if dashed else "bold")
-            yield _failing(edge, laws[model.interface(place.law, model.number(site.callee))])
+            edge = Edge(
+                caller, vertex_index[site.callee], _call_label(site), data, "dashed" if dashed else "bold"
+            )
+            yield _with_interface(edge, laws[model.interface(node.law_module, model.number(site.callee))])
 
 
 def _call_label(site: CallSite) -> str:
@@ -135,17 +143,17 @@ def _call_label(site: CallSite) -> str:
     return ", ".join(words)
 
 
-def _placements(
-    model: Architecture, found: list[Place], number: Mapping[str, int], resources: Mapping[str, int]
+def _deployment_edges(
+    model: Architecture, nodes: list[GraphNode], vertex_index: Mapping[str, int], resources: Mapping[str, int]
 ) -> Iterator[Edge]:
-    """From each operation to its module, and from each module to the resources that it needs."""
-    for at, place in enumerate(found):
-        record = model.records.get(place.named, Module())
+    """Yield the edges from each operation to its module, and from each module to the resources it needs."""
+    for index, node in enumerate(nodes):
+        record = model.records.get(node.module, Module())
         if record.parent is not None:
-            yield Edge(at, number[record.parent], "part of", {"kind": "part_of"}, "dotted")
+            yield Edge(index, vertex_index[record.parent], "part of", {"kind": "part_of"}, "dotted")
         for name in record.runs_on:
-            yield Edge(at, resources[name], "runs on", {"kind": "runs_on"}, "dotted")
+            yield Edge(index, resources[name], "runs on", {"kind": "runs_on"}, "dotted")
         replicas = () if isinstance(record.replicas, int) else record.replicas
         for name, count in Counter(name for names in replicas for name in names).items():
             label = "replica" if count == 1 else f"{count} replicas"
-            yield Edge(at, resources[name], label, {"kind": "replica", "count": count}, "dotted")
+            yield Edge(index, resources[name], label, {"kind": "replica", "count": count}, "dotted")

@@ -1,4 +1,4 @@
-"""An architecture in the PRISM language, as the Markov chain in which failures absorb."""
+"""Write an architecture in the PRISM language, as a Markov chain in which success and failure absorb."""
 
 from __future__ import annotations
 
@@ -13,9 +13,7 @@ from archrel.errors import InputError, listing, printable
 from archrel.markov.vanishing import RewardChain
 from archrel.model.architecture import Architecture
 from archrel.model.flow import END, START
-from archrel.solve.averaging.rates import (
-    is_constant,
-)
+from archrel.solve.averaging.rates import is_constant
 from archrel.solve.outages.copies import outage_copies
 from archrel.solve.service.flattening import flattened
 from archrel.solve.service.generator import in_service
@@ -24,16 +22,19 @@ from archrel.solve.solver import Solver
 _CALLS_SOLVED = (
     "PRISM has no calls, so they are solved here: a state's chance of failing includes all that it calls."
 )
-_PROMPT = 1000  # times the fastest rate: the pace of failures that ought to come at time 0
+# PRISM cannot express a failure at time 0. Such failures instead come at this many times the chain's fastest
+# rate.
+_TIME_ZERO_SPEEDUP = 1000
 
 
 def prism(model: Architecture, *, continuous: bool) -> tuple[str, list[str]]:
-    """The text and the notices."""
+    """Return the text of a CTMC if `continuous`, or else of the DTMC of one run; and the notices."""
     text, notices = _continuous(model) if continuous else _discrete(model)
     return text, [_CALLS_SOLVED] * model.has_calls + notices
 
 
 def _discrete(model: Architecture) -> tuple[str, list[str]]:
+    """Return the DTMC of one run, with a copy of the chain for each outage state; and the notices."""
     solver = Solver(model)
     notices = [] if is_constant(model) else solver.averaged.notices(solver.outcome.unreliability)
     copies = outage_copies(solver.model)
@@ -52,6 +53,7 @@ def _discrete(model: Architecture) -> tuple[str, list[str]]:
 
 
 def _continuous(model: Architecture) -> tuple[str, list[str]]:
+    """Return the CTMC of the system in service, and the notices."""
     if not is_constant(model):
         raise InputError(
             f"the intensity of {listing(model.named(list(model.laws.varying)))} varies in time, which PRISM cannot "
@@ -61,41 +63,44 @@ def _continuous(model: Architecture) -> tuple[str, list[str]]:
     model, notices = flat.model, list(flat.notices)
     chain = model.chain
     timed = in_service(model, chain, math.inf)[1]
-    # With 'on_end: stop' END is a state of its own, the last: it becomes the state of success.
-    rests = chain.has_end and model.on_end == "stop"
-    size = len(timed.states) - rests
+    # With 'on_end: stop', END is the last state of the chain, and it becomes PRISM's state of success.
+    # Otherwise that state is never reached, and gets an empty column.
+    stops_at_end = chain.has_end and model.on_end == "stop"
+    size = len(timed.states) - stops_at_end
     rates = timed.chain.rates()
-    rates = rates if rests else hstack([rates, csr_array((size, 1))])
+    rates = rates if stops_at_end else hstack([rates, csr_array((size, 1))])
     rows = csr_array(hstack([rates, csr_array(timed.chain.exits[:, None])]))[:size]
-    start = np.append(timed.start, [timed.lost] if rests else [0.0, timed.lost])
+    start = np.append(timed.start, [timed.lost] if stops_at_end else [0.0, timed.lost])
     if (chain.time == 0).any():
         notices.append("Visits of time 0 are folded into the moves that lead to them.")
-    if np.append(chain.time == 0, not rests)[timed.states].any():
+    if np.append(chain.time == 0, not stops_at_end)[timed.states].any():
         notices.append(
             "Some states that take no time are too well connected to fold in: they are very fast states."
         )
     unit = f", with T in {model.time_unit}" if model.time_unit else ""
     question = f'The unreliability by time T is P=? [ F<=T "failure" ]{unit}'
     if np.count_nonzero(start) > 1:
-        start = _first_tick(rows, start, timed, notices)
+        start = _initial_rates(rows, start, timed, notices)
     return _text(model, "ctmc", question, rows, _names(model, timed.states[:size].tolist()), start), notices
 
 
-def _first_tick(rows: Sparse, start: Floats, timed: RewardChain, notices: list[str]) -> Floats:
-    """The rates out of one initial state that stands for a start distribution, which PRISM lacks.
+def _initial_rates(rows: Sparse, start: Floats, timed: RewardChain, notices: list[str]) -> Floats:
+    """Return the rates out of an extra initial state that replaces the distribution `start`.
 
-    In the chain uniformized at rate q, nothing happens until the first tick, and the distribution is then
-    start (I + Q / q). A state that waits for that tick thus gives the exact time to failure.
+    PRISM has no initial distributions. If the chain with generator Q is uniformized at rate q, nothing
+    happens until the first event of a Poisson process with that rate, and the distribution is then start (I +
+    Q / q). So a state that waits for that event gives the exact distribution of the time to failure, unless a
+    run can fail at time 0.
     """
-    leaving = np.append(rows.sum(axis=1), [0.0, 0.0])
-    pace = float(leaving.max()) or 1.0
+    exit_rates = np.append(rows.sum(axis=1), [0.0, 0.0])
+    uniform_rate = float(exit_rates.max()) or 1.0
     if timed.lost:
-        pace *= _PROMPT
+        uniform_rate *= _TIME_ZERO_SPEEDUP
         notices.append(
-            f"A run can fail at time 0, which PRISM cannot express. Those failures come at rate {pace:.3g} "
-            f"instead, so the unreliability by time T is too low by {timed.lost:.3g} exp(-{pace:.3g} T)."
+            f"A run can fail at time 0, which PRISM cannot express. Those failures come at rate {uniform_rate:.3g} "
+            f"instead, so the unreliability by time T is too low by {timed.lost:.3g} exp(-{uniform_rate:.3g} T)."
         )
-    rates: Floats = start * (pace - leaving) + start[:-2] @ rows
+    rates: Floats = start * (uniform_rate - exit_rates) + start[:-2] @ rows
     return rates
 
 
@@ -107,7 +112,12 @@ def _names(model: Architecture, states: Sequence[int]) -> list[str]:
 def _text(
     model: Architecture, kind: str, question: str, rows: Sparse, names: list[str], start: Floats
 ) -> str:
-    """`rows` and `start` have two last columns, for success and failure."""
+    """Return the PRISM text of a chain of the given `kind`, "dtmc" or "ctmc".
+
+    `rows` and `start` have a column for each of `names`, and two more for success and failure. If `start` has
+    several entries above 0, it becomes the row of an extra initial state. `question` is a comment that tells
+    the user which property to check.
+    """
     success, failure = len(names), len(names) + 1
     states, first = list(range(len(names))), int(start.argmax())
     if np.count_nonzero(start) > 1:
@@ -115,7 +125,7 @@ def _text(
         rows, states, names = vstack([csr_array(start[None, :]), rows]), [first, *states], [START, *names]
     rows = csr_array(rows)
     rows.eliminate_zeros()
-    steps = [f"{p!r}:(s'={s})" for p, s in zip(rows.data.tolist(), rows.indices.tolist(), strict=True)]
+    updates = [f"{p!r}:(s'={s})" for p, s in zip(rows.data.tolist(), rows.indices.tolist(), strict=True)]
     lines = [f"// {_comment(model.name)}"] if model.name else []
     lines += [
         f"// {question}",
@@ -125,7 +135,7 @@ def _text(
         f"  s : [0..{max(first, failure)}] init {first};",
     ]
     for row, (state, name) in enumerate(zip(states, names, strict=True)):
-        update = " + ".join(steps[rows.indptr[row] : rows.indptr[row + 1]]) or "1:true"
+        update = " + ".join(updates[rows.indptr[row] : rows.indptr[row + 1]]) or "1:true"
         lines.append(f"  [] s={state} -> {update}; // {_comment(name)}")
     lines += [f"  [] s={state} -> 1:true;" for state in (success, failure)]
     lines += ["endmodule", "", f'label "success" = s={success};', f'label "failure" = s={failure};', ""]
@@ -133,5 +143,5 @@ def _text(
 
 
 def _comment(text: str) -> str:
-    """On one line and in ASCII, which is all that Storm's parser takes."""
+    """Return the text on one line and in ASCII, because Storm's parser accepts nothing else in a comment."""
     return printable(text).encode("ascii", "backslashreplace").decode()

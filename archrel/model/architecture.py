@@ -23,18 +23,23 @@ from archrel.results import index_lookup
 
 Derived = TypeVar("Derived")
 Method = Literal["exact", "approximate", "estimated"]
-Names = tuple[str, ...]  # a history by name
+Names = tuple[str, ...]  # a history (a sequence of visits), as the names of its modules
 
 
+# The fields of `Architecture` that are frozen into read-only mappings.
 _MAPPINGS = (
     *("times", "interfaces", "records", "resources", "variables"),
     *("use_cases", "parameters", "formulas"),
 )
-_LAW_FORMULAS = ("reliability", "probability", "rate")
+_LAW_FORMULAS = ("reliability", "probability", "rate")  # the kinds of key in `formulas` that give a law
 
 
 class Source(Protocol):
-    """What a model was read from. It can build the model again with other parameter values."""
+    """The document that a model was read from. It can build the model again with other parameter values.
+
+    `with_laws` and `without` record the changes that the model's methods of those names make, so that a
+    rebuilt model has them too.
+    """
 
     def build(self, parameters: Mapping[str, float | str]) -> Architecture: ...
 
@@ -45,7 +50,7 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class UseCase:
-    """One use case's share of the runs, and its own flow and times over the model's modules."""
+    """One use case: its share of the runs, and its own transitions and times among the model's modules."""
 
     probability: float
     flow: Flow
@@ -76,31 +81,36 @@ class Architecture:
     """
 
     modules: Sequence[str]
-    laws: Laws  # these and `time` are what holds for each, be it stated or inherited
-    time: Floats  # of a visit to each module; NaN where it is not given
+    laws: Laws  # the failure law of each module, whether it is stated or inherited
+    time: Floats  # the time of a visit to each module, stated or inherited; NaN where it is not given
     flow: Flow
     times: Mapping[History, float] = field(default_factory=dict)  # these take precedence over `time`
     interfaces: Mapping[tuple[int, int], PerVisit] = field(default_factory=dict)
-    records: Mapping[int, Module] = field(default_factory=dict)  # of those with more than a law and a time
+    # Only the modules that have more than a law and a time have a record.
+    records: Mapping[int, Module] = field(default_factory=dict)
     resources: Mapping[str, Chance] = field(default_factory=dict)  # the availability of each
     variables: Mapping[str, Variable] = field(default_factory=dict)
     name: str | None = None
     time_unit: str | None = None
-    unit_assumed: bool = False  # every time came with a unit, and the user named none for bare ones
+    # True if every time came with its own unit and the user gave no `time_unit`, so the default is used.
+    unit_assumed: bool = False
     on_end: Literal["restart", "stop"] = "restart"
-    method: Method = "exact"  # by which the laws of its subsystems were found
+    method: Method = "exact"  # how the laws that come from subsystems were computed
     use_cases: Mapping[str, UseCase] = field(default_factory=dict)
     notices: tuple[str, ...] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
     # The expression behind each parameter and each value that is not a plain number. The keys are
     #   ("parameter", name), ("start", target), ("transition", Names, target), ("times", Names),
-    #   ("interface", a, b), ("resource", name), ("initial", variable, class), ("sets", module, variable, class),
+    #   ("interface", a, b), ("resource", name),
+    #   ("initial", variable, class), ("sets", module, variable, class),
     #   (key, module) for time, reliability, probability, rate, failure_on_retry and availability,
-    #   ("step", Step.where, key) for handled, probability and weight, and ("step", Step.where, "count", count).
+    #   ("step", Step.where, key) for handled, probability and weight,
+    #   and ("step", Step.where, "count", count).
     formulas: Mapping[tuple[str | Names, ...], Expression] = field(default_factory=dict)
-    opaque: frozenset[str] = frozenset()  # the parameters that also act where `formulas` has no entry
-    # `dataclasses.replace` drops these two unless they are passed again: a changed model is no longer its
-    # file, and may have another chain.
+    # The parameters that also have an effect which `formulas` does not record.
+    opaque: frozenset[str] = frozenset()
+    # These two set `source` and `chain`. `dataclasses.replace` drops them unless they are passed again,
+    # because a changed model no longer matches its file and may have another chain.
     read_from: InitVar[Source | None] = None
     known_chain: InitVar[Chain | None] = None
     source: Source | None = field(init=False)
@@ -133,48 +143,48 @@ class Architecture:
 
     @property
     def is_plain_chain(self) -> bool:
-        """Whether a visit is no more than its module's own law: there are no calls and no outages."""
+        """Whether the model has no calls and no outages, so that it is only a chain and failure laws."""
         return not (self.has_calls or self.has_outages)
 
     def derived(self, build: Callable[[Architecture], Derived]) -> Derived:
-        """`build(self)`, computed once. The model is immutable, so it cannot go stale."""
+        """Return `build(self)`, which is cached. The model is immutable, so the result cannot go stale."""
         if build not in self._derived:
             self._derived[build] = build(self)
-        found: Derived = self._derived[build]
-        return found
+        result: Derived = self._derived[build]
+        return result
 
     def module(self, number: int) -> Module:
-        """The record of a module, which leaves out what it inherits."""
+        """Return the record of a module, with its own law and time but not those that it inherits."""
         record, time = self.records.get(number, Module()), float(self.time[number])
-        own: dict[str, Any] = {"law": self.laws[number], "time": None if math.isnan(time) else time}
+        stated: dict[str, Any] = {"law": self.laws[number], "time": None if math.isnan(time) else time}
         if record.parent is not None:
-            own = {key: value for key, value in own.items() if getattr(record, key) is not None}
-        return replace(record, **own)
+            stated = {key: value for key, value in stated.items() if getattr(record, key) is not None}
+        return replace(record, **stated)
 
     @property
     def owners(self) -> Sequence[str]:
-        """The modules proper, without their operations and `when` entries."""
+        """The names of the top-level modules, without their operations and `when` entries."""
         nested = len(self.hierarchy.parents)
         return self.modules[:-nested] if nested else self.modules
 
     @cached_property
     def owner(self) -> Ints:
-        """For each of `modules`, its place in `owners`."""
+        """For each of `modules`, the index in `owners` of the top-level module that it belongs to."""
         owner = np.arange(len(self.modules))
         owner[list(self.hierarchy.parents)] = list(map(self.hierarchy.owner, self.hierarchy.parents))
         return owner
 
     def by_owner(self, values: Floats) -> Floats:
-        """Totals along `owners` of figures along `modules`."""
+        """Given a value for each of `modules`, return the total for each of `owners`."""
         return sums(self.owner, values, len(self.owners)) if self.hierarchy.parents else values
 
     @cached_property
     def operations(self) -> list[int]:
-        """The operations, without their variants and `when` entries."""
+        """The module numbers of the operations, without their variants and `when` entries."""
         return [module for module in sorted(self.hierarchy.parents) if self.hierarchy.base(module) == module]
 
     def by_operation(self, values: Floats) -> Floats:
-        """Totals along `operations` of figures along `modules`."""
+        """Given a value for each of `modules`, return the total for each of `operations`."""
         return np.array([values[self.hierarchy.members(operation)].sum() for operation in self.operations])
 
     @property
@@ -186,6 +196,7 @@ class Architecture:
         return index_lookup(self.modules)
 
     def number(self, module: str) -> int:
+        """Return the index in `modules` of this name. Raises InputError if there is no such module."""
         try:
             return self._number(module)
         except KeyError:
@@ -196,11 +207,11 @@ class Architecture:
         return {pair: number for number, pair in enumerate(self.interfaces)}
 
     def interface(self, caller: int, callee: int) -> int:
-        """The index in `interfaces` of the one that holds between two modules or operations; -1 if none does."""
+        """Return the index in `interfaces` of the one that applies from `caller` to `callee`, or -1."""
         return self.hierarchy.interface(self._interface_numbers, caller, callee) if self.interfaces else -1
 
     def named(self, history: Sequence[int]) -> Names:
-        """The names for module numbers, START_CODE and the number that stands for END."""
+        """Return the names of module numbers. START_CODE gives START, and `len(modules)` gives END."""
         size = len(self.modules)
         return tuple(START if m == START_CODE else END if m == size else self.modules[m] for m in history)
 
@@ -208,7 +219,7 @@ class Architecture:
         return f" {ARROW} ".join(self.named(history))
 
     def state_label(self, state: int) -> str:
-        """A state of the chain: its history, and the values that it carries."""
+        """Return the label of a state of the chain: its history, and the classes of its variables."""
         chain = self.chain
         label = self.label(chain.history(state))
         if chain.values is None:
@@ -221,7 +232,7 @@ class Architecture:
         return dict(zip(self.named(targets.tolist()), self.flow.start[targets].tolist(), strict=True))
 
     def rows(self) -> Iterator[tuple[Names, dict[str, float]]]:
-        """Each history with its weights, by name."""
+        """Yield each row of the flow by name: its history, and the weight of each target."""
         weights = self.flow.weights
         targets, values = self.named(weights.indices.tolist()), weights.data.tolist()
         for row in range(weights.shape[0]):
@@ -229,39 +240,48 @@ class Architecture:
             yield self.named(self.flow.key(row)), dict(zip(targets[entries], values[entries], strict=True))
 
     def read_time(self, time: float | str, name: str = "at") -> float:
-        """A time that the user asks about, such as `"8 h"`, in the model's unit."""
+        """Convert a time that the user asks about, such as `"8 h"`, to the model's unit."""
         return read_time(time, self.time_unit, self.unit_assumed, name)
 
     def with_source(self, source: Source | None) -> Architecture:
-        """The same model, tied to what it was read from."""
+        """Return the same model, with `source` as the document that it was read from."""
         return replace(self, read_from=source, known_chain=self.chain)
 
     def with_arrays(
         self, laws: Laws, interfaces: Mapping[tuple[int, int], PerVisit] | None = None
     ) -> Architecture:
-        """For the solvers: the same chain under other laws, or other laws of the same interfaces."""
+        """Return the model with other failure laws for its modules and, optionally, for the same interfaces.
+
+        This is for the solvers. It reuses the chain and, unlike `with_laws`, leaves the records as they are.
+        """
         interfaces = self.interfaces if interfaces is None else interfaces
         return replace(self, laws=laws, interfaces=interfaces, known_chain=self.chain)
 
     def with_laws(self, laws: Mapping[str, Law], *, on_retry: bool = False) -> Architecture:
-        """The same model with other laws for some modules, and for all that lies within them.
+        """Return the model with other laws for the named modules and everything within them.
 
-        With `on_retry`, each law also takes the place of `failure_on_retry`.
+        That includes their operations and `when` entries. With `on_retry`, each law also replaces
+        `failure_on_retry`.
         """
         hierarchy, records = self.hierarchy, dict(self.records)
         named = {self.number(name): law for name, law in laws.items()}
         changes: dict[int, Law] = {}
+        # Outer modules come first, so that a law for an operation overrides the law for its module.
         for module in sorted(named, key=lambda module: len(list(hierarchy.lineage(module)))):
             law, members = named[module], hierarchy.members(module)
             changes |= dict.fromkeys(members, law)
-            retried = hierarchy.parents.get(module)
-            retried = None if retried is None else hierarchy.inherited(retried, "failure_on_retry")
+            outer_retry_law = hierarchy.parents.get(module)
+            outer_retry_law = (
+                None if outer_retry_law is None else hierarchy.inherited(outer_retry_law, "failure_on_retry")
+            )
             for member in records.keys() & members:
-                own = member == module
-                records[member] = replace(records[member], law=law if own else None)
-                if on_retry:  # None is the ordinary law, unless it would let an outer one through
-                    again = law if own and retried and isinstance(law, PerVisit) else None
-                    records[member] = replace(records[member], failure_on_retry=again)
+                is_named = member == module
+                records[member] = replace(records[member], law=law if is_named else None)
+                if on_retry:
+                    # With None, a retry uses the ordinary law. But if a parent has a `failure_on_retry`,
+                    # None would inherit that, so the new law is stated.
+                    retry_law = law if is_named and outer_retry_law and isinstance(law, PerVisit) else None
+                    records[member] = replace(records[member], failure_on_retry=retry_law)
         kinds = (*_LAW_FORMULAS, "failure_on_retry") if on_retry else _LAW_FORMULAS
         names = set(self.named(list(changes)))
         return replace(
@@ -276,7 +296,7 @@ class Architecture:
         )
 
     def without(self, resources: Collection[str]) -> Architecture:
-        """The same model with these resources down."""
+        """Return the model with these resources down."""
         gone = {("resource", name) for name in resources}
         return replace(
             self,
@@ -287,18 +307,19 @@ class Architecture:
         )
 
     def with_parameters(self, parameters: Mapping[str, float | str]) -> Architecture:
-        """The model read again with other values for some parameters."""
+        """Return the model built again from its source, with other values for some parameters."""
         for name in parameters:
             if name not in self.parameters or self.source is None:
                 raise InputError(f"there is no parameter {quote(name)}. {suggest(name, self.parameters)}")
         return self.source.build(parameters) if self.source and parameters else self
 
     def for_use_case(self, name: str) -> Architecture:
-        """The model of the runs of one use case."""
+        """Return the model that has only the runs of one use case."""
         case = self.use_cases[name]
         return replace(self, flow=case.flow, times=case.times, use_cases={}, notices=())
 
     def _content(self) -> tuple[object, ...]:
+        """Return what equality compares. It is keyed by name, so the order of the modules does not matter."""
         return (
             {name: self.module(number) for number, name in enumerate(self.modules)},
             (self.resources, self.variables),
@@ -322,7 +343,7 @@ def least_exact(*methods: Method) -> Method:
 
 
 def expect_model(given: object) -> None:
-    """Refuse what a script passed in place of a model, most often its path."""
+    """Raise InputError unless `given` is a model. The usual mistake is to pass the path of its file."""
     if not isinstance(given, Architecture):
         raise InputError(
             f"an Architecture is needed, not {type(given).__name__}. Get one from load(path) or from_dict(data)."

@@ -35,15 +35,16 @@ class CallSite(NamedTuple):
     # The mean number of calls in a visit without failures. A fallback counts as if it were always needed.
     frequency: float = 1.0
     attempts: int = 1  # the product of all the `attempts` around the call
-    own_attempts: int = 1  # those written on the call itself
+    own_attempts: int = 1  # the `attempts` that are written on the call itself
     replaces: Node | None = None  # if the call is part of a fallback, the step that has failed
     fallback: Node | None = None  # the innermost fallback that runs if the call fails
-    quorum: tuple[int, int] | None = None  # (k, n) of the innermost k-out-of-n group with a member to spare
-    handlings: tuple[Handling, ...] = ()  # of the handlers around the call, the outermost first
+    # (k, n) of the innermost k-out-of-n group around the call that has k < n.
+    quorum: tuple[int, int] | None = None
+    handlings: tuple[Handling, ...] = ()  # the `handled` of each step around the call, the outermost first
 
     @property
     def handled(self) -> float:
-        """The chance that some handler lets the caller carry on. Unknown handling counts as none."""
+        """The chance that some handler lets the caller carry on. Unknown handling counts as not handled."""
         total = 0.0
         for chance in filter(None, map(chance_of_handling, self.handlings)):
             total = chance.value + chance.complement * total
@@ -51,7 +52,7 @@ class CallSite(NamedTuple):
 
     @property
     def role(self) -> Role:
-        """One word for the call in a drawing. A failure that is handled less than half the time counts as fatal."""
+        """How a drawing shows the call. It is "optional" only if at least half its failures are handled."""
         if self.replaces is not None:
             return "fallback"
         if self.handled >= 0.5:
@@ -61,11 +62,14 @@ class CallSite(NamedTuple):
         return "unknown" if UNKNOWN in self.handlings else "required"
 
 
-_TOP = CallSite()
+_TOP = CallSite()  # the context of a tree's root, which no step encloses
 
 
 def call_sites(node: Node, around: CallSite = _TOP) -> Iterator[CallSite]:
-    """Every call in the order of the file, also those with a frequency of 0. `around` is for the recursion."""
+    """Yield every call in the order of the file, including those with a frequency of 0.
+
+    `around` carries what the enclosing nodes do, and only the recursion passes it.
+    """
     match node:
         case Call():
             yield around._replace(callee=node.callee)
@@ -82,9 +86,10 @@ def call_sites(node: Node, around: CallSite = _TOP) -> Iterator[CallSite]:
                 around = around._replace(quorum=(node.need, len(node.members)))
             yield from call_sites(Series(node.members), around)
         case Retry():
-            own = node.attempts if isinstance(node.body, Call) else 1
+            own_attempts = node.attempts if isinstance(node.body, Call) else 1
             yield from call_sites(
-                node.body, around._replace(attempts=around.attempts * node.attempts, own_attempts=own)
+                node.body,
+                around._replace(attempts=around.attempts * node.attempts, own_attempts=own_attempts),
             )
         case Fallback():
             yield from call_sites(node.body, around._replace(fallback=node.fallback))
@@ -96,17 +101,17 @@ def call_sites(node: Node, around: CallSite = _TOP) -> Iterator[CallSite]:
 
 
 def callees(node: Node) -> list[str]:
-    """The name of each module or operation that the tree calls, once, fallbacks included."""
+    """Return the name of each module or operation that the tree calls, once, fallbacks included."""
     return list(dict.fromkeys(site.callee for site in call_sites(node)))
 
 
 def mean_calls(node: Node) -> list[tuple[str, float]]:
-    """The callee and frequency of each call that is made when nothing fails."""
+    """Return the callee and the frequency of each call that is made when nothing fails."""
     return [(site.callee, site.frequency) for site in call_sites(node) if site.replaces is None]
 
 
 def outline(node: Node, *, fallbacks: bool = False, retries: bool = False) -> Outline:
-    """The tree without its policies: the calls that it makes when nothing fails.
+    """Return the tree of the calls that are made when nothing fails, with their order, choices and counts.
 
     With `fallbacks` every fallback runs too, and with `retries` every attempt is made. With both, the outline
     makes the most calls that the tree can.

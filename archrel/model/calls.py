@@ -1,8 +1,9 @@
 """The steps of a module: the calls that it makes, and what it does when one fails.
 
 A `Step` is a step as the model file writes it, with many keys at once. It is the form to read, save and edit.
-`Step.tree` lowers it into nodes that have one job each, and that is the form to interpret. An interpreter
-matches on `Node` and ends with `assert_never`, so that mypy names every interpreter that lacks a new node.
+`Step.tree` converts ("lowers") it into a tree of nodes that have one job each, which is the form to evaluate.
+Code that walks a tree matches on `Node` and ends with `assert_never`. If a kind of node is added, mypy then
+reports each function that does not handle it.
 """
 
 from __future__ import annotations
@@ -19,7 +20,10 @@ UNKNOWN: Final = "unknown"
 
 @dataclass(frozen=True)
 class Survived:
-    """Observed handling: the step failed for good `of` times, and its caller carried on `survived` times."""
+    """Observed handling: a step failed `of` times, after any retries and fallback.
+
+    Its caller carried on in `survived` of those cases.
+    """
 
     survived: float
     of: float
@@ -41,12 +45,12 @@ def chance_of_handling(handling: Handling) -> Chance | None:
 
 @dataclass(frozen=True)
 class Step:
-    """Each field but `where` is the key of that name in a model file.
+    """One step of a module. Each field except `where` holds the key of that name in a model file.
 
     A step has at most one of `call`, `calls`, `any` and `one_of`. With none of them it does nothing.
     """
 
-    weight: float | None = None  # among the options of a `one_of`
+    weight: float | None = None  # the step's weight, if it is an option of a `one_of`
     call: str | None = None
     calls: tuple[Step, ...] = ()
     any: tuple[Step, ...] = ()
@@ -55,7 +59,7 @@ class Step:
     attempts: int = 1  # the first try counts too, so this is one more than the retries
     fallback: Step | None = None
     handled: Handling | None = None
-    count: int | Mapping[int, float] = 1  # or a weight for each count
+    count: int | Mapping[int, float] = 1  # a fixed count, or a weight for each possible count
     probability: Chance | None = None
     # The step's location in the file. It is also the step's key in `Architecture.formulas`.
     where: str = field(default="", compare=False)
@@ -66,7 +70,7 @@ class Step:
 
     @cached_property
     def target(self) -> Node:
-        """The call or group that the step makes, without the policies around it."""
+        """The call or group that the step makes, without its retries, fallback, handling and repetition."""
         if self.call is not None:
             return Call(self.call)
         members = tuple(member.tree for member in self.members)
@@ -77,7 +81,7 @@ class Step:
 
     @cached_property
     def tree(self) -> Node:
-        """The step as nodes. This alone decides the order in which the keys apply, from the inside out."""
+        """The step as a tree of nodes. This alone sets the order in which the keys apply, innermost first."""
         node = self.target
         if self.attempts > 1:
             node = Retry(node, self.attempts, self.where)
@@ -91,12 +95,12 @@ class Step:
 
 
 def lower(steps: Iterable[Step]) -> Node:
-    """The tree of a list of steps, which run one after another."""
+    """Return the tree of a list of steps, which run one after another."""
     return Series(tuple(step.tree for step in steps))
 
 
 def walk(steps: Sequence[Step]) -> Iterator[Step]:
-    """Every step as it is written, the nested ones and the fallbacks too."""
+    """Yield every step as it is written, including nested steps and fallbacks."""
     for step in steps:
         yield step
         if step.members:
@@ -106,7 +110,7 @@ def walk(steps: Sequence[Step]) -> Iterator[Step]:
 
 
 def transformed(steps: Sequence[Step], change: Callable[[Step], Step]) -> tuple[Step, ...]:
-    """The steps with `change` applied to each, the innermost first."""
+    """Return the steps with `change` applied to each, the innermost first."""
     return tuple(
         change(
             replace(
@@ -141,7 +145,7 @@ class Series(Generic[Child]):
 
 @dataclass(frozen=True)
 class Choice(Generic[Child]):
-    """One option runs, picked at random by weight. A retry above the choice runs the same option again."""
+    """One option runs, picked at random by weight. A retry around the choice runs the same option again."""
 
     options: tuple[Child, ...]
     weights: tuple[float, ...]
@@ -159,7 +163,7 @@ class Repeat(Generic[Child]):
     """With the chance `probability`, the body runs `count` times in series. Otherwise it is skipped."""
 
     body: Child
-    count: int | Mapping[int, float] = 1  # or a weight for each count
+    count: int | Mapping[int, float] = 1  # a fixed count, or a weight for each possible count
     probability: Chance | None = None  # None stands for always
     where: str = ""
 

@@ -1,4 +1,4 @@
-"""The arguments that several questions share: times, what-ifs, probabilities, levels and seeds."""
+"""Read the arguments that several analyses share: times, forced failures, probabilities, levels and seeds."""
 
 from __future__ import annotations
 
@@ -16,16 +16,19 @@ from archrel.expressions import Scope, complement
 from archrel.model.architecture import Architecture
 from archrel.model.laws import PerVisit
 
-CURVE_POINTS = 101
-MAX_SEED = 2**128
+CURVE_POINTS = 101  # the number of evenly spaced times from 0 to a horizon
+MAX_SEED = 2**128  # the largest seed of the random numbers
 
-Time = float | str
+Time = float | str  # a number in the model's unit, or text such as "8 h"
 
 
 def read_times(
     read: Callable[[Time, str], float], at: Time | Iterable[Time] | None, horizon: Time | None
 ) -> Floats:
-    """The times of `at` in their order; with a horizon, sorted into an even grid from 0 to it."""
+    """Return the times in `at`, each converted by `read`, in the order given.
+
+    With a horizon, they are merged with an even grid from 0 to the horizon, and sorted.
+    """
     asked = [] if at is None else at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
     times = np.array([read(time, "at") for time in asked], dtype=float)
     if horizon is None:
@@ -36,7 +39,10 @@ def read_times(
 
 
 def read_probability(value: float | str, name: str, *, key: object = None) -> tuple[float, float]:
-    """The argument `name`, such as 0.999 or "99.9%", and its complement, each to full relative accuracy."""
+    """Return a probability, such as 0.999 or "99.9%", and its complement, each to full relative accuracy.
+
+    An error names the argument `name`, and its entry `key` if there is one.
+    """
     with reading_argument(name, key=key):
         exact: Decimal = Scope().exact(str(value))
         if not 0 <= exact <= 1:
@@ -45,6 +51,7 @@ def read_probability(value: float | str, name: str, *, key: object = None) -> tu
 
 
 def read_names(names: str | Iterable[str] | None) -> list[str]:
+    """Return a list of names from one name, from several, or from None."""
     if isinstance(names, Iterable) and not isinstance(names, str):
         return list(map(str, names))
     return [] if names is None else [str(names)]
@@ -53,8 +60,10 @@ def read_names(names: str | Iterable[str] | None) -> list[str]:
 def with_failures(
     model: Architecture, fail: Mapping[str, float | str] | None, down: str | Iterable[str] | None = None
 ) -> Architecture:
-    """The what-if in which modules or operations `fail` at each call with these probabilities, and
-    modules, operations or resources are `down`.
+    """Return the model with forced failures and outages, for a what-if analysis.
+
+    `fail` gives modules or operations a probability of failing at each visit or call, retries included. The
+    modules, operations and resources in `down` are always down.
     """
     if not isinstance(fail, Mapping | None):
         raise bad_argument(
@@ -96,17 +105,18 @@ def with_failures(
 
 
 def _handled_notices(model: Architecture, names: Iterable[str]) -> list[str]:
-    seen = {name: model.module(model.number(name)).handled_errors for name in names}
+    """Warn of each module whose errors were survived in the traces, since a forced failure is fatal."""
+    handled_errors = {name: model.module(model.number(name)).handled_errors for name in names}
     return [
         f"In the traces, runs survived {count:,.0f} errors of {quote(name)}, but this what-if takes every one as "
         "fatal. Learn the model with 'archrel learn --calls' to allow for retries and fallbacks."
-        for name, count in seen.items()
+        for name, count in handled_errors.items()
         if count
     ]
 
 
 def read_level(level: float | str, most: float) -> float:
-    """The level of a two-sided interval, such as 0.9 or "90%"."""
+    """Return the confidence level of a two-sided interval, given as 0.9 or "90%". `most` is its limit."""
     value, _ = read_probability(level, "interval")
     if not 0.5 <= value <= most:
         raise bad_argument(
@@ -116,7 +126,7 @@ def read_level(level: float | str, most: float) -> float:
 
 
 def read_whole(value: float | str, name: str, least: int, most: int) -> int:
-    """A whole number, which may be written as 1e6."""
+    """Return the argument `name` as an integer from `least` to `most`. It may be written as 1e6."""
     try:
         exact = Decimal(str(value))
         if least <= exact <= most and exact == int(exact):

@@ -1,4 +1,4 @@
-"""Variants of a model that keep its chain: with other module records, without outages, with all handling known."""
+"""Modified copies of a model, such as one without outages. They reuse its Markov chain."""
 
 from __future__ import annotations
 
@@ -15,12 +15,15 @@ _OUTAGE_KEYS = ("availability", "replicas", "need", "runs_on")
 
 
 def outage_keys(record: Module | None) -> dict[str, Any]:
-    """What a record says of outages. None stands for a module that is always up."""
+    """Return the fields of a record that describe outages. None gives those of a module that is always up."""
     return {key: getattr(record or Module(), key) for key in _OUTAGE_KEYS}
 
 
 def with_keys(model: Architecture, changes: Mapping[int, Mapping[str, Any]]) -> Architecture:
-    """The model with these fields of its records replaced. None of them may steer the flow."""
+    """Return the model with these fields of its modules' records replaced.
+
+    The chain is reused, so no field may be one that affects the transitions.
+    """
     if not changes:
         return model
     records = {m: replace(model.records.get(m, Module()), **keys) for m, keys in changes.items()}
@@ -28,14 +31,17 @@ def with_keys(model: Architecture, changes: Mapping[int, Mapping[str, Any]]) -> 
 
 
 def always_up(model: Architecture) -> Architecture:
-    """The model without its outages; itself if it has none."""
+    """Return the model without its outages. It is the same object if it has none."""
     return with_keys(
         model, {m: outage_keys(None) for m, record in model.records.items() if record.can_be_down}
     )
 
 
 def all_handled(model: Architecture) -> Architecture:
-    """The model in which every call whose handling is unknown is handled; itself if there is no such call."""
+    """Return the model in which every call whose handling is unknown is handled.
+
+    It is the same object if there is no such call.
+    """
 
     def handled(step: Step) -> Step:
         return replace(step, handled=Chance(1.0, 0.0)) if step.handled == UNKNOWN else step

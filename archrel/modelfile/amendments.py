@@ -1,7 +1,7 @@
-"""Steps that a model file states for a caller whose calls were learned from traces.
+"""Apply the steps that a model file states to a caller whose calls were learned from traces.
 
-A call changes only the keys that it states. A group takes the place of the learned calls to its members.
-A call that was never seen is added.
+A stated call that was also learned changes only the keys that it states. A stated group replaces the learned
+calls to its members. A step whose callees the traces never showed is added.
 """
 
 from __future__ import annotations
@@ -29,11 +29,15 @@ def amend_learned(context: ModelContext, caller: str, node: Node, where: str) ->
 
 
 class _Amendment:
+    """One stated step, to be applied to the learned calls of `caller` and of its operations."""
+
     def __init__(self, context: ModelContext, caller: str, node: Node, stated: Step) -> None:
         self.context, self.draft, self.node, self.stated = context, context.draft, node, stated
         self.caller = caller
-        self.within = [name for name in self.draft.modules if caller in self.draft.lineage(name)]
-        self.learned = callees(lower(step for name in self.within for step in self.draft.modules[name].calls))
+        self.callers = [name for name in self.draft.modules if caller in self.draft.lineage(name)]
+        self.learned_callees = callees(
+            lower(step for name in self.callers for step in self.draft.modules[name].calls)
+        )
 
     def apply(self) -> None:
         targets = callees(self.stated.target)
@@ -46,24 +50,28 @@ class _Amendment:
             self._change(matches)
 
     def _called(self, name: str) -> list[str]:
-        """The learned callees that lie within `name`."""
-        return [callee for callee in self.learned if name in self.draft.lineage(callee)]
+        """Return the learned callees that are `name` itself, or its operations or their variants."""
+        return [callee for callee in self.learned_callees if name in self.draft.lineage(callee)]
 
     def _resolved(self, step: Step) -> Step:
-        """A module stands for its one operation, since it is the operations that hold the learned calls."""
+        """Return the step with a call to a module redirected to its operation, if only one can be meant.
+
+        Learned calls belong to operations, so a call to the bare module would skip them.
+        """
         if step.call is None or self.draft.modules[step.call].parent is not None:
             return step
         modules = self.draft.modules
-        meant = self._called(step.call) or [
+        candidates = self._called(step.call) or [
             name for name in modules if name != step.call and step.call in self.draft.lineage(name)
         ]
-        if len(meant) > 1 and any(modules[name].calls for name in meant):
+        if len(candidates) > 1 and any(modules[name].calls for name in candidates):
             self._refuse(
-                f"{quote(step.call)} has operations with calls of their own. Name one of {listing(meant)}."
+                f"{quote(step.call)} has operations with calls of their own. Name one of {listing(candidates)}."
             )
-        return replace(step, call=meant[0]) if len(meant) == 1 else step
+        return replace(step, call=candidates[0]) if len(candidates) == 1 else step
 
     def _change(self, matches: set[str]) -> None:
+        """Copy the keys that the stated call has in the file to each learned call to one of `matches`."""
         written = set(map(keyword, self.node.value)) if isinstance(self.node.value, dict) else set()
         keys = {"handled" if key == "optional" else key for key in written & set(POLICIES)}
         stated = self.stated
@@ -71,8 +79,8 @@ class _Amendment:
             stated = replace(stated, fallback=transformed([stated.fallback], self._resolved)[0])
         values = {key: getattr(stated, key) for key in keys}
         if any(key[:2] == ("step", stated.where) for key in self.context.formulas):
-            values["where"] = stated.where  # so that its formulas are found
-        for name in self.within:
+            values["where"] = stated.where  # a step's formulas are looked up by its location
+        for name in self.callers:
             steps = self.draft.modules[name].calls
             for group in walk(steps) if "handled" in keys else ():
                 if matches & {member.call for member in group.any}:
@@ -85,17 +93,21 @@ class _Amendment:
             )
 
     def _regroup(self, matches: set[str]) -> None:
+        """Remove the learned calls to `matches`, and append the stated group to each caller that made one."""
         group = transformed([self.stated], self._resolved)[0]
         self._note(
             f"this step replaces the learned calls to {listing(sorted(matches))}, and is taken once, last."
         )
-        for name in self.within:
+        for name in self.callers:
             if matches & set(callees(lower(steps := self.draft.modules[name].calls))):
                 self.draft.update(name, calls=(*transformed(steps, partial(_without, matches)), group))
 
     def _add(self) -> None:
-        if self.draft.modules[self.caller].parent is None and len(self.within) > 1:
-            known = dict.fromkeys(name for callee in self.learned for name in self.draft.lineage(callee))
+        """Append the stated step. A module with operations is refused, as any of them might make the call."""
+        if self.draft.modules[self.caller].parent is None and len(self.callers) > 1:
+            known = dict.fromkeys(
+                name for callee in self.learned_callees for name in self.draft.lineage(callee)
+            )
             hint = f" {suggest(self.stated.call, known)}" if self.stated.call and known else ""
             self._refuse(
                 f"in the traces {quote(self.caller)} makes no such call.{hint} "
@@ -103,7 +115,7 @@ class _Amendment:
             )
         self._note("this step is added to the calls that were learned.")
         step = transformed([self.stated], self._resolved)[0]
-        for name in self.within:
+        for name in self.callers:
             self.draft.update(name, calls=(*self.draft.modules[name].calls, step))
 
     def _note(self, notice: str) -> None:
@@ -114,7 +126,11 @@ class _Amendment:
 
 
 def _without(removed: set[str], step: Step) -> Step:
-    """A removed call does nothing, and is no longer anyone's fallback or member of an `any`."""
+    """Return the step without the calls to `removed`, for use with `transformed`.
+
+    Such a call becomes an empty step. An empty step always succeeds, so it is dropped where it would be a
+    fallback or a member of an `any`.
+    """
     if step.call in removed:
         return Step(step.weight)
     members = tuple(member for member in step.any if callees(member.tree))

@@ -1,4 +1,4 @@
-"""The tree of an architecture file, read into a checked `Architecture`."""
+"""Read the YAML tree of an architecture file into a checked `Architecture`."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ from archrel.solve.review import needs_time, needs_time_message, reached_modules
 def read_architecture(
     reader: Reader, root: Node, overrides: Overrides, source: Callable[[], Source]
 ) -> Architecture:
-    """Raises one InputError with every fault found. `source` is called once all of the file is read."""
+    """Return the model, or raise one InputError that lists every fault in the file.
+
+    `source` makes the model's `Source`. It is called after the whole file has been read.
+    """
     with reader.faults.catching():
         return _ModelReader(reader).read(root, overrides, source)
     reader.faults.check()
@@ -42,9 +45,9 @@ class _ModelReader:
 
     def read(self, root: Node, overrides: Overrides, source: Callable[[], Source]) -> Architecture:
         reader, context = self.reader, self.context
-        top = self._top(root)
+        top = self._top_level_keys(root)
         name = reader.header(top, overrides)
-        self._parts(root, top)
+        self._read_sections(root, top)
         on_end: Literal["restart", "stop"] = "restart"
         with self.faults.catching():
             if "on_end" in top and reader.choice(top["on_end"], "on_end", ("restart", "stop")) == "stop":
@@ -69,7 +72,8 @@ class _ModelReader:
         self._check(model)
         return model
 
-    def _top(self, root: Node) -> dict[str, Node]:
+    def _top_level_keys(self, root: Node) -> dict[str, Node]:
+        """Check that the document is an architecture of a known version, and return its top-level keys."""
         reader = self.reader
         if not isinstance(root.value, dict):
             reader.refuse(
@@ -82,7 +86,8 @@ class _ModelReader:
             )
         return reader.fields(root, "", KEYS)
 
-    def _parts(self, root: Node, top: dict[str, Node]) -> None:
+    def _read_sections(self, root: Node, top: dict[str, Node]) -> None:
+        """Read the modules, flow, variables, resources, times and interfaces into the draft of the model."""
         context, none = self.context, Node({})
         entries = declare_modules(context, top.get("modules", none))
         self.flow.read(root, top, entries)
@@ -93,7 +98,7 @@ class _ModelReader:
         for case in read_modules(context, entries, learned_calls=learned_calls):
             if "next" in case.fields:
                 self.flow.read_case_row(case)
-        for key, read in (("times", self._time), ("interfaces", self._interface)):
+        for key, read in (("times", self._read_time), ("interfaces", self._read_interface)):
             seen: set[Names] = set()
             with self.faults.catching():
                 for text, node in self.reader.mapping(top.get(key, none), key).items():
@@ -105,7 +110,7 @@ class _ModelReader:
             with self.faults.catching():
                 add_interface_laws(self.reader, top["code"], context.draft)
 
-    def _time(self, history: Names, node: Node, where: str) -> None:
+    def _read_time(self, history: Names, node: Node, where: str) -> None:
         if history == (START,):
             self.reader.refuse(node, where, "START takes no time. End the history with a module.")
         time, draft = self.reader.number(node, where, TIME), self.context.draft
@@ -113,7 +118,7 @@ class _ModelReader:
             timed.times[history] = time
         self.context.keep_formula(node, "times", history)
 
-    def _interface(self, pair: Names, node: Node, where: str) -> None:
+    def _read_interface(self, pair: Names, node: Node, where: str) -> None:
         if len(pair) != 2 or pair[0] == START:
             self.reader.refuse(node, where, "an interface joins two modules. Write it as 'a -> b'.")
         self.context.draft.interfaces[pair[0], pair[1]] = read_per_visit(
@@ -121,6 +126,7 @@ class _ModelReader:
         )
 
     def _check(self, model: Architecture) -> None:
+        """Report the faults that show only in the whole model, and raise if the file has any fault."""
         lines = self.context.lines
         try:
             missing = needs_time(model)
@@ -131,10 +137,12 @@ class _ModelReader:
                 line = lines.get(model.modules[history[-1]])
                 self.faults.add(fault.message, self.flow.row_lines.get(model.named(history), line))
         except CallError as error:
-            if not self.faults.found:  # a 'probability' that failed to read would have ended the recursion
+            # Another fault may be the cause: a 'probability' that could not be read might end the recursion.
+            if not self.faults.found:
                 self.faults.add(str(error), lines.get(model.modules[error.module]))
         else:
-            if not self.faults.found:  # a time that failed to read is not missing
+            # A time that could not be read has been reported already, and must not be called missing too.
+            if not self.faults.found:
                 for name in model.named(missing.nonzero()[0].tolist()):
                     self.faults.add(needs_time_message(f"modules.{name}"), lines.get(name))
         self.faults.check()
@@ -142,7 +150,8 @@ class _ModelReader:
     def _check_calls(self, model: Architecture) -> None:
         graph = call_graph(model)
         if max(graph.nested_attempts().values(), default=1) > MAX_NESTED_ATTEMPTS:
-            Expression(graph)  # which refuses them only if there are choices beneath
+            # Compiling the calls raises CallError if a random choice lies beneath so many attempts.
+            Expression(graph)
         called = graph.called
         for history in model.times:
             if len(history) == 1 and called[history[0]]:
@@ -153,24 +162,25 @@ class _ModelReader:
                 self.faults.add(message, self.context.lines.get(name))
 
     def _check_variables(self, model: Architecture) -> None:
+        """Report each `when` or `sets` that a run would bypass, by a call or by visiting an operation."""
         hierarchy, reached = model.hierarchy, reached_modules(model) if model.variables else ()
         for module, record in model.records.items() if model.variables else ():
             if not (record.condition or record.sets):
                 continue
-            stated = module if record.condition is None else hierarchy.parents[module]
-            name, line = model.modules[stated], self.context.lines.get(model.modules[stated])
-            within = [
-                m for m in hierarchy.members(stated)[1:] if reached[m] and not model.records[m].condition
+            declaring = module if record.condition is None else hierarchy.parents[module]
+            name, line = model.modules[declaring], self.context.lines.get(model.modules[declaring])
+            operations = [
+                m for m in hierarchy.members(declaring)[1:] if reached[m] and not model.records[m].condition
             ]
-            if call_graph(model).called[stated]:
+            if call_graph(model).called[declaring]:
                 self.faults.add(
                     f"modules.{name}: variables follow the transitions and do not reach into calls, so they cannot "
                     f"act where {quote(name)} is called. Move 'when' and 'sets' to a module that the flow visits.",
                     line,
                 )
-            elif within:
+            elif operations:
                 self.faults.add(
-                    f"modules.{name}: 'when' and 'sets' do not pass on to {listing(model.named(within))}. "
+                    f"modules.{name}: 'when' and 'sets' do not pass on to {listing(model.named(operations))}. "
                     "State them under each operation.",
                     line,
                 )

@@ -1,4 +1,4 @@
-"""To and from NetworkX."""
+"""Convert an architecture to a NetworkX graph, and such a graph to an architecture."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ from archrel.model.flow import ARROW, END, START
 from archrel.model.laws import PerVisit
 from archrel.modelfile.document import from_dict
 from archrel.modelfile.explicit import explicit_document
-from archrel.modelfile.graph_nodes import crossed_interfaces, definitions, places
+from archrel.modelfile.graph_nodes import crossed_interfaces, definitions, graph_nodes
 from archrel.modelfile.laws import law_fields, per_visit_field
 from archrel.modelfile.modules import LAW_KEYS
 
+# The attributes of a graph that are read as the top-level keys of a model file.
 _SETTINGS = ("name", "time_unit", "on_end", "parameters", "start")
+# These keys of a module are read only under a node's `definition`. Directly on a node they give a notice.
 _UNREAD = {"calls", "operations", "availability", "replicas", "runs_on", "failure_on_retry", "when", "sets"}
+# The attributes that can hold the weight of a transition. The first that occurs in the graph is used.
 _WEIGHTS = ("probability", "count", "weight")
 
 
@@ -48,23 +51,26 @@ def to_networkx(model: Architecture) -> Any:
     expect_model(model)
     import networkx as nx
 
-    chain, nodes = model.chain, places(model)
+    chain, nodes = model.chain, graph_nodes(model)
     settings = {"name": model.name, "time_unit": model.time_unit, "on_end": model.on_end}
-    graph, stated = nx.DiGraph(**{key: value for key, value in settings.items() if value}), definitions(model)
+    graph, module_keys = (
+        nx.DiGraph(**{key: value for key, value in settings.items() if value}),
+        definitions(model),
+    )
     if model.resources:
         graph.graph["definition"] = {"resources": explicit_document(model)["resources"]}
-    for label, named, law, time, values in nodes:
-        name = model.modules[named]
-        more = {"time": None if math.isnan(time) else time, "variables": values or None}
+    for label, module, law_module, time, values in nodes:
+        name = model.modules[module]
+        attributes = {"time": None if math.isnan(time) else time, "variables": values or None}
         graph.add_node(
             label,
             module=name,
-            **{key: value for key, value in more.items() if value is not None},
+            **{key: value for key, value in attributes.items() if value is not None},
             # An operation that inherits its law states none, so that the evidence is not counted twice.
-            **law_fields(model.laws[law] if values else model.module(law).law),
-            **({"definition": stated[name]} if stated.get(name) else {}),
+            **law_fields(model.laws[law_module] if values else model.module(law_module).law),
+            **({"definition": module_keys[name]} if module_keys.get(name) else {}),
         )
-    labels = [place.label for place in nodes[: chain.size]]
+    labels = [node.label for node in nodes[: chain.size]]
     edges = [(START, label, p) for label, p in zip(labels, chain.start.tolist(), strict=True)]
     edges += [(label, END, p) for label, p in zip(labels, chain.end.tolist(), strict=True)]
     graph.add_weighted_edges_from([e for e in [*edges, (START, END, chain.empty)] if e[2]], "probability")
@@ -72,10 +78,10 @@ def to_networkx(model: Architecture) -> Any:
     for a, b, p, interface in zip(*moves, strict=True):
         graph.add_edge(labels[a], labels[b], probability=p, **_failure(interface))
     laws = [*model.interfaces.values(), None]
-    for place in nodes:
-        for callee in callees(model.hierarchy.tree(place.named)):
-            crossed = model.interface(place.law, model.number(callee))
-            graph.add_edge(place.label, callee, call=True, **_failure(laws[crossed]))
+    for node in nodes:
+        for callee in callees(model.hierarchy.tree(node.module)):
+            crossed = model.interface(node.law_module, model.number(callee))
+            graph.add_edge(node.label, callee, call=True, **_failure(laws[crossed]))
     return graph
 
 
@@ -91,10 +97,10 @@ def from_networkx(graph: Any, start: Any = None) -> Architecture:
     graph : networkx.DiGraph
         Nodes are modules, or histories such as "db -> cache", with `time` and `reliability` or `failure` as in
         a file, and any other keys of a module under `definition`. Edges have a `probability`, a `count` or a
-        `weight`, or else `call=True`, and may have `failure`. A run closes at the node END or, if there is
+        `weight`, or else `call=True`, and may have `failure`. A run ends at the node END or, if there is
         none, after any node without a way out.
     start : node or mapping of node to float, optional
-        Where a run opens. By default the graph's attribute `start`, or its node START.
+        Where a run starts. By default the graph's attribute `start`, or its node START.
 
     Returns
     -------
@@ -125,39 +131,45 @@ def from_networkx(graph: Any, start: Any = None) -> Architecture:
     document["modules"], document["times"] = _modules(graph)
     if "start" in document and not isinstance(document["start"], dict):
         document["start"] = str(document["start"])
-    source, rows = _rows(graph, notices)
+    rows_key, rows = _rows(graph, notices)
     if start is not None:
         rows.pop(START, None)
-    document |= {source: rows} if rows else {}
+    document |= {rows_key: rows} if rows else {}
     interfaces: dict[str, Any] = {}
     for a, b, failure in graph.edges(data="failure"):
         if failure is not None:
-            _agree(interfaces, f"{_module(a)} {ARROW} {_module(b)}", failure)
+            _record_once(interfaces, f"{_module(a)} {ARROW} {_module(b)}", failure)
     model = from_dict(document | {"interfaces": interfaces})
     _check_calls(graph, model)
     return replace(model, notices=(*notices, *model.notices)).with_source(model.source)
 
 
 def _module(node: Any) -> str:
+    """Return the name of the module that a node visits. For a history such as "a -> b", it is the last."""
     return str(node).rpartition(ARROW)[2].strip()
 
 
 def _mapping(attributes: Mapping[str, Any], key: str) -> dict[str, Any]:
-    """An attribute of that name that is no mapping is the user's own."""
+    """Return the attribute `key` if it is a mapping. Any other value is the user's own, and is ignored."""
     return dict(attributes[key]) if isinstance(attributes.get(key), Mapping) else {}
 
 
 def _called(graph: Any, node: Any) -> list[str]:
+    """Return the modules to which the node has an edge with `call=True`."""
     return [_module(callee) for callee, edge in graph.adj[node].items() if edge.get("call") is True]
 
 
-def _agree(found: dict[str, Any], name: str, value: Any, what: str = "failure laws") -> None:
-    if found.setdefault(name, value) != value:
+def _record_once(recorded: dict[str, Any], name: str, value: Any, what: str = "failure laws") -> None:
+    """Record `value` under `name`, and raise if another node or edge gave that name a different value."""
+    if recorded.setdefault(name, value) != value:
         raise InputError(f"the graph gives {quote(name)} two different {what}. Keep one.")
 
 
 def _states_as_operations(graph: Any, notices: list[str]) -> Any:
-    """Each state that carries values becomes an operation of its module, or a variant of its operation."""
+    """Return the graph with each state that has values of variables renamed as an operation of its module.
+
+    A state of an operation becomes a variant of it. Each state can then keep its own law and time.
+    """
     states = [
         node for node, data in graph.nodes(data=True) if "module" in data and _mapping(data, "variables")
     ]
@@ -172,8 +184,8 @@ def _states_as_operations(graph: Any, notices: list[str]) -> Any:
         if module not in graph:
             graph.add_node(module, definition={key: value for key, value in keys.items() if key != "calls"})
         names[node] = f"{module}#{number}" if "operation_of" in keys else f"{module}:state {number}"
-        own = {key: value for key, value in keys.items() if key == "calls"}
-        data["definition"] = own | {"operation_of": keys.get("operation_of", module)}
+        calls = {key: value for key, value in keys.items() if key == "calls"}
+        data["definition"] = calls | {"operation_of": keys.get("operation_of", module)}
     notices.append(
         "Each state with values of variables is read as an operation of its module. There are no figures by "
         "variable, and an interval takes the evidence of each state as separate."
@@ -182,6 +194,7 @@ def _states_as_operations(graph: Any, notices: list[str]) -> Any:
 
 
 def _modules(graph: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the `modules` and the `times` of a model file, from the attributes of the nodes."""
     laws: dict[str, Any] = {}
     stated: dict[str, Any] = {}
     modules: dict[str, Any] = {}
@@ -191,10 +204,10 @@ def _modules(graph: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             continue
         entry = modules.setdefault(_module(node), {})
         if law := {key: attributes[key] for key in LAW_KEYS if key in attributes}:
-            _agree(laws, _module(node), law)
+            _record_once(laws, _module(node), law)
             entry |= law
         if keys := _mapping(attributes, "definition"):
-            _agree(stated, _module(node), keys, "definitions")
+            _record_once(stated, _module(node), keys, "definitions")
             entry |= keys
         if called := _called(graph, node):
             entry.setdefault("calls", called)
@@ -209,7 +222,7 @@ def _modules(graph: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _check_calls(graph: Any, model: Architecture) -> None:
-    """An edge that was added to a graph, or taken from it, must not go unnoticed."""
+    """Raise if a node's call edges and its `calls` disagree, so that an edit to the edges is not ignored."""
     if not any(call is True for *_, call in graph.edges(data="call")):
         return
     for node in graph.nodes - {START, END}:
@@ -222,14 +235,15 @@ def _check_calls(graph: Any, model: Architecture) -> None:
 
 
 def _rows(graph: Any, notices: list[str]) -> tuple[str, dict[str, Any]]:
-    steps = [
+    """Return the key under which a model file holds these transitions, and their rows."""
+    transitions = [
         (a, b, edge)
         for a, b, edge in graph.edges(data=True)
         if edge.get("call") is not True or "probability" in edge
     ]
-    kind = next((k for k in _WEIGHTS if any(k in edge for *_, edge in steps)), _WEIGHTS[0])
+    kind = next((k for k in _WEIGHTS if any(k in edge for *_, edge in transitions)), _WEIGHTS[0])
     leaving: dict[Any, dict[Any, Any]] = {}
-    for a, b, edge in steps:
+    for a, b, edge in transitions:
         leaving.setdefault(a, {})[b] = edge
     rows: dict[str, Any] = {}
     for node, edges in leaving.items():
@@ -241,7 +255,7 @@ def _rows(graph: Any, notices: list[str]) -> tuple[str, dict[str, Any]]:
         rows[str(node)] = _shares(node, row) if kind == "weight" else row
     if kind == "weight":
         notices.append("Each edge's weight was taken as its share of the edges out of its node.")
-    entered = {b for _, b, _ in steps}
+    entered = {b for _, b, _ in transitions}
     last = [str(node) for node in graph if node not in leaving and (node in entered or len(graph) == 1)]
     if END not in graph and last:
         rows |= dict.fromkeys(last, END)

@@ -1,4 +1,8 @@
-"""Parameters of an availability file that come from failure data or from an architecture."""
+"""Parameters of an availability file whose value is the failure intensity from another file.
+
+Such a parameter is called a feed. It is written as `{data: FILE, model: NAME}` for a growth curve that is
+fitted to failure data, or as `{architecture: FILE}` for the long-run intensity of an architecture.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from archrel.units import DEFAULT_UNIT, convert
 
 
 def read_feed(reader: Reader, node: Node, where: str) -> Quantity:
-    """The intensity that a parameter written as a mapping stands for, in the file's unit."""
+    """Return the failure intensity for a parameter that is written as a mapping, in the file's unit."""
     keys = set(map(keyword, reader.mapping(node, where)))
     if "architecture" in keys:
         return _from_architecture(
@@ -30,7 +34,7 @@ def read_feed(reader: Reader, node: Node, where: str) -> Quantity:
 
 
 def feed_text(quantity: Quantity, unit: str | None) -> str:
-    """A fed value as it would be typed."""
+    """Return the value of such a parameter as an expression, with its unit if it has one."""
     value = repr(float(quantity.value))
     return f"{value}/(1 {unit})" if quantity.power == RATE and unit else value
 
@@ -41,9 +45,9 @@ def _from_architecture(reader: Reader, node: Node, where: str) -> Quantity:
         intensity, unit, notices = reader.cached(("architecture", path), partial(_intensity, path))
     reader.notices += [f"{node.value}: {notice}" for notice in notices]
     if unit is None:
-        shared = f"per {scope.time_unit}" if scope.time_unit else "in the same unit as the rates here"
+        assumed_unit = f"per {scope.time_unit}" if scope.time_unit else "in the same unit as the rates here"
         reader.notices.append(
-            f"{quote(node.value)} names no unit of time, so its intensity is taken as {shared}."
+            f"{quote(node.value)} names no unit of time, so its intensity is taken as {assumed_unit}."
         )
         reader.mark_bare(node, where)
         return Quantity(Decimal(intensity), NUMBER)
@@ -52,11 +56,12 @@ def _from_architecture(reader: Reader, node: Node, where: str) -> Quantity:
 
 
 def _intensity(path: Path) -> tuple[float, str | None, list[str]]:
+    """Return the long-run failure intensity of the architecture at `path`, its unit of time, and notices."""
     from archrel.solve.long_run import long_run_intensity
 
     model = load(path)
     try:
-        found = long_run_intensity(model)
+        long_run = long_run_intensity(model)
     except InputError as error:
         raise InputError([Fault(fault.message, str(path)) for fault in error.faults]) from None
-    return found.intensity, model.time_unit, [*review(model), *found.notices]
+    return long_run.intensity, model.time_unit, [*review(model), *long_run.notices]
