@@ -206,10 +206,10 @@ def steps_taken(document, scenarios):
     taken = set()
     for scenario in scenarios:
         run = ("START", *scenario, "END")
-        for place in range(1, len(run)):
-            key = next(run[i:place] for i in range(place) if run[i:place] in rows)
-            assert run[place] in rows[key]
-            taken.add((key, run[place]))
+        for position in range(1, len(run)):
+            key = next(run[i:position] for i in range(position) if run[i:position] in rows)
+            assert run[position] in rows[key]
+            taken.add((key, run[position]))
     return taken
 
 

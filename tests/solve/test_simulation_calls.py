@@ -1,4 +1,4 @@
-"""Executed calls and outages against the solver, which shares no code with them, and against closed forms."""
+"""Executed calls and outages against the solver, which works them out another way, and closed forms."""
 
 import math
 import random

@@ -1,6 +1,6 @@
 """With laws that vary in time, the headline of `analyze` agrees with `simulate`, or its notice covers the gap.
 
-`python tests/analysis/test_simulation_headline.py MODELS RUNS` lists the gaps of many more models.
+`python tests/solve/test_simulation_headline.py MODELS RUNS` lists the gaps of many more models.
 """
 
 import random

@@ -1,8 +1,9 @@
-"""The calls of test scenarios, with the choices made so that every option is taken in few runs.
+"""Chooses the calls of test scenarios so that every option among them is taken in few runs.
 
-The calls form an AND/OR graph. A breadth-first spanning tree of it leads to each option that is still open.
-Elsewhere a choice takes the option with the fewest calls, which also ends every recursion. Nothing fails in a
-scenario, so no fallback is called. A `count` or `probability` has two options at most: made, and not made.
+The calls form an AND/OR graph. An option is open until some scenario has taken it, and a breadth-first
+spanning tree of the graph leads to each open option. Where no open option lies ahead, a choice takes the
+option with the fewest calls, which also ends every recursion. Nothing fails in a scenario, so no fallback is
+called. A step with a `count` or `probability` has two options at most: it is made, or it is skipped.
 """
 
 from __future__ import annotations
@@ -20,20 +21,20 @@ from archrel.solve.simulation.effort import MAX_KEPT, too_much_to_cover
 
 @dataclass(eq=False)
 class _Node:
-    """All of `members` in turn, `times` over, or one of them if it is a choice."""
+    """A node of the graph. It executes all its `members` in turn, `times` times, or as a choice just one."""
 
     members: list[_Node] = field(default_factory=list)
     is_choice: bool = False
     times: int = 1
-    module: int | None = None  # that is visited first
-    parent: _Node | None = None  # in the spanning tree
-    is_open: bool = False  # an option that no scenario has taken
-    open_beneath: int = 0  # in the spanning tree, itself included
-    fewest: float = math.inf  # visits
+    module: int | None = None  # the module that is visited or called before the members run, if any
+    parent: _Node | None = None  # the node above it in the spanning tree
+    is_open: bool = False  # whether it is an option that no scenario has taken yet
+    open_beneath: int = 0  # the open options beneath it in the spanning tree, itself included
+    fewest: float = math.inf  # the fewest visits and calls with which it can be executed
 
 
 class CallCover:
-    """For visits to the modules `roots`. It remembers the options taken from one visit to the next."""
+    """Gives the calls of visits to the modules `roots`, and remembers which options they have taken."""
 
     def __init__(self, model: Architecture, roots: Iterable[int]) -> None:
         self._model, self._visits, self._left = model, dict[int, _Node](), MAX_KEPT
@@ -51,14 +52,14 @@ class CallCover:
             node.open_beneath += node.is_open
             if node.parent:
                 node.parent.open_beneath += node.open_beneath
-        while sum(map(_relax, reversed(nodes))):  # Bellman-Ford
+        while sum(map(_relax, reversed(nodes))):  # the Bellman-Ford iteration for `fewest`
             pass
 
     def has_open_options(self, root: int) -> bool:
         return self._visits[root].open_beneath > 0
 
     def visit(self, root: int) -> Iterator[tuple[int, int]]:
-        """The module and then those that it calls, in order, each with its depth of calls."""
+        """Yield the module and then all that its visit calls, in order, each with its depth of calls."""
         pending = [(self._visits[root], 0, True)]
         while pending:
             node, depth, in_tree = pending.pop()
@@ -74,7 +75,7 @@ class CallCover:
         return self._visits.setdefault(module, _Node(module=module))
 
     def _step(self, step: Outline) -> _Node:
-        """A step at its smallest count above 0, with the option to skip it if a run can."""
+        """The node for a step at its smallest count above 0, with an option to skip it if a run can."""
         repeat = step if isinstance(step, Repeat) else Repeat(step)
         body = self._body(repeat.body)
         made, skipped = repeat.probability or (1.0, 0.0)
@@ -102,6 +103,7 @@ class CallCover:
 
 
 def _relax(node: _Node) -> bool:
+    """Recompute the node's `fewest` from its members, and return whether it fell."""
     beneath = [member.fewest for member in node.members]
     fewest = min(beneath) if node.is_choice else node.times * sum(beneath) + (node.module is not None)
     node.fewest, lowered = fewest, fewest < node.fewest
@@ -109,7 +111,11 @@ def _relax(node: _Node) -> bool:
 
 
 def _choose(choice: _Node, in_tree: bool) -> _Node:
-    """Only along the spanning tree does it head for options further down, as a recursion might never get there."""
+    """Pick an option of the choice, and mark it as taken.
+
+    An option that only leads to open ones is preferred just while the scenario follows the spanning tree
+    (`in_tree`). Off the tree, a recursion might never get there.
+    """
     for option in choice.members:
         if option.is_open or (in_tree and option.open_beneath):
             above = option if option.is_open else None

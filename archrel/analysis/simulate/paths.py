@@ -11,7 +11,7 @@ import numpy as np
 from archrel.arrays import Ints
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture
-from archrel.solve.simulation.walk import Walked
+from archrel.solve.simulation.walk import BatchResult
 from archrel.traces.runs import FAILED_HANDOVER, FAILED_VISIT, SUCCEEDED, Runs, count_paths
 
 Item = TypeVar("Item")
@@ -19,7 +19,11 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Laid out as in `Runs`, but with one path for each run, which may be empty."""
+    """One path for each run, which may be empty. `Runs` has the same layout, but counts equal paths once.
+
+    `codes` holds the visits of all runs, one run after another, as indices into `modules`. `lengths` and
+    `outcomes` have an entry for each run.
+    """
 
     modules: Sequence[str]
     codes: Ints
@@ -27,6 +31,7 @@ class Paths:
     outcomes: Ints
 
     def counted(self) -> Runs:
+        """The runs with equal paths counted together. Runs without a visit are left out."""
         kept = self.lengths > 0
         if not kept.any():
             raise InputError(
@@ -37,15 +42,17 @@ class Paths:
         return runs if kept.all() else replace(runs, notices=(left_out,))
 
     def named(self) -> tuple[tuple[str, ...], ...]:
+        """The names of the modules that each run visits."""
         return self.by_run(np.array(list(self.modules), dtype=object)[self.codes].tolist())
 
     def by_run(self, items: Sequence[Item]) -> tuple[tuple[Item, ...], ...]:
-        """One item for each visit, cut into the runs."""
+        """Split `items`, which has an entry for each visit, into a tuple for each run."""
         ends = np.cumsum(self.lengths).tolist()
         return tuple(tuple(items[begin:end]) for begin, end in zip([0, *ends], ends, strict=False))
 
 
-def paths_of(model: Architecture, walked: Sequence[Walked]) -> Paths:
+def paths_of(model: Architecture, walked: Sequence[BatchResult]) -> Paths:
+    """Join the kept visits of these batches, and mark how each run ended."""
     codes = np.concatenate([batch.visits[0] for batch in walked])
     lengths = np.concatenate([batch.lengths for batch in walked])
     failed = np.concatenate([batch.culprit for batch in walked]) >= 0

@@ -11,7 +11,7 @@ from archrel.model.chain import Chain
 
 
 class Routes:
-    """The node `outside` stands for START where a route begins, and for END where it ends."""
+    """One extra node, `outside`, stands for START where a route begins, and for END where it ends."""
 
     def __init__(self, chain: Chain) -> None:
         self.outside = chain.size
@@ -24,7 +24,7 @@ class Routes:
 
     @staticmethod
     def to(state: int, tree: Ints) -> list[int]:
-        """The route from the root of the tree, which it leaves out."""
+        """The states on the route from the root of `tree` to `state`, without the root."""
         route = []
         while tree[state] >= 0:
             route.append(state)
@@ -32,7 +32,7 @@ class Routes:
         return route[::-1]
 
     def finished(self, route: list[int]) -> Ints:
-        """The route, and then the shortest way to END."""
+        """The route, continued by the shortest way from its last state to END."""
         return np.array(route + self.to(route[-1], self._onward)[-2::-1], dtype=int)
 
     @staticmethod
@@ -41,6 +41,7 @@ class Routes:
 
 
 def _with_source(moves: Sparse, chances: Floats) -> Sparse:
+    """The graph of `moves` with one more node, which has an edge to each state whose chance is above 0."""
     (first,) = np.nonzero(chances)
     indices, bounds = np.append(moves.indices, first), np.append(moves.indptr, moves.nnz + len(first))
     size = len(chances) + 1

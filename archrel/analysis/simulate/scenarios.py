@@ -43,13 +43,14 @@ class Scenarios(Result):
     method : {"profile", "cover", "classes", "pairs"}
         Drawn at random, or chosen to cover the transitions, the variables' classes, or pairs of classes.
     seed : int or None
-        None for a covering set.
+        The seed of the random draws. None for a covering set.
     scenarios : tuple of tuple of str
         For each scenario, the modules that it visits or calls, in order.
     depths : tuple of tuple of int, or None
-        Along `scenarios`: 0 for a visit of the flow, 1 for a call that it makes, and so on. None without calls.
+        For each name in `scenarios`: 0 for a visit of the flow, 1 for a call that it makes, and so on. None
+        without calls.
     values : tuple of tuple of mapping, or None
-        Along `scenarios`: the class of each variable on entry. None without variables.
+        For each name in `scenarios`: the class of each variable on entry. None without variables.
     covered, unreachable : tuple of Combination, or None
         For "classes" and "pairs": the combinations that the scenarios reach, and those that no run can. Each has
         a `module` and its `values`.
@@ -95,15 +96,15 @@ def draw_scenarios(
     model : Architecture
         A model with END.
     count : int, optional
-        Draw so many runs from the usage profile.
+        Draw this many runs from the usage profile.
     cover : bool
-        Find the fewest runs that take every transition, and few more for every option among the calls.
+        Find the fewest runs that take every transition, and a few more to take every option among the calls.
     cover_variables : bool
         Find few runs that reach each module with each class of each variable that it uses or tests.
     pairs : bool
-        The same for each pair of classes of two such variables. It implies `cover_variables`.
+        Reach each module with each pair of classes of two such variables. It implies `cover_variables`.
     seed : int
-        Of the draws.
+        The seed of the random draws.
     scheduler : str, optional
         The address of a Dask cluster that makes the draws.
 
@@ -136,6 +137,7 @@ def draw_scenarios(
 def _drawn(
     model: Architecture, count: int, seed: int, scheduler: str | None, notices: list[str]
 ) -> Scenarios:
+    """Scenarios drawn at random from the usage profile."""
     simulator = Simulator(model, count, seed, scheduler, failing=False)
     simulator.check(None, keep=True)
     walked = simulator.paths()
@@ -146,6 +148,7 @@ def _drawn(
 
 
 def _of_transitions(model: Architecture, notices: list[str]) -> Scenarios:
+    """Scenarios that take every transition, and every option among the calls."""
     visits, lengths = _expanded(model, cover_transitions(model.chain), every_option=True)
     fallbacks = [
         f"{model.modules[module]} {ARROW} {site.callee}"
@@ -162,17 +165,19 @@ def _of_transitions(model: Architecture, notices: list[str]) -> Scenarios:
 
 
 def _of_variables(model: Architecture, pairs: bool, notices: list[str]) -> Scenarios:
+    """Scenarios that reach each module with each class, or each pair of classes, of its variables."""
     read = variables_by_module(model)
     called = call_graph(model).called
     called[model.chain.module] = called[model.chain.visited] = False
     visited = {
         module for root in set(model.chain.visited.tolist()) for module in model.hierarchy.lineage(root)
     }
-    if beneath := [m for m in read if m not in visited and called[model.hierarchy.members(m)].any()]:
+    if only_called := [m for m in read if m not in visited and called[model.hierarchy.members(m)].any()]:
         notices.append(
-            f"Variables do not reach into calls, so the 'uses' of {listing(model.named(beneath))} are not covered."
+            f"Variables do not reach into calls, so the 'uses' of {listing(model.named(only_called))} "
+            "are not covered."
         )
-        read = {module: names for module, names in read.items() if module not in beneath}
+        read = {module: names for module, names in read.items() if module not in only_called}
     if not read:
         raise bad_argument(
             "pairs" if pairs else "cover_variables",
@@ -189,7 +194,12 @@ def _of_variables(model: Architecture, pairs: bool, notices: list[str]) -> Scena
 
 
 def _expanded(model: Architecture, runs: list[Ints], *, every_option: bool) -> tuple[Ints, Ints]:
-    """The visits, laid out as in `Walked`, and the length of each run, from the runs' states."""
+    """Turn runs, given as states of the chain, into their visits and calls, and the length of each run.
+
+    The first array has a column for each visit or call. Its rows hold the module, the depth of calls, and
+    then each variable's class. With `every_option`, runs are added until every option among the calls has
+    been taken.
+    """
     chain, visited = model.chain, model.chain.visited
     values = np.zeros((chain.size, 0), dtype=int) if chain.values is None else chain.values
     if not model.has_calls:
@@ -199,16 +209,16 @@ def _expanded(model: Architecture, runs: list[Ints], *, every_option: bool) -> t
     roots, first = np.unique(visited, return_index=True)
     calls = CallCover(model, roots.tolist())
 
-    def made(run: Ints) -> list[tuple[int, int, int]]:
+    def with_calls(run: Ints) -> list[tuple[int, int, int]]:
         return [(*call, state) for state in run.tolist() for call in calls.visit(int(visited[state]))]
 
-    listed, routes = [*map(made, runs)], Routes(chain)
-    opening = routes.tree(routes.outside)
+    expanded, routes = [*map(with_calls, runs)], Routes(chain)
+    from_start = routes.tree(routes.outside)
     for root, state in zip(roots.tolist(), first.tolist(), strict=True):
         while every_option and calls.has_open_options(root):
-            listed.append(made(routes.finished(routes.to(state, opening))))
-    modules, depths, states = np.array([call for run in listed for call in run], dtype=int).reshape(-1, 3).T
-    return np.vstack([modules, depths, values[states].T]), np.array([*map(len, listed)], dtype=int)
+            expanded.append(with_calls(routes.finished(routes.to(state, from_start))))
+    modules, depths, states = np.array([call for run in expanded for call in run], dtype=int).reshape(-1, 3).T
+    return np.vstack([modules, depths, values[states].T]), np.array([*map(len, expanded)], dtype=int)
 
 
 def _result(
@@ -221,13 +231,14 @@ def _result(
     seed: int | None = None,
     combinations: tuple[tuple[Combination, ...] | None, tuple[Combination, ...] | None] = (None, None),
 ) -> Scenarios:
+    """Build the result from `visits` and `lengths`, which are laid out as `_expanded` returns them."""
     paths, values = Paths(model.modules, visits[0], lengths, np.zeros(len(lengths), dtype=np.int8)), None
     if names := model.chain.variables:
-        distinct, place = np.unique(visits[2:].T, axis=0, return_inverse=True)
+        distinct, row_of_visit = np.unique(visits[2:].T, axis=0, return_inverse=True)
         named = [
             FrozenDict((name, model.variables[name].classes[c]) for name, c in zip(names, row, strict=True))
             for row in distinct.tolist()
         ]
-        values = paths.by_run([named[number] for number in place.ravel().tolist()])
+        values = paths.by_run([named[number] for number in row_of_visit.ravel().tolist()])
     depths = paths.by_run(visits[1].tolist()) if model.has_calls else None
     return Scenarios(method, seed, paths.named(), tuple(notices), model, paths, depths, values, *combinations)

@@ -21,25 +21,27 @@ from archrel.solve.simulation.effort import need_end
 from archrel.solve.simulation.simulator import Simulator, Tally
 from archrel.traces.runs import Runs
 
-RUNS = 100_000
-_MAX_RUNS = 10**12
-_MAX_LEVEL = 0.999999999
+RUNS = 100_000  # the default number of runs
+_MAX_RUNS = 10**12  # the largest `runs` that is accepted; the estimate of the cost sets a lower limit
+_MAX_LEVEL = 0.999999999  # the highest confidence level that is accepted
 
 
 @dataclass(frozen=True)
 class Blame:
+    """The runs whose failure arose in a module or an interface, as a count and as a share of all failures."""
+
     failures: int
     failure_share: float | None
 
 
 @dataclass(frozen=True)
 class ModuleBlame(Blame):
-    calls: float  # in an average run, retries and calls that never arrive included
+    calls: float  # the visits and calls in an average run, with retries and calls that never arrive
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedService:
-    """Each array has one entry for each of `times`; that of `interval` is (low, high)."""
+    """The simulated R(t). Each array has an entry for each of `times`; in `interval` it is (low, high)."""
 
     times: Floats
     failures: Ints
@@ -57,7 +59,7 @@ class Simulation(Result):
     Attributes
     ----------
     runs, seed, level, time_unit
-        The settings. `level` is that of the intervals.
+        The settings. `level` is the confidence level of the intervals.
     failures : int
         The runs that failed.
     reliability, unreliability : float
@@ -133,7 +135,7 @@ def simulate(
     ----------
     model : Architecture
     runs : int, optional
-        How many runs to simulate, and as many lives in service. The default is 100,000.
+        How many runs to simulate. For R(t), as many lives in service are simulated. The default is 100,000.
     at : time or iterable of times, optional
         Times for R(t), as numbers in the model's unit or as text such as "8 h".
     horizon : time, optional
@@ -171,7 +173,10 @@ def simulate(
 
 
 def binomial_interval(count: Ints | int, trials: int, level: float) -> Floats:
-    """The ends (low, high) for a probability, after Clopper and Pearson: never narrower than its level."""
+    """The Clopper-Pearson interval (low, high) for a probability, from `count` events in `trials`.
+
+    It covers the true probability with at least the chance `level`.
+    """
     from scipy.special import betainccinv, betaincinv
 
     tail, rest = (1 - level) / 2, trials - np.asarray(count)
@@ -236,9 +241,10 @@ def _estimate(
 
 
 def _figures(model: Architecture, runs: int, level: float, tally: Tally) -> dict[str, Any]:
+    """The fields of `Simulation` that are about one run."""
     blame, calls = tally.blame.astype(float), tally.calls.astype(float)
     failures, (modules, interfaces) = int(blame.sum()), np.split(blame, [len(model.modules)])
-    # Handling never lowers the reliability, so a count that chance has put above the other is held to it.
+    # Handling never lowers the reliability. If sampling noise gives more failures with it, they are capped.
     if_handled = min(tally.failures_if_handled, failures)
 
     def columns(counts: Floats) -> dict[str, Any]:

@@ -1,7 +1,8 @@
-"""The fewest runs, and of those the shortest, that take every transition: the directed Chinese postman problem.
+"""Finds the fewest runs that take every transition, and among such sets the one with the fewest visits.
 
-With one node for both START and END, the runs are a closed walk over all edges of the chain. A minimum-cost
-flow says how often to take each edge, and an Euler circuit puts them in order.
+This is the directed Chinese postman problem. With one node, the hub, for both START and END, the runs are a
+closed walk over all edges of the chain. A minimum-cost flow says how often to take each edge, and an Euler
+circuit puts them in order.
 """
 
 from __future__ import annotations
@@ -15,11 +16,11 @@ from archrel.errors import AccuracyError, bad_argument
 from archrel.model.chain import Chain
 from archrel.solve.simulation.effort import MAX_KEPT, too_much_to_cover
 
-MAX_COVERED = 100_000  # transitions; the linear program then takes some seconds
+MAX_COVERED = 100_000  # the limit on the transitions, at which the linear program takes some seconds
 
 
 def cover_transitions(chain: Chain) -> list[Ints]:
-    """The states of each run."""
+    """The runs of the covering set, each as the states that it visits."""
     hub = chain.size
     first, last = np.flatnonzero(np.append(chain.start, chain.empty)), np.flatnonzero(chain.end)
     tails = np.concatenate([np.full(len(first), hub), chain.origin, last])
@@ -52,7 +53,7 @@ def _passes(tails: Ints, heads: Ints, hub: int) -> Ints:
 
 
 def _circuit(tails: Ints, heads: Ints, passes: Ints, hub: int) -> Ints:
-    """The nodes of a walk from the node `hub` back to it that takes each edge so many times (Hierholzer)."""
+    """An Euler circuit from `hub` that takes each edge `passes` times, as nodes (Hierholzer's algorithm)."""
     order = np.argsort(tails, kind="stable")
     onward = np.repeat(heads[order], passes[order]).tolist()
     stops = np.cumsum(np.bincount(tails, passes)).astype(int).tolist()

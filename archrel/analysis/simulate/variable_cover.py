@@ -1,7 +1,8 @@
 """Runs that reach each module with each class, or each pair of classes, of the variables that it reads.
 
-This is each-choice and pairwise coverage over the reachable states. The smallest set is a set cover problem,
-so it is built greedily: a run heads for the state whose shortest route meets the most that is still uncovered.
+This is each-choice and pairwise coverage over the reachable states. Finding the fewest runs is a set cover
+problem, so they are built greedily: a run heads for the state whose shortest route meets the most
+combinations that are still uncovered.
 """
 
 from __future__ import annotations
@@ -20,14 +21,14 @@ from archrel.work import progress
 
 @dataclass(frozen=True)
 class Combination:
-    """A visit to `module` with these classes on entry, by variable."""
+    """A visit to `module` at whose start each variable in `values` has the class given there."""
 
     module: str
     values: dict[str, str]
 
 
 def variables_by_module(model: Architecture) -> dict[int, list[str]]:
-    """What each module or operation uses, or tests in its `when`."""
+    """The variables that each module or operation uses, or tests in its `when`."""
     read: dict[int, set[str]] = {}
     for module, record in sorted(model.records.items()):
         if record.condition is not None:
@@ -40,14 +41,17 @@ def variables_by_module(model: Architecture) -> dict[int, list[str]]:
 def cover_variables(
     model: Architecture, read: dict[int, list[str]], *, pairs: bool
 ) -> tuple[list[Ints], list[Combination], list[Combination]]:
-    """The states of each run, the combinations that they cover, and those that no run can reach."""
+    """The states of each run, the combinations that the runs cover, and those that no run can reach.
+
+    `read` gives the variables to cover for each module.
+    """
     combinations, meets = _combinations(model, read, 2 if pairs else 1)
     reachable = np.bincount(meets.indices, minlength=len(combinations)) > 0
     routes, uncovered, runs = Routes(model.chain), 1.0 * reachable, []
-    opening = routes.tree(routes.outside)
+    from_start = routes.tree(routes.outside)
     with progress("Covering", float(uncovered.sum())) as advance:
         while left := uncovered.sum():
-            route, tree = list[int](), opening
+            route, tree = list[int](), from_start
             while (target := _best_target(tree, meets @ uncovered)) is not None:
                 route += (leg := routes.to(target, tree))
                 uncovered[meets[leg].indices] = 0
@@ -61,31 +65,40 @@ def cover_variables(
 def _combinations(
     model: Architecture, read: dict[int, list[str]], size: int
 ) -> tuple[list[Combination], Sparse]:
-    """Every combination, and a matrix of states by the combinations that they meet."""
-    chain, found = model.chain, list[Combination]()
+    """Every combination of `size` variables, and a matrix that says which of them each state meets.
+
+    The matrix has one more row, which is empty, for the node that stands for START in `Routes`.
+    """
+    chain, combinations = model.chain, list[Combination]()
     assert chain.values is not None
     visited, states, columns = chain.visited, [], []
     for module, names in read.items():
-        (own,) = np.nonzero(np.isin(visited, model.hierarchy.members(module)))
+        (module_states,) = np.nonzero(np.isin(visited, model.hierarchy.members(module)))
         for group in itertools.combinations(names, min(size, len(names))):
             classes = [model.variables[name].classes for name in group]
-            values = [chain.values[own, chain.variables.index(name)] for name in group]
-            states.append(own)
-            columns.append(len(found) + np.ravel_multi_index(values, [*map(len, classes)]))
-            found += [
+            values = [chain.values[module_states, chain.variables.index(name)] for name in group]
+            states.append(module_states)
+            columns.append(len(combinations) + np.ravel_multi_index(values, [*map(len, classes)]))
+            combinations += [
                 Combination(model.modules[module], dict(zip(group, chosen, strict=True)))
                 for chosen in itertools.product(*classes)
             ]
-    places = np.concatenate(states), np.concatenate(columns)
-    return found, csr_array((np.ones(len(places[0])), places), shape=(chain.size + 1, len(found)))
+    entries = np.concatenate(states), np.concatenate(columns)
+    return combinations, csr_array(
+        (np.ones(len(entries[0])), entries), shape=(chain.size + 1, len(combinations))
+    )
 
 
 def _best_target(tree: Ints, gain: Floats) -> int | None:
-    """The state with a gain whose route in the tree has the most in all, and of those the nearest."""
+    """The state to head for next, or None if no state with a `gain` can be reached.
+
+    It is the state with a gain whose route in `tree` has the largest total gain. A tie goes to the nearest.
+    """
     wanted = (tree >= 0) & (gain > 0)
     if not wanted.any():
         return None
-    # Pointer jumping sums along all routes at once. The steps of a route cost less than one gain together.
+    # Pointer jumping sums along all routes at once. Each step has a small cost that breaks ties, and the
+    # steps of a whole route cost less than a gain of 1.
     total = np.where(tree >= 0, gain - 1 / len(tree), 0.0)
     above = np.where(tree >= 0, tree, np.arange(len(tree)))
     while (tree[above] >= 0).any():
@@ -94,12 +107,12 @@ def _best_target(tree: Ints, gain: Floats) -> int | None:
 
 
 def _irredundant(runs: list[Ints], meets: Sparse) -> list[Ints]:
-    """Without the runs whose combinations the others all cover."""
+    """The runs that remain after dropping, one by one, each whose combinations the others all cover."""
     met = [np.unique(meets[run].indices) for run in runs]
     times, kept = np.bincount(np.concatenate([np.zeros(0, dtype=int), *met])), []
-    for run, own in zip(runs, met, strict=True):
-        if (times[own] > 1).all():
-            times[own] -= 1
+    for run, combinations in zip(runs, met, strict=True):
+        if (times[combinations] > 1).all():
+            times[combinations] -= 1
         else:
             kept.append(run)
     return kept

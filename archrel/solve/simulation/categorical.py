@@ -10,7 +10,11 @@ from archrel.arrays import Floats, Ints
 
 
 class Categorical:
-    """Row r has the positive `weights[bounds[r]:bounds[r + 1]]`, and an outcome for each."""
+    """A table of distributions, one in each row.
+
+    Row r has the positive weights `weights[bounds[r]:bounds[r + 1]]`, and the same slice of `outcomes` holds
+    the outcome of each.
+    """
 
     def __init__(self, weights: Floats, bounds: Ints, outcomes: Ints) -> None:
         self.outcomes = outcomes
@@ -23,7 +27,7 @@ class Categorical:
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[tuple[int, float]]]) -> Categorical:
-        """From each row's (outcome, weight) pairs."""
+        """Build the table from each row's (outcome, weight) pairs. A pair whose weight is 0 is dropped."""
         kept = [[pair for pair in row if pair[1] > 0] for row in rows]
         return cls(
             np.array([weight for row in kept for _, weight in row], dtype=float),
@@ -32,7 +36,7 @@ class Categorical:
         )
 
     def entries(self, rows: Ints, uniform: Floats) -> Ints:
-        """The place in `outcomes` that each uniform number picks from its row."""
+        """The index into `outcomes` that each uniform random number picks from its row."""
         entry = np.searchsorted(self._cumulative, rows + uniform, side="right")
         return np.asarray(np.minimum(entry, self._last[rows]))  # the sum can round up to the next row
 

@@ -1,4 +1,7 @@
-"""The cumulative hazard of a varying law as a table (adaptive Simpson's rule), since every visit asks for it."""
+"""The cumulative hazard of a law that varies in time, tabulated by the adaptive Simpson's rule.
+
+Every simulated visit needs it, so integrating the law each time would be too slow.
+"""
 
 from __future__ import annotations
 
@@ -10,16 +13,22 @@ from archrel.arrays import Floats
 from archrel.errors import AccuracyError, InputError
 from archrel.model.laws import Intensity
 
-# A simulation cannot see errors of this size in the expected number of failures.
+# The tolerances on the interpolated hazard. A simulation cannot detect errors of this size.
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-10
-# The law itself integrates over this share of the first time asked for, as it may be infinite at 0.
+# The intensity may be infinite at 0, so the law's own integral is used for the first cell. That cell is this
+# share of the table's first length.
 _HEAD = 1e-12
-_CELLS_PER_E_FOLD = 200  # of the first, geometric grid: a peak of 0.5% of its time is not missed
-_MAX_CELLS = 2_000_000  # some tens of megabytes
+# The cells of the initial geometric grid for each factor e in time. A peak as wide as 0.5% of the time at
+# which it occurs is not missed.
+_CELLS_PER_E_FOLD = 200
+_MAX_CELLS = 2_000_000  # the limit on the cells that one extension adds: some tens of megabytes
 
 
 class CumulativeHazard:
-    """Linear between knots that are added as later times are asked for, up to `limit`."""
+    """Interpolates linearly in a table, which grows as later times are asked for.
+
+    It grows ahead of need, but not beyond `limit`.
+    """
 
     def __init__(self, law: Intensity, limit: float) -> None:
         self._law, self._limit = law, limit
@@ -30,14 +39,16 @@ class CumulativeHazard:
         if (latest := float(times.max(initial=0.0))) > self._times[-1]:
             try:
                 self._extend(max(latest, min(2 * latest, self._limit)))
-            except InputError:  # a formula need not make sense beyond the times that runs reach
+            except InputError:  # a user's formula may be invalid beyond the times that runs reach
                 self._extend(latest)
         return np.asarray(np.interp(times, self._times, self._totals))
 
     def time_of(self, totals: Floats) -> Floats:
+        """The times at which the cumulative hazard reaches these values, which must lie within the table."""
         return np.asarray(np.interp(totals, self._totals, self._times))
 
     def _extend(self, end: float) -> None:
+        """Extend the table to the time `end`, halving each cell until it meets the tolerance."""
         if len(self._times) == 1:
             head = end * _HEAD
             self._totals = np.array([0.0, float(self._law.cumulative(0.0, head))])

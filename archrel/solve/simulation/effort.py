@@ -1,6 +1,7 @@
 """What a simulation would cost, estimated beforehand so that a hopeless one is refused at once.
 
-The estimate comes from the solvers. It never enters a result.
+The unit of cost is the time that it takes to simulate one visit. A batch of runs advances in steps, in each
+of which every unfinished run makes one visit. The estimate comes from the solvers, and never enters a result.
 """
 
 from __future__ import annotations
@@ -26,16 +27,17 @@ from archrel.solve.competing_risks import competing_risks
 from archrel.solve.visit_calls import VisitCalls
 from archrel.solve.what_ifs import WhatIfSolver, all_handled
 
-MAX_VISITS = 1e9  # in all runs together: about a minute
-MAX_KEPT = 2e7  # visits that are written out: some hundred megabytes
-MAX_STEPS = 1_000_000  # visits in one run: about a minute, however few runs are left
-_CLUSTER_FACTOR = 100
-_STEP_COST = 1000  # visits that could be walked in the time that one step costs, however few runs take it
-_CALL_COST = 4  # visits that could be walked in the time of one call, with its return, retry and choices
+MAX_VISITS = 1e9  # the limit on the visits of all runs together: about a minute
+MAX_KEPT = 2e7  # the limit on the visits that are kept for output: some hundred megabytes
+MAX_STEPS = 1_000_000  # the limit on the visits of one run: about a minute, however few runs are left
+_CLUSTER_FACTOR = 100  # on a Dask cluster, MAX_VISITS is multiplied by this
+_STEP_COST = 1000  # the fixed cost of one step of a batch, in visits, however few runs take it
+_CALL_COST = 4  # the cost of one call, with its return, retry and choices, in visits
 _LIKELY = 0.05  # what is expected to happen less often than this in the whole simulation is ignored
 
 
 def need_end(model: Architecture, consequence: str) -> None:
+    """Refuse a model without END. `consequence` completes the message."""
     if not model.chain.has_end:
         raise InputError(f"the model has no END, {consequence}")
 
@@ -50,18 +52,26 @@ def check_effort(
     keep: bool = False,
     failing: bool = True,
 ) -> None:
-    """Refuse a simulation that is too much to walk or to keep, or whose runs go on and on."""
+    """Refuse a simulation that would take too long, keep too many visits, or have a nearly endless run.
+
+    `batch` is the number of runs that are simulated together. `horizon` is the end of the time in service, or
+    None for single runs. `keep` says that the visits are kept, and `failing` is False for scenarios, in which
+    nothing fails.
+    """
     mean = longest = 1.0
     calls = most_calls = 0.0
     if model.chain.size:
-        # A law that rises steeply has a large mean, yet lets runs go on for long before it bites.
-        walked = model if failing else _unfailing(model)
-        rates = np.min([mean_rates(walked, horizon, share) for share in (1, 1e-2, 1e-5)], axis=0)
+        # A law that rises steeply has a large mean, yet lets runs go on for long before they fail. So each
+        # law counts at the lowest of its means over the whole window and over two early parts of it.
+        simulated = model if failing else _unfailing(model)
+        rates = np.min([mean_rates(simulated, horizon, share) for share in (1, 1e-2, 1e-5)], axis=0)
         solver = None
         if failing and model.has_calls:
             solver = WhatIfSolver(model.with_arrays(replace(model.laws, rate=rates)))
-        beneath = VisitCalls.of(_longest_runs(solver)) if solver else None
-        visits, mean, longest = _lengths(walked, rates, beneath or VisitCalls.none(model), runs, horizon)
+        visit_calls = VisitCalls.of(_longest_runs(solver)) if solver else None
+        visits, mean, longest = _lengths(
+            simulated, rates, visit_calls or VisitCalls.none(model), runs, horizon
+        )
         if longest > MAX_STEPS:
             problem = f"the longest run would take about {longest:.0e} visits, and the limit is {MAX_STEPS:,}"
             raise too_long(problem, horizon)
@@ -75,11 +85,12 @@ def check_effort(
         limits.append((mean if failing else mean + calls, MAX_KEPT, "keep"))
     each, most, verb = max(limits, key=lambda limit: limit[0] / limit[1])
     if runs * each > most:
-        fitting = float(f"{0.9 * most / each:.1e}")
+        affordable = float(f"{0.9 * most / each:.1e}")
         raise bad_argument(
             "runs" if failing else "count",
             f"{runs:,} runs cost about {runs * each:.2g} visits, and the most that a simulation will {verb} is "
-            f"{most:.0e}. Ask for at most {fitting:,.0f}{'' if horizon is None else ', or for an earlier time'}."
+            f"{most:.0e}. Ask for at most {affordable:,.0f}"
+            f"{'' if horizon is None else ', or for an earlier time'}."
             + (" 'archrel analyze' solves the model without walking it." if failing else ""),
         )
 
@@ -113,19 +124,21 @@ def too_much_to_cover() -> InputError:
 def _lengths(
     model: Architecture, rates: Floats, calls: VisitCalls, runs: int, horizon: float | None
 ) -> tuple[Floats, float, float]:
-    """Roughly: an average run's visits to each state, its steps, and the steps of the longest run."""
-    one = competing_risks(model, rates, calls, horizon)
-    ending = max(one.failure + one.censored, 1e-300)  # with restarts, most runs only lead to the next
+    """Roughly: an average run's visits to each state, its number of steps, and that of the longest run."""
+    run = competing_risks(model, rates, calls, horizon)
+    # The chance that a run is the last. With restarts, most runs only lead to the next.
+    ending = max(run.failure + run.censored, 1e-300)
     # Each restart takes a step too, even where the run is empty.
-    mean = (float(one.visits.sum()) + 1) / ending
-    ahead = one.solver.values(np.ones(len(one.visits)))
-    # A state is reached with at least this chance, so a rare trap counts only if some run may find it.
-    entering = runs * np.minimum(one.visits / ahead / ending, 1.0)
-    trapped = float(ahead[entering > _LIKELY].max(initial=1.0))
-    tail = 1 + math.log(runs)  # the largest of many exponential lengths, in means
+    mean = (float(run.visits.sum()) + 1) / ending
+    visits_ahead = run.solver.values(np.ones(len(run.visits)))
+    # A state's visits over the visits that lie ahead of it is a lower bound on the chance of reaching it. A
+    # rare state from which runs are very long counts only if some run is likely to reach it.
+    entering = runs * np.minimum(run.visits / visits_ahead / ending, 1.0)
+    trapped = float(visits_ahead[entering > _LIKELY].max(initial=1.0))
+    tail = 1 + math.log(runs)  # about the largest of `runs` exponential lengths, over their mean
     if horizon is not None:
-        tail = min(tail, ending / max(one.censored, 1e-300))
-    return one.visits / ending, mean, max(mean, trapped) * tail
+        tail = min(tail, ending / max(run.censored, 1e-300))
+    return run.visits / ending, mean, max(mean, trapped) * tail
 
 
 def _calls(
@@ -136,20 +149,20 @@ def _calls(
     spread: float,
     horizon: float | None,
 ) -> tuple[float, float]:
-    """Roughly, the calls of an average run and of the longest, which has `spread` times its visits.
+    """Roughly, the calls of an average run and of the longest, which has `spread` times as many visits.
 
-    Without a solver nothing fails.
+    If `solver` is None, nothing fails. Raises InputError if one run could make too many calls.
     """
     graph, size = solver.graph if solver else call_graph(model), len(model.modules)
-    top = sums(model.chain.module, visits, size)
-    load = graph.calls_to(graph.visits(top))
+    flow_visits = sums(model.chain.module, visits, size)
+    load = graph.calls_to(graph.visits(flow_visits))
     if solver:
-        load, worth = np.zeros(size), {module: float(top[module]) for module in graph.roots}
-        for slot, made in by_slot(_longest_runs(solver), "load", worth).items():
+        load, root_visits = np.zeros(size), {module: float(flow_visits[module]) for module in graph.roots}
+        for slot, made in by_slot(_longest_runs(solver), "load", root_visits).items():
             if slot.kind in ("law", "retry"):
                 load[slot.number] += made
     if solver and model.has_outages and horizon is None:  # an outage can set off a storm of retries
-        load = np.maximum(load, WhatIfSolver(solver.model, work=0).detail().calls - top)
+        load = np.maximum(load, WhatIfSolver(solver.model, work=0).detail().calls - flow_visits)
     calls = float(load.sum())
     most, worst = max([(calls * spread, -1), *_bursts(graph, runs * load)])
     if most * _CALL_COST > MAX_STEPS:
@@ -160,8 +173,10 @@ def _calls(
 
 
 def _bursts(graph: CallGraph, load: Floats) -> Iterator[tuple[float, int]]:
-    """A mean hides a rare step with a great many calls. Yields the calls of each step that the `load` of the
-    whole simulation makes likely at its largest count, with its caller.
+    """For each step of a caller, yield the calls that it leads to at its largest count, and the caller.
+
+    A mean would hide a rare step with a great many calls. `load` holds the expected calls to each module in
+    the whole simulation, and a step is skipped if that shows it to be unlikely ever to run.
     """
     model = graph.model
     each = 1 + graph.beneath(np.ones(len(load)))
@@ -183,4 +198,5 @@ def _longest_runs(solver: WhatIfSolver) -> Forward:
 
 
 def _unfailing(model: Architecture) -> Architecture:
+    """The model without any failure law."""
     return replace(model, laws=Laws.of([None] * len(model.modules)), interfaces={})

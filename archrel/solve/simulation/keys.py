@@ -1,7 +1,10 @@
-"""For each of many runs, the longest key that is a suffix of its history, from a trie of the reversed keys.
+"""Finds, for many runs at once, the row of transitions and the visit time that apply to each run.
 
-The solvers reduce histories to a chain with an Aho-Corasick automaton. This shares nothing with
-that, so that a simulation checks the reduction too.
+A history is the sequence of modules that a run has visited. A key is a short history under which the model
+lists a row or a time, and the longest key that is a suffix of the run's history applies.
+
+The solvers reduce histories to a chain with an Aho-Corasick automaton. This file shares nothing with that, so
+that a simulation checks the reduction too.
 """
 
 from __future__ import annotations
@@ -12,14 +15,16 @@ from archrel.arrays import Floats, Ints
 from archrel.model.architecture import Architecture
 from archrel.model.flow import START_CODE, History
 
-_MAX_TABLE = 2_000_000  # entries (8 MB), past which a binary search replaces the table of branches
+# The limit on the entries (8 MB) of the dense table of branches. Beyond it, a binary search finds a branch.
+_MAX_TABLE = 2_000_000
 
 
-class Keys:
-    """A trie of the keys, newest name first. With N modules, the code N stands for START.
+class KeyTrie:
+    """A trie of the keys, each read from its newest module backwards. With N modules, N stands for START.
 
-    Nodes 0 to N are the single names. `row` and `time` hold what the longest key at a node gives;
-    START's row comes after the flow's own.
+    Nodes 0 to N are the histories of length one. For each node, `row` and `time` come from the longest key
+    that ends its history and gives one. A row is one of the model's flow, or -1 if there is none. START's row
+    is numbered after the flow's last.
     """
 
     def __init__(self, model: Architecture) -> None:
@@ -51,7 +56,7 @@ class Keys:
             if np.isnan(self.time[node]):
                 self.time[node] = self.time[parent]
         self.time = np.nan_to_num(self.time)  # a missing time is refused earlier wherever it matters
-        self._forks = np.bincount(parents, minlength=size) > 0
+        self._has_branches = np.bincount(parents, minlength=size) > 0
         self._branches = np.array(sorted(branches), dtype=np.int64)
         self._nodes = np.array([branches[branch] for branch in self._branches.tolist()], dtype=np.int32)
         self._table = None
@@ -60,24 +65,29 @@ class Keys:
             self._table[self._branches] = self._nodes
 
     def match(self, newest: Ints, recent: Ints, step: int, runs: Ints) -> Ints:
-        """The deepest node for each of `runs`. `recent[k % depth, run]` is a run's name at step k."""
+        """The deepest node that matches the history of each of `runs`.
+
+        `newest` holds the module that each is visiting. `recent` is a ring buffer: `recent[k % depth, run]`
+        is the module that the run visited at step k.
+        """
         if self.depth == 1:
             return newest
-        found = newest.copy()
-        (open_,) = np.nonzero(self._forks[found])
+        nodes = newest.copy()
+        (searching,) = np.nonzero(self._has_branches[nodes])
         back = 0
-        while len(open_):
+        while len(searching):
             back += 1
-            earlier = recent[(step - back) % self.depth][runs[open_]]
-            deeper = self._follow(found[open_] * self._width + earlier)
+            earlier = recent[(step - back) % self.depth][runs[searching]]
+            deeper = self._follow(nodes[searching] * self._width + earlier)
             hit = deeper >= 0
-            open_, deeper = open_[hit], deeper[hit]
-            found[open_] = deeper
-            open_ = open_[self._forks[deeper]]
-        return found
+            searching, deeper = searching[hit], deeper[hit]
+            nodes[searching] = deeper
+            searching = searching[self._has_branches[deeper]]
+        return nodes
 
     def _follow(self, branches: Ints) -> Ints:
+        """The node that each branch leads to, or -1. A branch is coded as node * width + earlier module."""
         if self._table is not None:
             return self._table[branches]
-        place = np.minimum(np.searchsorted(self._branches, branches), len(self._branches) - 1)
-        return np.where(self._branches[place] == branches, self._nodes[place], -1)
+        index = np.minimum(np.searchsorted(self._branches, branches), len(self._branches) - 1)
+        return np.where(self._branches[index] == branches, self._nodes[index], -1)

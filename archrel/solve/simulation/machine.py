@@ -1,7 +1,12 @@
 """A stack machine that executes the calls of many visits at once, one instruction of each in every round.
 
-A retry repeats the same work, so choices come from a counter-based generator: a hash of the place in the
-call tree, which a retry leaves as it is. Failures come from an ordinary generator, and are new at each try.
+A retry must make the same random choices as the first attempt. So choices come from a counter-based
+generator: each is a hash of a key and the instruction's address. The key depends on the path through the call
+tree, and a retry leaves it unchanged. Failures come from an ordinary generator, and are drawn anew at each
+attempt.
+
+A culprit is what caused a failure: a module's index, or the number of modules plus an interface's index. It
+is -1 where nothing failed.
 """
 
 from __future__ import annotations
@@ -14,9 +19,9 @@ from numpy.typing import NDArray
 
 from archrel.arrays import Bools, Ints
 from archrel.solve.simulation.effort import MAX_STEPS, too_many_calls
-from archrel.solve.simulation.program import FAILED, SUCCEEDED, Op, Program
+from archrel.solve.simulation.program import FAILED, SUCCEEDED, CallProgram, Op
 
-Keys = NDArray[np.uint64]
+RandomKeys = NDArray[np.uint64]
 
 
 class Environment(Protocol):
@@ -24,26 +29,32 @@ class Environment(Protocol):
 
     rng: np.random.Generator
 
-    def call(self, places: Ints, callee: Ints, interface: Ints, is_retry: Bools, depth: Ints) -> Ints:
-        """For calls of the runs at `places`, what fails before the callee's steps begin; -1 if nothing."""
+    def call(self, positions: Ints, callee: Ints, interface: Ints, is_retry: Bools, depth: Ints) -> Ints:
+        """Start a call for each of the runs at `positions` among the batch's unfinished runs.
+
+        Returns the culprit of each call that fails before the callee's own steps begin, and -1 for the
+        others.
+        """
 
     def assumed_handling(self) -> float:
-        """The chance that stands for unknown handling."""
+        """The chance of surviving a failed call whose handling is unknown."""
 
 
 class _Frames:
     """The stacks of all visits, as linked lists in one pool, so that memory follows the frames in use."""
 
     def __init__(self) -> None:
-        self.below: Ints = np.zeros(0, dtype=int)
-        self.number: Ints = np.zeros(0, dtype=int)
-        self.culprit: Ints = np.zeros(0, dtype=int)
-        self.key: Keys = np.zeros(0, dtype=np.uint64)
+        self.below: Ints = np.zeros(0, dtype=int)  # the next frame down the same stack, or -1
+        self.number: Ints = np.zeros(0, dtype=int)  # a counter, or the address of the CALL to return to
+        self.culprit: Ints = np.zeros(0, dtype=int)  # the culprit so far among a quorum's failed members
+        # The visit's `key` and `is_retry` from before the frame was pushed, which a pop restores.
+        self.key: RandomKeys = np.zeros(0, dtype=np.uint64)
         self.is_retry: Bools = np.zeros(0, dtype=bool)
         self._free: Ints = np.zeros(0, dtype=int)
         self._spare = 0
 
     def take(self, count: int) -> Ints:
+        """The indices of `count` unused frames. The pool grows if it has too few."""
         if count > self._spare:
             size, more = len(self.key), len(self.key) + count
             for name in ("below", "number", "culprit", "key", "is_retry", "_free"):
@@ -58,119 +69,131 @@ class _Frames:
 
 
 class Machine:
-    """One for each batch. A frame's `number` is a counter, or the place of the call to return to."""
+    """Executes the calls for one batch of runs."""
 
-    def __init__(self, program: Program, environment: Environment) -> None:
+    def __init__(self, program: CallProgram, environment: Environment) -> None:
         self._program, self._environment, self._frames = program, environment, _Frames()
         self._rounds = 0
 
-    def execute(self, places: Ints, modules: Ints) -> Ints:
-        """Make the calls of a visit to `modules` for the runs at `places`. Returns what failed each, or -1."""
-        program, size = self._program, len(places)
+    def execute(self, positions: Ints, modules: Ints) -> Ints:
+        """Make the calls of one visit to each of `modules`, and return each visit's culprit.
+
+        `positions` says where each visit's run is among the batch's unfinished runs.
+        """
+        program, size = self._program, len(positions)
         handlers: list[Callable[[Ints, Ints], Ints]] = [getattr(self, f"_{op.name.lower()}") for op in Op]
-        self._places, self._top, self._error = places, np.full(size, -1), np.full(size, -1)
+        self._positions, self._top, self._error = positions, np.full(size, -1), np.full(size, -1)
         self._key = self._environment.rng.integers(2**64, size=size, dtype=np.uint64)
         self._is_retry, self._depth = np.zeros(size, dtype=bool), np.ones(size, dtype=int)
-        culprit, live, at = np.full(size, -1), np.arange(size), program.entry[modules]
+        culprit, live, addresses = np.full(size, -1), np.arange(size), program.entry[modules]
         while True:
-            if (done := (at <= FAILED) & (self._top[live] < 0)).any():
-                failed = live[done & (at == FAILED)]
-                culprit[failed], live, at = self._error[failed], live[~done], at[~done]
+            # A visit is done when it reaches a RETURN with an empty stack.
+            if (done := (addresses <= FAILED) & (self._top[live] < 0)).any():
+                failed = live[done & (addresses == FAILED)]
+                culprit[failed], live, addresses = self._error[failed], live[~done], addresses[~done]
             if not len(live):
                 return culprit
-            ops = program.op[at]
+            ops = program.op[addresses]
             for op in np.flatnonzero(np.bincount(ops)).tolist():
                 (chosen,) = np.nonzero(ops == op)
-                at[chosen] = handlers[op](live[chosen], at[chosen])
+                addresses[chosen] = handlers[op](live[chosen], addresses[chosen])
             self._rounds += 1
             if self._rounds > 2 * MAX_STEPS:  # the estimate made beforehand was too low
                 raise too_many_calls(f"a run is still making calls after {self._rounds - 1:,} steps")
 
-    def _jump(self, at: Ints, success: Bools) -> Ints:
-        return np.where(success, self._program.on_success[at], self._program.on_failure[at])
+    def _jump(self, addresses: Ints, success: Bools) -> Ints:
+        return np.where(success, self._program.on_success[addresses], self._program.on_failure[addresses])
 
-    def _save(self, who: Ints, number: Ints) -> None:
-        frames, new = self._frames, self._frames.take(len(who))
-        frames.below[new], frames.number[new] = self._top[who], number
-        frames.key[new], frames.is_retry[new] = self._key[who], self._is_retry[who]
-        self._top[who] = new
+    def _save(self, visits: Ints, number: Ints) -> None:
+        """Push a frame that holds `number` onto the stack of each of these visits."""
+        frames, new = self._frames, self._frames.take(len(visits))
+        frames.below[new], frames.number[new] = self._top[visits], number
+        frames.key[new], frames.is_retry[new] = self._key[visits], self._is_retry[visits]
+        self._top[visits] = new
 
-    def _restore(self, who: Ints) -> Ints:
-        frames, top = self._frames, self._top[who]
-        self._top[who], self._key[who] = frames.below[top], frames.key[top]
-        self._is_retry[who] = frames.is_retry[top]
+    def _restore(self, visits: Ints) -> Ints:
+        """Pop the top frame of each of these visits, and return its `number`."""
+        frames, top = self._frames, self._top[visits]
+        self._top[visits], self._key[visits] = frames.below[top], frames.key[top]
+        self._is_retry[visits] = frames.is_retry[top]
         frames.release(top)
         return np.asarray(frames.number[top])
 
-    def _count_down(self, who: Ints, at: Ints) -> Ints:
-        top = self._top[who]
+    def _count_down(self, visits: Ints, addresses: Ints) -> Ints:
+        top = self._top[visits]
         left = self._frames.number[top] = self._frames.number[top] - 1
-        return self._jump(at, left > 0)
+        return self._jump(addresses, left > 0)
 
-    # The instructions. Each takes the visits that execute it and its places, and returns the next places.
+    # There is one method for each `Op`. It takes the indices of the visits that execute it and the address
+    # that each is at, and returns their next addresses.
 
-    def _call(self, who: Ints, at: Ints) -> Ints:
-        program, callee = self._program, self._program.operand[at]
-        error = self._error[who] = self._environment.call(
-            self._places[who], callee, program.detail[at], self._is_retry[who], self._depth[who]
+    def _call(self, visits: Ints, addresses: Ints) -> Ints:
+        program, callee = self._program, self._program.operand[addresses]
+        error = self._error[visits] = self._environment.call(
+            self._positions[visits],
+            callee,
+            program.detail[addresses],
+            self._is_retry[visits],
+            self._depth[visits],
         )
-        following, entry = self._jump(at, error < 0), program.entry[callee]
+        following, entry = self._jump(addresses, error < 0), program.entry[callee]
         (entering,) = np.nonzero((error < 0) & (entry != SUCCEEDED))
         if len(entering):
-            who, at = who[entering], at[entering]
-            self._save(who, at)
-            self._key[who], self._is_retry[who] = _hashed(self._key[who], at), False
-            self._depth[who] += 1
+            visits, addresses = visits[entering], addresses[entering]
+            self._save(visits, addresses)
+            self._key[visits], self._is_retry[visits] = _hashed(self._key[visits], addresses), False
+            self._depth[visits] += 1
             following[entering] = entry[entering]
         return following
 
-    def _return(self, who: Ints, at: Ints) -> Ints:
-        self._depth[who] -= 1
-        return self._jump(self._restore(who), at == SUCCEEDED)
+    def _return(self, visits: Ints, addresses: Ints) -> Ints:
+        self._depth[visits] -= 1
+        return self._jump(self._restore(visits), addresses == SUCCEEDED)
 
-    def _choose(self, who: Ints, at: Ints) -> Ints:
-        uniform = (_hashed(self._key[who], at) >> np.uint64(11)) * 2.0**-53
-        return self._program.choices.draw(self._program.operand[at], uniform)
+    def _choose(self, visits: Ints, addresses: Ints) -> Ints:
+        # The top 53 bits of the hash make a float in [0, 1).
+        uniform = (_hashed(self._key[visits], addresses) >> np.uint64(11)) * 2.0**-53
+        return self._program.choices.draw(self._program.operand[addresses], uniform)
 
-    def _handle(self, who: Ints, at: Ints) -> Ints:
-        chance = self._program.handled[self._program.operand[at]]
+    def _handle(self, visits: Ints, addresses: Ints) -> Ints:
+        chance = self._program.handled[self._program.operand[addresses]]
         if (unknown := np.isnan(chance)).any():
             chance[unknown] = self._environment.assumed_handling()
-        return self._jump(at, self._environment.rng.random(len(who)) < chance)
+        return self._jump(addresses, self._environment.rng.random(len(visits)) < chance)
 
-    def _push(self, who: Ints, at: Ints) -> Ints:
-        self._save(who, self._program.operand[at])
-        return self._program.on_success[at]
+    def _push(self, visits: Ints, addresses: Ints) -> Ints:
+        self._save(visits, self._program.operand[addresses])
+        return self._program.on_success[addresses]
 
-    def _pop(self, who: Ints, at: Ints) -> Ints:
-        self._restore(who)
-        return self._program.on_success[at]
+    def _pop(self, visits: Ints, addresses: Ints) -> Ints:
+        self._restore(visits)
+        return self._program.on_success[addresses]
 
-    def _retry(self, who: Ints, at: Ints) -> Ints:
-        self._is_retry[who] = True
-        return self._count_down(who, at)
+    def _retry(self, visits: Ints, addresses: Ints) -> Ints:
+        self._is_retry[visits] = True
+        return self._count_down(visits, addresses)
 
-    def _repeat(self, who: Ints, at: Ints) -> Ints:
-        self._key[who] = _hashed(self._key[who], at)  # each repetition makes its own choices
-        return self._count_down(who, at)
+    def _repeat(self, visits: Ints, addresses: Ints) -> Ints:
+        self._key[visits] = _hashed(self._key[visits], addresses)  # each repetition makes its own choices
+        return self._count_down(visits, addresses)
 
-    def _tally(self, who: Ints, at: Ints) -> Ints:
-        """Reservoir sampling leaves each failed member equally likely to be blamed."""
-        frames, top = self._frames, self._top[who]
+    def _tally(self, visits: Ints, addresses: Ints) -> Ints:
+        """Count a failed member. Reservoir sampling leaves each one equally likely to be blamed."""
+        frames, top = self._frames, self._top[visits]
         failed = frames.number[top] = frames.number[top] + 1
-        blamed = self._environment.rng.random(len(who)) * failed < 1
-        frames.culprit[top[blamed]] = self._error[who[blamed]]
-        return self._program.on_success[at]
+        blamed = self._environment.rng.random(len(visits)) * failed < 1
+        frames.culprit[top[blamed]] = self._error[visits[blamed]]
+        return self._program.on_success[addresses]
 
-    def _quorum(self, who: Ints, at: Ints) -> Ints:
-        frames, top = self._frames, self._top[who]
-        self._error[who] = frames.culprit[top]
-        return self._jump(at, frames.number[top] <= self._program.operand[at])
+    def _quorum(self, visits: Ints, addresses: Ints) -> Ints:
+        frames, top = self._frames, self._top[visits]
+        self._error[visits] = frames.culprit[top]
+        return self._jump(addresses, frames.number[top] <= self._program.operand[addresses])
 
 
-def _hashed(key: Keys, place: Ints) -> Keys:
-    """Output number `place` of the SplitMix64 generator that is seeded with `key`."""
-    mixed = key + place.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+def _hashed(key: RandomKeys, counter: Ints) -> RandomKeys:
+    """Output number `counter` of the SplitMix64 generator that is seeded with `key`."""
+    mixed = key + counter.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return np.asarray(mixed ^ (mixed >> np.uint64(31)))

@@ -1,7 +1,8 @@
-"""A model's calls as instructions for a stack machine, each with a jump for success and one for failure.
+"""Compiles a model's calls into instructions for the stack machine of `machine.py`.
 
-The solver turns the same steps into an expression of probabilities. The two share only the lowering of the
-steps into nodes, so that a simulation checks the solver.
+Each instruction has an address to go to on success and one on failure. The solver turns the same steps into
+an expression of probabilities. The two share only `lower`, which turns the written steps into a tree of
+nodes, so that a simulation checks the solver.
 """
 
 from __future__ import annotations
@@ -34,19 +35,21 @@ from archrel.solve.simulation.categorical import Categorical
 
 
 class Op(IntEnum):
-    RETURN = 0  # to the caller's jump for success or failure
-    CALL = 1  # the module `operand`, over the interface `detail`
-    CHOOSE = 2  # a jump from the row `operand` of `choices`
-    HANDLE = 3  # carry on with the chance `handled[operand]`
-    PUSH = 4  # a frame whose counter starts at `operand`
-    POP = 5
-    RETRY = 6  # count down; "success" is the way to another try
-    REPEAT = 7  # count down; "success" is the way to another repetition
-    TALLY = 8  # count a failed member of an `any`
+    """The operations. `operand` and `detail` are fields of the instruction."""
+
+    RETURN = 0  # leave the callee, and go on at the CALL's address for success or for failure
+    CALL = 1  # call the module `operand` over the interface `detail`, which is -1 if there is none
+    CHOOSE = 2  # jump to an address drawn from the row `operand` of `choices`
+    HANDLE = 3  # survive a failure with the chance `handled[operand]`
+    PUSH = 4  # push a frame whose counter starts at `operand`
+    POP = 5  # drop the top frame
+    RETRY = 6  # count down, and go to `on_success` if another attempt is left
+    REPEAT = 7  # count down, and go to `on_success` if another repetition is left
+    TALLY = 8  # count a failed member of a quorum, which a model file writes as `any`
     QUORUM = 9  # succeed if at most `operand` members failed
 
 
-SUCCEEDED, FAILED = 0, 1  # the places of the two RETURN instructions
+SUCCEEDED, FAILED = 0, 1  # the addresses of the two RETURN instructions
 
 
 class _Instruction(NamedTuple):
@@ -57,8 +60,12 @@ class _Instruction(NamedTuple):
     detail: int = -1
 
 
-class Program:
-    """`entry[module]` is where a module's steps begin: SUCCEEDED if it has none, as for START at the end."""
+class CallProgram:
+    """The instructions, as an array for each field. An address is an index into those arrays.
+
+    `entry[module]` is the address at which the module's steps begin, or SUCCEEDED if it has none. One more
+    entry at the end is for START, which has none.
+    """
 
     def __init__(self, model: Architecture) -> None:
         self._model, self._caller = model, 0
@@ -71,16 +78,18 @@ class Program:
         columns: list[Ints] = list(np.array(self._code).T.copy())
         self.op, self.on_success, self.on_failure, self.operand, self.detail = columns
         self.choices = Categorical.of(self._rows)
-        self.handled: Floats = np.array(self._handled)  # NaN where it is unknown
+        self.handled: Floats = np.array(self._handled)  # NaN where the handling is unknown
 
     def _add(self, op: Op, on_success: int, on_failure: int, operand: int = 0, detail: int = -1) -> int:
         self._code.append(_Instruction(op, on_success, on_failure, operand, detail))
         return len(self._code) - 1
 
     def _then(self, op: Op, following: int, operand: int = 0) -> int:
+        """Add an instruction that always goes on at `following`, and return its address."""
         return self._add(op, following, following, operand)
 
     def _choose(self, row: list[tuple[int, float]]) -> int:
+        """The address of a random jump among these (address, chance) pairs. One pair needs no jump."""
         if len(row) == 1:
             return row[0][0]
         self._rows.append(row)
@@ -131,7 +140,7 @@ class Program:
                 assert_never(node)
 
     def _repeat(self, node: Repeat[Node], succeeded: int, failed: int) -> int:
-        """Draw a count, and run the body that often."""
+        """Add instructions that draw a count and run the body that often. Return the first address."""
         counts = node.counts
         if max(counts) <= 1:
             body = self._compile(node.body, succeeded, failed)
@@ -160,7 +169,10 @@ def call_depth(model: Architecture) -> int:
 
 
 def time_in_calls(model: Architecture) -> Floats:
-    """For a visit to each module, and last to START, the mean time of its calls when nothing fails."""
+    """The mean time of all the calls that a visit to each module leads to, when nothing fails.
+
+    One more entry at the end, which is 0, is for START.
+    """
     from scipy.sparse.linalg import spsolve
 
     size = len(model.modules)
@@ -172,7 +184,7 @@ def time_in_calls(model: Architecture) -> Floats:
     ]
     callers, called, means = np.array(made, dtype=float).reshape(-1, 3).T
     calls = csr_array((means, (callers.astype(int), called.astype(int))), shape=(size, size))
-    # A recursion that no run reaches may be endless.
+    # Only the modules that runs reach are solved, since a recursion among the others may be endless.
     (used,) = np.nonzero(reachable(calls, np.bincount(model.chain.visited, minlength=size) > 0))
     calls, total = calls[used][:, used], np.zeros(size + 1)
     if calls.nnz:

@@ -1,4 +1,8 @@
-"""The simulator's front: so many runs, or lives in service, split into batches and counted."""
+"""The interface to the simulator. It splits the runs into batches, simulates them, and adds up the counts.
+
+It simulates either single runs, from START to END, or lives in service. In a life the system serves until it
+fails or reaches a time horizon.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from archrel.solve.review import named_modules, untimed, untimed_message
 from archrel.solve.service.generator import check_times
 from archrel.solve.simulation.effort import check_effort
 from archrel.solve.simulation.tables import Tables
-from archrel.solve.simulation.walk import Batch, Walked, walk
+from archrel.solve.simulation.walk import BatchResult, RunBatch, walk
 from archrel.work import map_tasks
 
 _TASKS = 200  # the batches are dealt out to at most this many tasks
@@ -30,7 +34,7 @@ class Tally:
     blame: Ints  # the runs failed by each module, and then by each interface
     calls: Ints  # to each module
     failures_if_handled: int = 0
-    kept: list[Walked] = field(default_factory=list)
+    kept: list[BatchResult] = field(default_factory=list)  # each batch with its visits, if they were kept
 
 
 class Simulator:
@@ -47,7 +51,10 @@ class Simulator:
         self._tables = Tables(model, failing=failing)
 
     def check(self, horizon: float | None, *, keep: bool = False) -> None:
-        """Refuse single runs, or lives in service up to `horizon`, that cannot be simulated or would take too long."""
+        """Raise InputError if the simulation is impossible or would take too long.
+
+        The check is for lives in service up to `horizon`, or for single runs if that is None.
+        """
         model, tables = self._model, self._tables
         if horizon is not None:
             if (missing := untimed(model)).any():
@@ -60,8 +67,9 @@ class Simulator:
         )
 
     def single_runs(self, *, keep: bool) -> Tally:
+        """Simulate the runs from START to END. With `keep`, the result also holds their visits."""
         # Kept runs must stay in their order, so each batch is then a task of its own.
-        tasks = [[batch] for batch in self._batches()] if keep else self._shares()
+        tasks = [[batch] for batch in self._batches()] if keep else self._batches_by_task()
         task = partial(_single_runs, self._tables, self._seed, keep)
         tallies = map_tasks(task, tasks, "Simulating runs", self._scheduler)
         return Tally(
@@ -72,36 +80,42 @@ class Simulator:
         )
 
     def in_service(self, times: Floats) -> Ints:
-        """The lives that have failed by each time, and a second row with unknown handling taken as handled."""
+        """How many lives have failed by each time.
+
+        The first row takes unknown handling as fatal, and the second takes it as handled.
+        """
         task = partial(_in_service, self._tables, self._seed, times)
         return np.asarray(
-            np.sum(map_tasks(task, self._shares(), "Simulating service", self._scheduler), axis=0)
+            np.sum(map_tasks(task, self._batches_by_task(), "Simulating service", self._scheduler), axis=0)
         )
 
-    def paths(self) -> list[Walked]:
+    def paths(self) -> list[BatchResult]:
         """The visits and calls of every run, batch by batch."""
         task = partial(walk, self._tables, self._seed, None, keep=True)
         return map_tasks(task, self._batches(), "Drawing scenarios", self._scheduler)
 
-    def _batches(self) -> list[Batch]:
+    def _batches(self) -> list[RunBatch]:
         batches = self._tables.batches(self._runs)
         _log.info("Monte Carlo simulation of %d runs in %d batches", self._runs, len(batches))
         return batches
 
-    def _shares(self) -> list[list[Batch]]:
+    def _batches_by_task(self) -> list[list[RunBatch]]:
         batches = self._batches()
         return [batches[first::_TASKS] for first in range(min(_TASKS, len(batches)))]
 
 
 def _both_ways(
-    tables: Tables, seed: int, horizon: float | None, batch: Batch, keep: bool = False
-) -> tuple[Walked, Walked]:
-    """The batch with unknown handling taken as fatal, and as handled. They differ only if such a call has failed."""
+    tables: Tables, seed: int, horizon: float | None, batch: RunBatch, keep: bool = False
+) -> tuple[BatchResult, BatchResult]:
+    """Simulate the batch with unknown handling taken as fatal, and again with it taken as handled.
+
+    If no call with unknown handling has failed, the second would be the same, so it is skipped.
+    """
     walked = walk(tables, seed, horizon, batch, keep=keep)
     return walked, walk(tables, seed, horizon, batch, handled=True) if walked.met_unknown else walked
 
 
-def _single_runs(tables: Tables, seed: int, keep: bool, batches: list[Batch]) -> Tally:
+def _single_runs(tables: Tables, seed: int, keep: bool, batches: list[RunBatch]) -> Tally:
     parts = tables.start + len(tables.interface_hazard) - 1
     tally = Tally(np.zeros(parts, dtype=np.int64), np.zeros(tables.start, dtype=np.int64))
     for batch in batches:
@@ -113,9 +127,9 @@ def _single_runs(tables: Tables, seed: int, keep: bool, batches: list[Batch]) ->
     return tally
 
 
-def _in_service(tables: Tables, seed: int, times: Floats, batches: list[Batch]) -> Ints:
+def _in_service(tables: Tables, seed: int, times: Floats, batches: list[RunBatch]) -> Ints:
     failed = np.zeros((2, len(times)), dtype=np.int64)
     for batch in batches:
         for row, walked in zip(failed, _both_ways(tables, seed, float(times.max()), batch), strict=True):
-            row += np.searchsorted(np.sort(walked.moment), times, side="right")
+            row += np.searchsorted(np.sort(walked.failure_time), times, side="right")
     return failed
