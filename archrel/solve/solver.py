@@ -1,6 +1,10 @@
-"""The one solver interface. A question asks a `Solver`, and does not need to know what kind of model it has.
+"""The one interface to the solvers. An analysis asks a `Solver`, and need not know what kind of model it has.
 
 This is the only file that picks a back end, and the only one that says by which `method` figures were found.
+
+A slot is a probability of failure in the model: that of a module's law, its retries, its outage, an
+interface, or the handling of a call. A what-if replaces some slots' probabilities. An outage state says which
+resources and modules are down.
 """
 
 from __future__ import annotations
@@ -36,9 +40,9 @@ _Figures = TypeVar("_Figures", bound=Reliabilities)
 class Solver:
     """Solves one run, from START to END.
 
-    A law that varies in time counts at its mean over `window`, and `model` is the model with those constant
-    laws. `work` limits the outage states that one answer may solve; beyond it they are sampled. With `pooled`,
-    the variants of an operation count as one entry point.
+    A law that varies in time counts at its mean over `window`, and the attribute `model` is the model with
+    those constant laws. `work` limits the array operations that one answer may spend on outage states. If the
+    states need more, they are sampled. With `pooled`, the variants of an operation count as one entry point.
     """
 
     def __init__(
@@ -46,7 +50,8 @@ class Solver:
     ) -> None:
         self.averaged = Averaged(model, window)
         self.model = self.averaged.model
-        self.widest_bounds = 0.0  # of any figure that `reliability` or `reliabilities` has given
+        # The largest gap between the bounds on any figure that `reliability` or `reliabilities` has given.
+        self.widest_bounds = 0.0
         self._has_sampled = False
         # The call expression can solve a plain chain too, but the chain's own solvers are many times as fast.
         back_end = ChainBackEnd if model.is_plain_chain else CallBackEnd
@@ -54,7 +59,10 @@ class Solver:
 
     @property
     def method(self) -> Method:
-        """The least exact way in which any answer so far was found. So read it after asking."""
+        """The least exact method behind the reliabilities, outcomes and gains given so far.
+
+        Whether outage states must be sampled shows only when they are solved, so read this after asking.
+        """
         return least_exact(
             self.model.method,
             "exact" if self.model is self.averaged.stated else "approximate",
@@ -67,7 +75,7 @@ class Solver:
         return self._back_end.notices
 
     def with_laws_of(self, model: Architecture) -> Solver:
-        """The solver for a model that differs from this one only in its constant laws. It reuses the set-up."""
+        """A solver for a model that differs from this one only in its constant laws. It reuses the set-up."""
         other = Solver(model)
         other._back_end = self._back_end.with_laws_of(model)
         return other
@@ -75,30 +83,38 @@ class Solver:
     # The reliability, under any what-ifs
 
     def reliability(self) -> Reliabilities:
-        """Only the reliability of the model as it is, which costs less than `outcome`."""
-        return self._noted(self._back_end.reliability())
+        """The reliability of the model as it is. With calls or outages, this costs less than `outcome`."""
+        return self._note_sampling(self._back_end.reliability())
 
     def reliabilities(
         self, what_ifs: Sequence[WhatIf], *, down: Collection[str] = (), work: float = WORK
     ) -> EntryReliabilities:
-        """Many what-ifs, solved together. The resources in `down` are down in all, and `work` then applies."""
-        return self._noted(self._back_end.what_ifs.without(down, work).solve(what_ifs))
+        """The reliability under each what-if, all solved together.
+
+        The resources in `down` are down in every what-if. `work` replaces the solver's own limit only if
+        `down` names any.
+        """
+        return self._note_sampling(self._back_end.what_ifs.without(down, work).solve(what_ifs))
 
     def both_reliabilities(self) -> Reliabilities:
-        """The reliability of the model as it is and, if any handling is unknown, a second with all of it handled."""
+        """The reliability with unknown handling taken as fatal, and then with it taken as handled.
+
+        If no call's handling is unknown, there is only one figure.
+        """
         return self.reliabilities([{}, self.if_handled]) if self.if_handled else self.reliability()
 
-    def _noted(self, figures: _Figures) -> _Figures:
+    def _note_sampling(self, figures: _Figures) -> _Figures:
+        """Record whether the figures rest on sampled outage states, and return them unchanged."""
         if figures.bounds is not None:
             self._has_sampled = True
             self.widest_bounds = max(self.widest_bounds, float(np.ptp(figures.bounds, axis=0).max()))
         return figures
 
-    # What a question needs in order to choose its what-ifs
+    # What an analysis needs in order to choose its what-ifs
 
     @property
     def handlings(self) -> Mapping[HandledCall, Slot]:
-        """Each call that has a `handled`, with the slot through which a what-if changes that."""
+        """Each call that has the key `handled`, with the slot for the chance that its handling fails."""
         return self._back_end.handlings
 
     @cached_property
@@ -113,32 +129,40 @@ class Solver:
 
     @property
     def cost(self) -> float:
-        """The work of one what-if in one outage state, in the unit of `WORK`."""
+        """The array operations that it takes to solve one what-if in one outage state."""
         return self._back_end.what_ifs.base.cost
 
     @property
     def least_outage_states(self) -> int:
-        """The outage states that a what-if may take, however little work is allowed."""
+        """How many outage states one what-if may be solved in, however little work is allowed."""
         return FEWEST_STATES if self._back_end.what_ifs.deployment.modules else 1
 
     def alternatives(self) -> Iterator[tuple[int, int]]:
-        """The modules beneath each two steps of which one can stand in for the other, as bit masks."""
+        """For each pair of steps of which one can stand in for the other, the modules that each depends on.
+
+        Such a pair is a step and its fallback, or two members of a quorum. A set of modules is a bit mask.
+        """
         return alternatives(self._back_end.what_ifs.expression)
 
     def may_stop_runs(self, share_left: float) -> Bools:
-        """False for each module whose outage surely leaves more than this share of every entry's reliability."""
+        """A cheap screen for single points of failure, with a flag for each module.
+
+        The flag is False if the module's outage surely leaves more than `share_left` of the reliability from
+        every entry point.
+        """
         return self._back_end.may_stop_runs(share_left)
 
     # One run in detail
 
     @cached_property
     def outcome(self) -> Outcome:
+        """The reliability of the run, and where its failures arise."""
         outcome = self._back_end.outcome()
         self._has_sampled |= outcome.bounds is not None
         return outcome
 
     def outcome_and_usage(self) -> tuple[Outcome, Usage]:
-        """The run with failures and without. Asking for both at once lets a back end share work between them."""
+        """The run with failures and without. Asking for both at once lets a back end share work."""
         outcome, use = self._back_end.outcome_and_usage()
         self._has_sampled |= outcome.bounds is not None
         return outcome, use
@@ -150,6 +174,7 @@ class Solver:
     # The importance of each part
 
     def birnbaum(self) -> Birnbaum:
+        """The derivative of the unreliability with respect to each module's law and each interface's."""
         return self._back_end.birnbaum()
 
     def gains(self, parts: Parts) -> Gains:
@@ -159,9 +184,9 @@ class Solver:
         return gains
 
     def effects(self, after: Solver) -> Floats:
-        """The rise in reliability from this model to one with other laws and outages, split among the parts.
+        """The rise in reliability from this model to that of `after`, split among the modules and interfaces.
 
-        The parts are the modules and then the interfaces.
+        The two models differ only in laws and outages. The array holds the modules and then the interfaces.
         """
         from archrel.solve.importance.law_effects import call_effects, chain_effects
 
@@ -172,16 +197,20 @@ class Solver:
     # For intervals, which solve the model for many draws of its inputs
 
     def odds_gradient(self, drawn: Architecture, what_if: WhatIf, horizon: float | None) -> OddsGradient:
-        """Roughly how the odds of failure respond to each input, at a draw of the inputs.
+        """Roughly how the odds of failure respond to each input, at one draw of the inputs.
 
-        `drawn` has the draw's laws and transitions, and `what_if` gives the same draw to the calls.
+        `drawn` is the model with the draw's laws and transitions, and `what_if` puts the same draw into the
+        calls' slots. The odds are for the system in service up to `horizon`, or for one run if that is None.
         """
         return self._back_end.odds_gradient(drawn, what_if, horizon)
 
     def flattened_draws(
         self, drawn: Iterable[Architecture], what_ifs: Sequence[WhatIf]
     ) -> Iterator[Architecture]:
-        """Each draw as a plain chain for continuous time, with the calls of all draws solved together."""
+        """Each drawn model as a plain chain for continuous time, with a visit's calls folded into its law.
+
+        `what_ifs` holds the same draws, so that the calls of all of them are solved together.
+        """
         from archrel.solve.service.flattening import flattened_together
         from archrel.solve.visit_calls import solve_calls
 

@@ -25,8 +25,8 @@ def steps(listed):
         yield from steps([step["fallback"]] if "fallback" in step else [])
 
 
-def with_one_more_attempt(document, place):
-    changed, (caller, _, called) = copy.deepcopy(document), place.partition(" -> ")
+def with_one_more_attempt(document, label):
+    changed, (caller, _, called) = copy.deepcopy(document), label.partition(" -> ")
     for step in steps(changed["modules"][caller]["calls"]):
         beneath = steps([{key: value for key, value in step.items() if key != "fallback"}])
         callees = ", ".join(dict.fromkeys(inner["call"] for inner in beneath if "call" in inner))
@@ -62,8 +62,11 @@ def test_importances_and_gains_match_brute_force(seed, outages):
         assert found.gain_if_perfect == gain(document | {"interfaces": document["interfaces"] | {name: 0}})
     assert bool(result.replicas) == outages
     for name, found in result.replicas.items():
-        placed = [*document["modules"][name].get("replicas", [[]]), found.on.split(", ") if found.on else []]
-        assert found.gain == gain(edited(document, name, replicas=placed))
+        replicas = [
+            *document["modules"][name].get("replicas", [[]]),
+            found.on.split(", ") if found.on else [],
+        ]
+        assert found.gain == gain(edited(document, name, replicas=replicas))
         assert found.gain_if_always_up == gain(edited(document, name, **always_up))
 
 
@@ -72,8 +75,8 @@ def test_one_more_attempt_gains_what_the_edited_model_does(seed):
     document = random_calls(seed, outages=seed % 2)
     result = archrel.rank(archrel.from_dict(document))
     assert result.attempts
-    for place, found in result.attempts.items():
-        gain = reliability(with_one_more_attempt(document, place)) - result.reliability
+    for label, found in result.attempts.items():
+        gain = reliability(with_one_more_attempt(document, label)) - result.reliability
         assert found.gain == pytest.approx(gain, abs=1e-13)
 
 
@@ -128,7 +131,7 @@ def test_sampled_outages_and_a_model_too_large_are_said(monkeypatch):
         return up * (0.95 * both(f * 0.01) + 0.05 * both(f)) + (1 - up) * 0.95 * both(0.01)
 
     monkeypatch.setattr(what_if_gains, "GAIN_WORK", 3e7)
-    monkeypatch.setattr(attempt_gains, "MOST_PLACES", 5)
+    monkeypatch.setattr(attempt_gains, "MOST_POINTS", 5)
     monkeypatch.setattr(what_ifs, "_MOST_STATES", 2000)
     result = archrel.rank(wide(15))
     assert result.method == "estimated"

@@ -1,1 +1,1 @@
-"""The constant rate that stands in for a law that varies in time. `policy.py` says which mean is taken."""
+"""Replaces a law that varies in time with a constant rate. `policy.py` says which mean is taken."""

@@ -1,8 +1,9 @@
-"""The one policy for a law that varies in time: it counts at its mean intensity over a window that starts now.
+"""The one policy for a law that varies in time: it counts at its mean intensity over a window from now.
 
-The window is the time in service that the user asks for. Without one, it is the module's time in the first run.
-That is no guide in two cases, and the window is then the MTTF: where the question is not about a run, and where
-a decision would rest on a law that starts near 0 and rises, as an S-shaped law does.
+The window is the time in service that the user asks for. Without one, it is the time that the module executes
+in the first run. That would mislead in two cases, and the window is then the mean time to failure (MTTF):
+where the question is not about a run, and where a decision would rest on a law that starts near 0 and rises,
+as an S-shaped law does.
 """
 
 from __future__ import annotations
@@ -17,20 +18,23 @@ from archrel.solve.averaging.first_run import error_bound
 from archrel.solve.averaging.rates import at_mean_rates, is_constant, mean_rates, varying_modules
 
 NOTICED_ERROR = 0.01  # a notice states the possible error if it is above this share of the unreliability
-# A law starts near 0 if its mean in the first run is below this share of its mean up to the first failure.
-# Load that is ten times lower at night does not. An S-shaped law at age 0 does, by many orders of magnitude.
+# A law starts near 0 if its mean in the first run is below this share of its mean up to the first failure. A
+# load that is ten times lower at night stays above this share. An S-shaped law at age 0 is below it by many
+# orders of magnitude.
 _NEAR_ZERO = 0.01
 
 
 @dataclass(frozen=True)
 class Window:
-    """The first `time` of service, or with None the first run."""
+    """The span over which a law is averaged: the first `time` of service, or with None the first run."""
 
     time: float | None = None
     meaning: str = ""  # why this time was chosen; empty if the user asked for it
-    adjustable: bool = False  # whether the question has an argument `at` that would set another window
+    # For the first run only: whether the analysis has an argument `at` that would set another window.
+    adjustable: bool = False
 
     def words(self, unit: str | None) -> str:
+        """The window as a phrase for a notice, such as "the first 30 d (the MTTF)"."""
         length = f"the first {self.time:.4g} {unit or 'units of time'}"
         return f"{length} ({self.meaning})" if self.meaning else length
 
@@ -48,7 +52,11 @@ def read_window(model: Architecture, at: Time | None) -> Window | None:
 
 
 def choose_window(model: Architecture, asked: Window | None, *, by_run: bool) -> Window:
-    """The window for a ranking, a budget, a comparison or a long-run intensity."""
+    """The window for a ranking, a budget, a comparison or a long-run intensity.
+
+    `asked` is the user's window, if there is one. `by_run` says whether the result is about the reliability
+    of one run.
+    """
     if is_constant(model):
         return FIRST_RUN
     if asked:
@@ -64,6 +72,7 @@ def choose_window(model: Architecture, asked: Window | None, *, by_run: bool) ->
 
 
 def unused_window_notices(asked: Window | None, *models: Architecture) -> list[str]:
+    """A notice if the user asked for a window although no law varies in any of the models."""
     unused = asked and all(map(is_constant, models))
     return [f"No law varies in time, so {argument('at')} changes nothing."] if unused else []
 
@@ -76,7 +85,11 @@ class Averaged:
         self.model = at_mean_rates(stated, window.time)
 
     def notices(self, unreliability: float = 0.0) -> list[str]:
-        """What a result says of the averaging. `unreliability` is the result's, if it is about the first run."""
+        """The notices that tell the user how the varying laws were averaged.
+
+        If the window is the first run, the possible error is compared with `unreliability`, which is the
+        result's figure.
+        """
         model, window = self.stated, self.window
         if self.model is model:
             return []
@@ -104,7 +117,7 @@ class Averaged:
         return notices
 
     def window_notice(self, words: str) -> str:
-        """The notice for a time in service, which `words` describe."""
+        """The notice for a window that is a time in service. `words` is the phrase that describes it."""
         model = self.stated
         sources = dict.fromkeys(model.hierarchy.source(module, "law") for module in varying_modules(model))
         names = listing(model.named(list(sources)))
@@ -112,6 +125,7 @@ class Averaged:
 
 
 def _starts_near_zero(model: Architecture) -> bool:
+    """Whether some law's mean in the first run is far below its mean up to the first failure."""
     from archrel.solve.averaging.lifetime import first_failure_time
 
     if model.on_end == "stop":  # the first run is the only one

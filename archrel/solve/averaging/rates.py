@@ -1,6 +1,7 @@
-"""The mean intensity of each varying law over a window.
+"""The mean intensity of each law that varies in time, over a window that starts now.
 
-Here a window is a `time` in service from now, or None for the module's own time in a run that reaches it.
+The argument `time` gives the window as a time in service. If it is None, the window is the mean time that the
+module executes in a run that reaches it.
 """
 
 from __future__ import annotations
@@ -30,7 +31,10 @@ def is_constant(model: Architecture) -> bool:
 
 
 def window_lengths(model: Architecture, modules: Sequence[int], time: float | None) -> Floats:
-    """The length of the window for each of these modules. In a run, those that share a law share its clock."""
+    """The length of the window for each of these modules.
+
+    In a run, the modules that share a law age together, so their window is the sum of their times.
+    """
     if time is not None or not modules:
         return np.full(len(modules), time, dtype=float)
     means = {module: sojourn.mean for sojourn in sojourns(model, modules) for module in sojourn.modules}

@@ -17,18 +17,21 @@ from archrel.solve.usage import Usage, usage
 
 @dataclass(frozen=True)
 class Sojourn:
-    """The total time of some `modules` that share a law, in the runs that reach any of them."""
+    """The total time of some `modules` that share a law, over the runs that reach any of them."""
 
     modules: list[int]
-    reach: float  # the share of the runs that do
+    reach: float  # the chance that a run reaches any of them
     mean: float
     variance: float = 0.0
-    least: float = 0.0
-    is_called: bool = False  # if so, the variance and the least time are not computed
+    least: float = 0.0  # a lower bound on the time: that of the shortest visit
+    is_called: bool = False  # whether a call reaches any of them; `variance` and `least` are then left 0
 
 
 def sojourns(model: Architecture, modules: Iterable[int]) -> list[Sojourn]:
-    """One for each law among these modules. The operations that take their law from one module age together."""
+    """A `Sojourn` for each law among these modules.
+
+    The operations that take their law from one module age together, so they share a `Sojourn`.
+    """
     sharing: dict[int, list[int]] = {}
     for module in modules:
         sharing.setdefault(model.hierarchy.source(module, "law"), []).append(module)
@@ -39,24 +42,31 @@ def sojourns(model: Architecture, modules: Iterable[int]) -> list[Sojourn]:
 
 
 def _in_chain(model: Architecture, use: Usage, modules: list[int]) -> Sojourn:
+    """The sojourn of modules that are never called, from the moments of a reward in an absorbing chain."""
     chain = model.chain
     inside = np.isin(chain.module, modules)
     time = np.where(inside, chain.time, 0.0)
-    ahead = use.solver.values(time)
-    total, square = float(use.state_visits @ time), float(use.state_visits @ (time * (2 * ahead - time)))
+    time_ahead = use.solver.values(time)
+    total, second_moment = (
+        float(use.state_visits @ time),
+        float(use.state_visits @ (time * (2 * time_ahead - time))),
+    )
     if not total > 0:
         return Sojourn(modules, 0.0, 0.0)
     reach = (
-        total / float(ahead[inside][0])
+        total / float(time_ahead[inside][0])
         if inside.sum() == 1
         else _reach(model, (~inside).astype(float), inside.astype(float))
     )
     mean = total / reach
-    return Sojourn(modules, reach, mean, max(square / reach - mean**2, 0.0), float(time[inside].min()))
+    return Sojourn(modules, reach, mean, max(second_moment / reach - mean**2, 0.0), float(time[inside].min()))
 
 
 def _in_calls(model: Architecture, use: Usage, modules: list[int]) -> Sojourn:
-    """A fallback is never called when nothing fails, so it counts as one call."""
+    """The sojourn of modules of which some are called.
+
+    A module that is only a fallback is never called when nothing fails, so it gets the time of one call.
+    """
     if not (total := float(use.time[modules].sum())) > 0:
         return Sojourn(modules, 0.0, float(np.nan_to_num(model.time[modules]).max()), is_called=True)
     missed, reached = chance_of_no_call(call_graph(model), modules)
@@ -65,7 +75,11 @@ def _in_calls(model: Architecture, use: Usage, modules: list[int]) -> Sojourn:
 
 
 def _reach(model: Architecture, missed: Floats, reached: Floats) -> float:
-    """The chance that a run reaches the modules, given the chances that a visit to each state does not and does."""
+    """The chance that a run reaches some modules.
+
+    For each state, `reached` is the chance that a visit to it calls one of them or is one, and `missed` is
+    the complement.
+    """
     chain = model.chain
     moves = with_data(chain.moves, chain.moves.data * missed[chain.origin])
     return float(Absorbing(moves, reached + missed * chain.end).visits(chain.start) @ reached)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class BackEnd(ABC):
-    """For a model whose laws are constant.
+    """Solves one run of a model whose laws are constant.
 
     Back ends import `solve/importance/` only when it is asked for, so that a small analysis starts quickly.
     """
@@ -33,7 +33,7 @@ class BackEnd(ABC):
 
     @cached_property
     def what_ifs(self) -> WhatIfSolver:
-        """All back ends share this way of solving many what-ifs at once."""
+        """The solver for many what-ifs at once. It works for any model, so every back end uses it."""
         return WhatIfSolver(self.model, self.work, pooled=self.pooled)
 
     @property

@@ -1,4 +1,8 @@
-"""The back end for a model with calls or outages: the call expression, averaged over the outage states."""
+"""The back end for a model with calls or outages.
+
+The calls are compiled into one expression of probabilities. It is solved in each outage state, which says
+which resources and modules are down, and the results are averaged.
+"""
 
 from __future__ import annotations
 
@@ -64,7 +68,8 @@ class CallBackEnd(BackEnd):
                 "There are too many outage states to solve them all. The reliability is exact, but the calls and the "
                 "shares of failures are estimated from the likely states and a sample of the rest."
             )
-        scale = unreliability / blamed if blamed else 0.0  # the detail may rest on fewer outage states
+        # The detail may rest on fewer outage states, so its failures are scaled to sum to the unreliability.
+        scale = unreliability / blamed if blamed else 0.0
         return Outcome(
             reliability,
             unreliability,
@@ -83,9 +88,10 @@ class CallBackEnd(BackEnd):
         return self.outcome(), usage(self.model)
 
     def hierarchical(self, stated: Architecture, use: Usage) -> None:
-        """The approximation takes every failure as fatal and independent, which retries and outages are not."""
+        """Never applies, since it takes every failure as fatal and independent of the others."""
 
     def may_stop_runs(self, share_left: float) -> Bools:
+        """There is no cheap screen with calls, so no module is ruled out."""
         return np.ones(len(self.model.owners), dtype=bool)
 
     def birnbaum(self) -> Birnbaum:

@@ -1,4 +1,4 @@
-"""The back end for a plain chain, without calls or outages: sparse solves of the absorbing Markov chain."""
+"""The back end for a plain chain, which has no calls or outages. It solves the absorbing Markov chain."""
 
 from __future__ import annotations
 
@@ -28,12 +28,14 @@ if TYPE_CHECKING:
     from archrel.solve.importance.odds import OddsGradient
     from archrel.solve.importance.parts import Parts
 
-_THREADED_STATES = 30_000  # for a smaller chain, a second thread costs more than it saves
+# The fewest states for which a second thread is used. For a smaller chain it costs more than it saves.
+_THREADED_STATES = 30_000
 
 
 class ChainBackEnd(BackEnd):
-    # The solver of a chain with the same pattern of moves, once there is one. Later solves reuse its layout.
-    _like: Absorbing | None = None
+    # The solver of the chain in which nothing fails, once it has been built. The chain with failures has the
+    # same sparsity pattern, so its solver reuses this one's set-up.
+    _failure_free: Absorbing | None = None
 
     @property
     def notices(self) -> list[str]:
@@ -49,7 +51,7 @@ class ChainBackEnd(BackEnd):
 
     def with_laws_of(self, model: Architecture) -> Self:
         other = type(self)(model, self.work, self.pooled)
-        other._like = self._without_failures()
+        other._failure_free = self._without_failures()
         return other
 
     def reliability(self) -> Reliabilities:
@@ -60,7 +62,7 @@ class ChainBackEnd(BackEnd):
         """Success and failure are each a sum of positive terms, so a tiny one keeps its digits."""
         model = self.model
         chain, failing = model.chain, failing_chain(model)
-        reached = failing.solver(self._like).visits(chain.start)
+        reached = failing.solver(self._failure_free).visits(chain.start)
         survived, calls = reached * failing.survival, by_module(model, reached)
         modules = by_module(model, reached * failing.failure)
         interfaces = by_interface(model, survived) * interface_chances(model)[0]
@@ -76,7 +78,7 @@ class ChainBackEnd(BackEnd):
         )
 
     def outcome_and_usage(self) -> tuple[Outcome, Usage]:
-        """Long solves run side by side, since they release the GIL."""
+        """On a large chain the two solves run in parallel threads, since they release the GIL."""
         solver = self._without_failures()
         if self.model.chain.size < _THREADED_STATES:
             return self.outcome(), usage(self.model, solver)
@@ -86,7 +88,7 @@ class ChainBackEnd(BackEnd):
             return pending.result(), use
 
     def hierarchical(self, stated: Architecture, use: Usage) -> tuple[float, float]:
-        """The product of each part's reliability over its expected use."""
+        """Multiply the reliabilities of all modules and interfaces, each over its expected use in a run."""
         hazard = float(
             stated.laws.hazards(use.visits, use.time).sum()
             + repeated_hazard(use.transfers, *interface_chances(stated)).sum()
@@ -94,11 +96,16 @@ class ChainBackEnd(BackEnd):
         return math.exp(-hazard), -math.expm1(-hazard)
 
     def may_stop_runs(self, share_left: float) -> Bools:
-        """Such a module has about one visit, or more, for each run that succeeds from some entry point."""
+        """Rule out the modules that successful runs visit too seldom.
+
+        If a module's outage stops nearly all runs from some entry point, then nearly every successful run
+        from there visits it. So its expected visits in successful runs are about the chance of starting there
+        and succeeding, or more.
+        """
         from archrel.solve.importance.adjoint import adjoint
 
         model = self.model
-        solved, chain = adjoint(model, self._like), model.chain
+        solved, chain = adjoint(model, self._failure_free), model.chain
         by_entry = sums(chain.visited, chain.start * solved.success, len(model.modules))
         visits = model.by_owner(by_module(model, solved.reached * solved.success))
         return visits >= (1 - 2 * share_left) * float(by_entry[by_entry > 0].min(initial=1.0))
@@ -107,7 +114,7 @@ class ChainBackEnd(BackEnd):
         from archrel.solve.importance.adjoint import adjoint
         from archrel.solve.importance.birnbaum import chain_birnbaum
 
-        return chain_birnbaum(adjoint(self.model, self._like))
+        return chain_birnbaum(adjoint(self.model, self._failure_free))
 
     def gains(self, parts: Parts) -> Gains:
         from archrel.solve.importance.gains import gains_of_chain
@@ -121,9 +128,9 @@ class ChainBackEnd(BackEnd):
 
     def _without_failures(self) -> Absorbing:
         """The solver of the chain in which nothing fails."""
-        if self._like is None:
-            self._like = Absorbing(self.model.chain.moves, self.model.chain.end)
-        return self._like
+        if self._failure_free is None:
+            self._failure_free = Absorbing(self.model.chain.moves, self.model.chain.end)
+        return self._failure_free
 
 
 def _by_entry(model: Architecture, pooled: bool, success: float, failure: float) -> tuple[Floats, Floats]:

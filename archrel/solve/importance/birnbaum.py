@@ -1,4 +1,4 @@
-"""Birnbaum importance: the derivative of the system's figure by the figure of each part."""
+"""Birnbaum importance: how the system's unreliability, or failure intensity, responds to each part's law."""
 
 from __future__ import annotations
 
@@ -18,15 +18,15 @@ from archrel.solve.what_ifs import WhatIfSolver
 
 @dataclass(frozen=True, eq=False)
 class Birnbaum:
-    """How fast the system gets worse as each part does."""
+    """How fast the system gets worse as each part does. A field's comment says what is varied."""
 
-    law: Floats  # by each module's chance of failing at a visit or at the first attempt of a call
-    rate: Floats  # by each module's failure rate
-    interface: Floats  # by each interface's chance of failing
+    law: Floats  # each module's chance of failing at a visit, or at the first attempt of a call
+    rate: Floats  # each module's failure rate
+    interface: Floats  # each interface's chance of failing
 
 
 def chain_birnbaum(solved: Adjoint) -> Birnbaum:
-    """For the reliability of one run of a plain chain."""
+    """The derivatives of the unreliability of one run of a plain chain."""
     model = solved.model
     return Birnbaum(
         by_module(model, solved.reached * solved.onward),
@@ -36,12 +36,12 @@ def chain_birnbaum(solved: Adjoint) -> Birnbaum:
 
 
 def call_birnbaum(solver: WhatIfSolver) -> Birnbaum:
-    """For the reliability of one run with calls or outages."""
+    """The derivatives of the unreliability of one run of a model with calls or outages."""
     return _from_slots(solver.model, solver.importance(), mean_visit_times(solver.model))
 
 
 def intensity_birnbaum(model: Architecture, flow: Floats) -> Birnbaum:
-    """For the long-run failure intensity. `flow` holds the visits to each state per unit of time."""
+    """The derivatives of the long-run failure intensity. `flow` is the visits to each state per unit time."""
     from archrel.solve.service.flattening import flattened
 
     # A visit's failure adds to the intensity only where its calls and its hand-over would have succeeded.
@@ -60,7 +60,7 @@ def intensity_birnbaum(model: Architecture, flow: Floats) -> Birnbaum:
 
 
 def of_kind(by_slot: Mapping[Slot, float], kind: str, size: int) -> Floats:
-    """The figures of one kind of slot, as an array along the slots' numbers."""
+    """The values for one kind of slot, as an array indexed by slot number. A missing slot gets 0."""
     figures = np.zeros(size)
     for slot, value in by_slot.items():
         if slot.kind == kind:
@@ -69,7 +69,11 @@ def of_kind(by_slot: Mapping[Slot, float], kind: str, size: int) -> Floats:
 
 
 def _from_slots(model: Architecture, by_slot: Mapping[Slot, float], times: Floats) -> Birnbaum:
-    """A call that takes the time t survives a rate with the chance exp(-rate t)."""
+    """Arrange the importance of each slot by module and by interface.
+
+    A call that takes the time t survives with the chance exp(-rate t), so the chain rule gives the derivative
+    by the rate.
+    """
     law, times = of_kind(by_slot, "law", len(times)), np.nan_to_num(times)
     rate = law * times * np.exp(-model.laws.rate * times)
     return Birnbaum(law, rate, of_kind(by_slot, "interface", len(model.interfaces)))

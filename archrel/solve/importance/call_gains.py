@@ -1,7 +1,8 @@
-"""The Birnbaum importance and the gain if perfect of each part of a model with calls or outages.
+"""For a model with calls or outages: each part's Birnbaum importance, and the gain if it never failed.
 
-One backward pass gives every importance. A gain needs a what-if of its own, since retries make the
-reliability far from linear in a law; the what-ifs are solved together, as columns of the same arrays.
+One backward pass over the call expression gives every importance. A gain needs a what-if of its own, since
+retries make the reliability far from linear in a law. The what-ifs are solved together, as columns of the
+same arrays.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from archrel.solve.outcome import Outcome
 from archrel.solve.usage import usage
 from archrel.solve.what_ifs import NEVER_FAILS, WhatIf, WhatIfSolver, failing
 
-FEWEST_PARTS = 50
+FEWEST_PARTS = 50  # gains are solved for at least this many parts, however large the model is
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +30,22 @@ class CallGains:
     birnbaum: Floats
     gain: Floats
     outages: dict[int, OutageGain]  # by module
-    is_exact: bool
+    is_exact: bool  # False if outage states were sampled
     notices: list[str]
 
 
 def call_gains(solver: WhatIfSolver, parts: Parts, outcome: Outcome) -> CallGains:
+    """Solve for as many gains as the work allows, starting with the parts that are likely to gain most.
+
+    `outcome` is that of the solver's model.
+    """
     birnbaum, first_order, can_fail = _first_order(solver, parts)
     blame = parts.total(outcome.modules, outcome.interfaces)
-    promise = np.maximum(first_order, blame)
-    if solver.deployment.modules:  # sampled blame misses most modules' outages
-        promise[solver.deployment.modules] += _outage_risk(solver)
-    order = np.argsort(-promise, kind="stable")
+    priority = np.maximum(first_order, blame)
+    # If outage states were sampled, the blame misses most modules' outages, so a rough figure is added.
+    if solver.deployment.modules:
+        priority[solver.deployment.modules] += _outage_risk(solver)
+    order = np.argsort(-priority, kind="stable")
     fallible = order[can_fail[order] > 0].tolist()
     can_be_down = order[np.isin(order, solver.deployment.modules)].tolist()
     most = max(affordable_what_ifs(solver), FEWEST_PARTS)
@@ -51,29 +57,32 @@ def call_gains(solver: WhatIfSolver, parts: Parts, outcome: Outcome) -> CallGain
         solver, [_perfect(solver, parts, part) for part in fallible[:most]]
     )
     outages, outages_exact = outage_gains(solver, can_be_down[:most_down], outcome.unreliability)
-    for module, found in outages.items():
-        gain[module] += found.once_flawless
+    for module, outage in outages.items():
+        gain[module] += outage.always_up_if_perfect
     gain[[*fallible[most:], *can_be_down[most_down:]]] = np.nan
     notices = []
-    if (left := np.isnan(gain)).any():
+    if (unsolved := np.isnan(gain)).any():
         notices.append(
             f"The model is so large that gains are solved only for the parts that promise most. Each of the "
-            f"{left.sum():,} others has its importance and its share, which is at most "
-            f"{100 * blame[left].max() / (outcome.unreliability or 1):.2g}%."
+            f"{unsolved.sum():,} others has its importance and its share, which is at most "
+            f"{100 * blame[unsolved].max() / (outcome.unreliability or 1):.2g}%."
         )
     return CallGains(birnbaum, gain, outages, is_exact and outages_exact, notices)
 
 
 def _first_order(solver: WhatIfSolver, parts: Parts) -> Floats:
-    """For each part: its importance, that times its chance of failing, and a figure above 0 if it can fail."""
+    """Three rows, with a column for each part.
+
+    They hold its Birnbaum importance, its first-order gain (the importance times its chance of failing), and
+    a figure that is above 0 if it can fail.
+    """
     model = solver.model
     modules, interfaces = np.zeros((3, len(model.modules))), np.zeros((3, len(model.interfaces)))
     for slot, importance in solver.importance().items():
         if slot.kind != "handled":
             failure = float(solver.base.chances(slot)[1])
-            if (
-                slot.kind == "law" and slot.number in solver.base.states_of
-            ):  # whose times may differ by history
+            # The time of a visit may depend on the history, so the module's worst state counts.
+            if slot.kind == "law" and slot.number in solver.base.states_of:
                 failure = float(
                     np.fmax(failure, solver.base.visit_failure[solver.base.states_of[slot.number]]).max()
                 )
@@ -83,7 +92,10 @@ def _first_order(solver: WhatIfSolver, parts: Parts) -> Floats:
 
 
 def _outage_risk(solver: WhatIfSolver) -> Floats:
-    """Roughly, the chance that a run calls each module while it is down, with at most one resource down."""
+    """For each module that can be down, roughly the chance that a run calls it while it is.
+
+    Only states with at most one resource down count. The figure is 0 for a module whose outage fails no run.
+    """
     deployment, model = solver.deployment, solver.model
     single = np.eye(len(deployment.shared) + 1, len(deployment.shared), -1, dtype=bool)
     down = np.append(1.0, deployment.resource_down) @ deployment.given(single)[1]
@@ -92,6 +104,7 @@ def _outage_risk(solver: WhatIfSolver) -> Floats:
 
 
 def _perfect(solver: WhatIfSolver, parts: Parts, part: int) -> WhatIf:
+    """The what-if in which the part's law never fails. Its outages stay as they are."""
     if part < parts.count:
         return failing(solver.model, parts.module(part), NEVER_FAILS)
     return {Slot("interface", part - parts.count): NEVER_FAILS}

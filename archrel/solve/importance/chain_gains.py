@@ -1,8 +1,11 @@
-"""The rise in exact reliability if one module or interface never failed.
+"""The exact rise in the reliability of a plain chain if one part, a module or an interface, never failed.
 
-The gain is the sum, over the part's states, of x' f c: the visits x' of the chain in which the part is
-perfect, its chance f of failing there, and the chance c that the present chain would then have
-succeeded. All terms are positive, so a gain of 1e-18 keeps its digits.
+The gain is the sum, over the part's states, of x' f c. Here x' is the expected visits in the chain in which
+the part is perfect, f is its present chance of failing there, and c is the chance that the run would have
+succeeded, in the present chain, had it not failed there. All terms are positive, so a gain of 1e-18 keeps its
+digits.
+
+With the present chain's visits x instead of x', the sum is the first-order gain, which is a lower bound.
 """
 
 from __future__ import annotations
@@ -23,11 +26,14 @@ from archrel.solve.outcome import ACCURACY, Outcome
 from archrel.solve.usage import Usage, by_interface, by_module
 from archrel.work import progress
 
-DENSE_STATES = 3000  # up to here one inverse, of 72 MB, serves all parts
+DENSE_STATES = 3000  # the most states for which one dense inverse, of up to 72 MB, serves all parts
+# In a larger chain each part needs a solve of its own. Their number is limited so that the solves times the
+# chain's transitions stay within SOLVED_MOVES, which takes some seconds, but the limit stays in this range.
 MOST_SOLVES, FEWEST_SOLVES = 300, 10
-SOLVED_MOVES = 20_000_000  # in all the further solves together, which then take some seconds
-_WORTH_INVERTING = 20  # parts; for fewer, a solve for each is quicker
-_MOST_GROWTH = 1e4  # of x' over x; the update from the inverse loses as many digits
+SOLVED_MOVES = 20_000_000
+_WORTH_INVERTING = 20  # for up to this many parts, a solve for each is quicker than the inverse
+# The limit on x' / x for a gain from the inverse. The update magnifies rounding errors by that factor.
+_MOST_GROWTH = 1e4
 
 _log = logging.getLogger(__name__)
 
@@ -36,18 +42,19 @@ def exact_gains(solved: Adjoint, parts: Parts, use: Usage, outcome: Outcome) -> 
     """Each part's gain, and a notice if the chain is so large that some are only lower bounds."""
     chain = solved.model.chain
     gain = _saved(solved, parts, solved.reached)
-    # x <= x' <= the visits without failures, and no part can give back more than the failures in it.
-    most = np.minimum(
+    # This is an upper bound on each gain: x' is at most the visits when nothing fails, and no part can gain
+    # more than the failures that arise in it. Where the two bounds agree, no further solve is needed.
+    upper = np.minimum(
         _saved(solved, parts, use.state_visits), parts.total(outcome.modules, outcome.interfaces)
     )
-    (unsettled,) = np.nonzero(most > gain * (1 + ACCURACY / 1000))
-    unsettled = unsettled[np.argsort(-most[unsettled], kind="stable")]
+    (unsettled,) = np.nonzero(upper > gain * (1 + ACCURACY / 1000))
+    unsettled = unsettled[np.argsort(-upper[unsettled], kind="stable")]
     if chain.size > DENSE_STATES:
         solves = min(max(SOLVED_MOVES // max(chain.moves.nnz, 1), FEWEST_SOLVES), MOST_SOLVES)
     else:
         if len(unsettled) > _WORTH_INVERTING:
-            found = _from_inverse(solved, parts, unsettled)
-            gain[unsettled], unsettled = found, unsettled[np.isnan(found)]
+            by_inverse = _from_inverse(solved, parts, unsettled)
+            gain[unsettled], unsettled = by_inverse, unsettled[np.isnan(by_inverse)]
         solves = len(unsettled)
     _log.info("gains if perfect: %d parts need a solve of their own", len(unsettled))
     chosen, rest = unsettled[:solves].tolist(), unsettled[solves:]
@@ -55,17 +62,18 @@ def exact_gains(solved: Adjoint, parts: Parts, use: Usage, outcome: Outcome) -> 
         for part in chosen:
             gain[part] = _saved(solved, parts, _visits_if_perfect(solved, parts, part))[part]
             advance(1)
-    if not (most[rest] > gain[rest] * (1 + ACCURACY)).any():
+    if not (upper[rest] > gain[rest] * (1 + ACCURACY)).any():
         return gain, []
     return gain, [
         f"With {chain.size:,} states, the gain if perfect is exact for the {len(chosen):,} parts that could gain "
         f"most. For {len(rest):,} others it is the first-order figure, which falls short by at most "
-        f"{100 * float((1 - gain[rest] / most[rest]).max()):.2g}%; none of them can gain more than {most[rest[0]]:.3g}."
+        f"{100 * float((1 - gain[rest] / upper[rest]).max()):.2g}%; none of them can gain more than "
+        f"{upper[rest[0]]:.3g}."
     ]
 
 
 def _saved(solved: Adjoint, parts: Parts, visits: Floats) -> Floats:
-    """For each part, the failures at these visits after which the run would have succeeded."""
+    """For each part, the expected failures in these `visits` without which the run would have succeeded."""
     model, failing = solved.model, solved.failing
     return parts.total(
         by_module(model, visits * failing.failure * solved.onward),
@@ -74,6 +82,7 @@ def _saved(solved: Adjoint, parts: Parts, visits: Floats) -> Floats:
 
 
 def _visits_if_perfect(solved: Adjoint, parts: Parts, part: int) -> Floats:
+    """The expected visits x' to each state if this part never fails."""
     model, failing = solved.model, solved.failing
     chain, count = model.chain, parts.count
     survival, failure, (lost, kept) = failing.survival, failing.failure, interface_chances(model)
@@ -86,9 +95,10 @@ def _visits_if_perfect(solved: Adjoint, parts: Parts, part: int) -> Floats:
 
 
 def _from_inverse(solved: Adjoint, parts: Parts, chosen: Ints) -> Floats:
-    """The gains by Woodbury's identity, with NaN where that would lose digits.
+    """The gains of the `chosen` parts by Woodbury's identity, with NaN where that would lose digits.
 
-    If a perfect part adds the moves D out of its states S, then x'_S = x_S + x'_S (D G)_SS, with G the inverse.
+    Let G be the fundamental matrix (I - M)^-1 of the present chain. If making a part perfect adds D to the
+    rows of its states S, then x'_S = x_S + x'_S (D G)_SS. That system is only as large as S.
     """
     model, failing = solved.model, solved.failing
     chain, origin, count = model.chain, model.chain.origin, parts.count
@@ -100,21 +110,24 @@ def _from_inverse(solved: Adjoint, parts: Parts, chosen: Ints) -> Floats:
     by_interfaces = chain.moves.data * survived * on_moves(model, interface_chances(model)[0], 0.0)
     returning = by_modules @ inverse
     gains = np.full(len(chosen), np.nan)
-    for place, part in enumerate(chosen.tolist()):
+    for position, part in enumerate(chosen.tolist()):
         if part < count:
             states: Ints = np.flatnonzero(np.isin(chain.module, parts.members(part)))
-            again, saved = returning[np.ix_(states, states)], failing.failure[states] * solved.onward[states]
+            returns, saved = (
+                returning[np.ix_(states, states)],
+                failing.failure[states] * solved.onward[states],
+            )
         else:
             (moves,) = np.nonzero(chain.interface == part - count)
             states, entered = origin[moves], chain.moves.indices[moves]
-            again = by_interfaces[moves, None] * inverse[np.ix_(entered, states)]
+            returns = by_interfaces[moves, None] * inverse[np.ix_(entered, states)]
             saved = by_interfaces[moves] * solved.success[entered]
         try:
-            growth = np.linalg.inv(np.eye(len(states)) - again)
+            growth = np.linalg.inv(np.eye(len(states)) - returns)
         except np.linalg.LinAlgError:
             continue
         if np.abs(growth).sum(axis=1).max() < _MOST_GROWTH:
-            gains[place] = solved.reached[states] @ growth @ saved
+            gains[position] = solved.reached[states] @ growth @ saved
     return gains
 
 

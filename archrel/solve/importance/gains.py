@@ -1,4 +1,8 @@
-"""What each remedy would gain: a perfect part, one more attempt, one more replica, or another transition."""
+"""What each remedy would gain.
+
+A remedy is a part that never fails, one more attempt, one more replica, or a change in a transition's
+probability.
+"""
 
 from __future__ import annotations
 
@@ -30,11 +34,13 @@ class Gains:
     notices: list[str]
     attempts: AttemptGains | None = None
     outages: Mapping[int, OutageGain] = field(default_factory=dict)  # by module
-    if_perfect_and_handled: Floats | None = None  # with unknown handling taken as handled, if there is any
+    # `if_perfect` with all unknown handling taken as handled. It is None if no handling is unknown.
+    if_perfect_and_handled: Floats | None = None
     is_estimated: bool = False  # whether outage states were sampled for any of this
 
 
 def gains_of_chain(parts: Parts, outcome: Outcome, use: Usage) -> Gains:
+    """The gains in a plain chain, which has no attempts or replicas to add."""
     solved = adjoint(parts.model, use.solver)
     birnbaum, (if_perfect, notices) = chain_birnbaum(solved), exact_gains(solved, parts, use, outcome)
     transitions = chain_branches(solved, mostly_succeeds=outcome.reliability > 0.5)
@@ -44,7 +50,11 @@ def gains_of_chain(parts: Parts, outcome: Outcome, use: Usage) -> Gains:
 def gains_of_calls(
     parts: Parts, solver: WhatIfSolver, outcome: Outcome, if_handled: tuple[WhatIfSolver, Outcome] | None
 ) -> Gains:
-    """`if_handled` is for the same model with all its unknown handling taken as handled."""
+    """The gains in a model with calls or outages.
+
+    `if_handled` is the solver and outcome of the same model with all unknown handling taken as handled, or
+    None if no handling is unknown.
+    """
     gains, attempts = call_gains(solver, parts, outcome), attempt_gains(solver)
     handled = call_gains(if_handled[0], parts, if_handled[1]) if if_handled else None
     notices = [*outcome.notices, *gains.notices, *attempts.notices]

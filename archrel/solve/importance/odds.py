@@ -1,6 +1,8 @@
-"""The gradient of the odds of failure, from two linear solves on the chain of competing risks (adjoint method).
+"""The gradient of the odds of failure with respect to every input, by the adjoint method.
 
-It is only rough for R(t) and for outages. Intervals use it to rank their draws, and never as a result.
+It is solved on the chain of `solve/competing_risks.py`, in which a run either fails or is censored: it
+reaches END or outlasts the horizon. The gradient is only rough for R(t) and for outages. Intervals use it to
+rank their draws of the inputs, and never as a result.
 """
 
 from __future__ import annotations
@@ -28,13 +30,18 @@ _MAX_VISITS = 1e7
 
 @dataclass(frozen=True, eq=False)
 class OddsGradient:
-    """All derivatives share one unknown positive factor. Those of a row of transitions are less the row's mean."""
+    """The derivatives of the odds of failure, all multiplied by one unknown positive factor.
+
+    The probabilities in a row of transitions sum to 1, so the row's weighted mean is subtracted from their
+    derivatives.
+    """
 
     parts: Birnbaum
-    slots: Mapping[Slot, float]  # by the chance of failing of each slot in the calls
-    moves: Floats  # by the probability of each stored move of the chain
-    ends: Floats  # by each state's probability of END
-    starts: Floats  # by the probability of starting in each state, and last by that of a run without a visit
+    slots: Mapping[Slot, float]  # with respect to each slot's chance of failing, within the calls
+    moves: Floats  # with respect to the probability of each stored move of the chain
+    ends: Floats  # with respect to each state's probability of END
+    # With respect to the probability of starting in each state, and last to that of a run without a visit.
+    starts: Floats
 
 
 def odds_gradient(
@@ -43,7 +50,10 @@ def odds_gradient(
     solver: WhatIfSolver | None = None,
     what_if: WhatIf | None = None,
 ) -> OddsGradient:
-    """For one run, or for the system in service up to `horizon`. `solver` solves the calls, under `what_if`."""
+    """The gradient for one run, or for the system in service up to `horizon`.
+
+    A model with calls or outages needs a `solver`, which solves its calls under `what_if`.
+    """
     chain, size = model.chain, len(model.modules)
     rates, calls, forward = mean_rates(model, horizon), VisitCalls.none(model), None
     if solver:
@@ -53,26 +63,26 @@ def odds_gradient(
     if horizon is not None and not chain.has_end:
         horizon = min(horizon, _MAX_VISITS * float((chain.time + calls.time[chain.module]).max()))
     run = competing_risks(model, rates, calls, horizon)
-    # The derivative of failure / censored is in proportion to that of the expected value of a run, if
-    # failing has the value `censored` and being censored has the value minus `failure`.
-    failed, ended = run.censored, 0.0 if run.restarts else -run.failure
-    value = failed * run.solver.values(run.chain.lost) - run.failure * run.solver.values(run.censoring)
-    origin, onward, (lost, kept) = chain.origin, value[chain.moves.indices], hand_over_chances(model)
-    moved = lost * failed + kept * onward
-    after = sums(origin, chain.moves.data * moved, chain.size) + chain.end * ended
+    # The odds are failure / censored. By the quotient rule, their derivative is proportional to that of a
+    # run's expected reward, if failing earns `censored` and being censored earns minus `failure`. `value` is
+    # that expected reward from each state, and `value_after` is the same once its visit is survived.
+    if_failed, if_ended = run.censored, 0.0 if run.restarts else -run.failure
+    value = if_failed * run.solver.values(run.chain.lost) - run.failure * run.solver.values(run.censoring)
+    origin, target_value, (lost, kept) = chain.origin, value[chain.moves.indices], hand_over_chances(model)
+    move_value = lost * if_failed + kept * target_value
+    value_after = sums(origin, chain.moves.data * move_value, chain.size) + chain.end * if_ended
     completions, departures = run.visits * run.completed, run.visits * run.chain.survival
 
-    pivotal = sums(chain.module, completions * (failed - after), size)
+    pivotal = sums(chain.module, completions * (if_failed - value_after), size)
     laws, interfaces = pivotal * calls.success, np.zeros(len(model.interfaces))
     if chain.interface is not None:
-        crossing = departures[origin] * chain.moves.data * (failed - onward)
+        crossing = departures[origin] * chain.moves.data * (if_failed - target_value)
         interfaces = sums(chain.interface + 1, crossing, len(interfaces) + 1)[1:]
     exposed = (run.visits if horizon is None else completions) * np.nan_to_num(chain.time)
-    by_rate, slots = sums(chain.module, exposed * (failed - value), size), dict[Slot, float]()
+    by_rate, slots = sums(chain.module, exposed * (if_failed - value), size), dict[Slot, float]()
     if solver and forward:
-        if (
-            horizon is None and model.has_outages
-        ):  # an outage outlasts the retries, which only the solver knows
+        # An outage lasts for the whole run. `forward` draws it anew at each call, so the solver is asked.
+        if horizon is None and model.has_outages:
             slots = solver.importance(what_if)
             laws, interfaces, by_rate = map(np.zeros_like, (laws, interfaces, by_rate))
         else:
@@ -82,14 +92,17 @@ def odds_gradient(
         laws, by_rate = laws + called, by_rate + called * _visit_times(model)
         interfaces = interfaces + of_kind(slots, "interface", len(interfaces))
 
-    starts = np.append(value, ended)
+    starts = np.append(value, if_ended)
     starts -= starts @ np.append(chain.start, chain.empty)
-    moves, ends = departures[origin] * (moved - after[origin]), departures * (ended - after)
+    moves, ends = (
+        departures[origin] * (move_value - value_after[origin]),
+        departures * (if_ended - value_after),
+    )
     return OddsGradient(Birnbaum(laws, by_rate, interfaces), slots, moves, ends, starts)
 
 
 def _visit_times(model: Architecture) -> Floats:
-    """Each module's time. Where only histories give it one, the longest of those."""
+    """Each module's time for a visit. If it has times only for particular histories, the longest counts."""
     longest = np.zeros(len(model.modules))
     np.fmax.at(longest, model.chain.module, model.chain.time)
     return np.where(np.isnan(model.time), longest, model.time)

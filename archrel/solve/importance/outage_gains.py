@@ -1,9 +1,10 @@
 """What a module's outages cost, and what one more replica would win back.
 
-Given the state of the shared resources, the reliability is linear in a module's chance of being down. So each
-gain is a sum over outage states of the weight of the state, the fall in that chance, and the Birnbaum importance:
-the reliability with the module up less that with it down. Where the states are too many, each module gets a
-priority sample of them, and a ratio estimate.
+An outage state says which resources and modules are down. Given the state of the shared resources, the
+reliability is linear in a module's chance of being down. So each gain is a sum, over the outage states, of
+the product of three terms: the state's probability, the fall in the module's chance of being down, and its
+Birnbaum importance, which is the reliability with the module up minus that with it down. Where the states are
+too many, each module gets a priority sample of them, and a ratio estimate.
 """
 
 from __future__ import annotations
@@ -25,35 +26,44 @@ from archrel.solve.outages.states import OutageStates, outage_states
 from archrel.solve.what_ifs import ALWAYS_FAILS, NEGLIGIBLE, NEVER_FAILS, WhatIf, WhatIfSolver, failing
 from archrel.work import progress
 
-SOLVES_A_STATE = 3  # with the module down, up, and up and never failing
-FEWEST_STATES = 16  # for one module; the few likely states carry nearly all the weight
-_MOST_STATES, _MOST_CELLS = 50_000, 20_000_000  # to choose from; cells are states times modules
-_MOST_PLACEMENTS = 8  # tried for one module's further replica
+SOLVES_A_STATE = 3  # each state is solved with the module down, with it up, and with it up and never failing
+# A module's sample may always have this many states. The few likely ones carry nearly all the probability.
+FEWEST_STATES = 16
+# The limits on the outage states that the samples are taken from, and on those states times the modules.
+_MOST_STATES, _MOST_CELLS = 50_000, 20_000_000
+_MOST_PLACEMENTS = 8  # the most sets of resources that are tried for one module's further replica
 
 _log = logging.getLogger(__name__)
 
 
-Task = tuple[WhatIf, Ints]  # a what-if, and the outage states to solve it in
+_Task = tuple[WhatIf, Ints]  # a what-if, and the outage states to solve it in
 
 
 class OutageGain(NamedTuple):
-    always_up: float
-    once_flawless: float  # the same, once the module's own law never fails
-    replica: float
-    on: str | None  # the resources of the best further replica, if it needs any
+    """The rise in reliability from each remedy for one module's outages."""
+
+    always_up: float  # if the module were never down
+    always_up_if_perfect: float  # what never being down adds once the module's own law never fails
+    replica: float  # if it had one more replica, on the best resources that were tried
+    on: str | None  # the resources of that replica, in words, if it needs any
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
-    """The states that one module is solved in."""
+    """The outage states that one module is solved in."""
 
     states: Ints
-    weight: Floats  # that each stands for
-    by_group: Floats  # the weight of all states, by the state of the shared resources
+    weight: Floats  # the probability that each sampled state stands for
+    # The exact total weight of all states, sampled or not, for each state of the shared resources.
+    by_group: Floats
 
 
 class _WithFurtherReplicas(Deployment):
-    """After the modules that can be down, the same with one more replica, as if they were modules too."""
+    """The deployment, with an extra module at the end for each further replica that is tried.
+
+    The extra module is a copy of the real one with that replica added, so its chance of being down comes with
+    all the others.
+    """
 
     def __init__(self, solver: WhatIfSolver, further: Sequence[tuple[int, Module]]) -> None:
         super().__init__(solver.model, solver.graph.reached)
@@ -64,44 +74,46 @@ class _WithFurtherReplicas(Deployment):
 def outage_gains(
     solver: WhatIfSolver, modules: Sequence[int], unreliability: float
 ) -> tuple[dict[int, OutageGain], bool]:
-    """For these modules, which can be down; and whether the figures are exact."""
+    """The gains of these modules, all of which can be down, and whether the figures are exact."""
     if not modules:
         return {}, True
     deployment = solver.deployment
     options = {module: list(_further_replicas(solver, module)) for module in modules}
     further = [(module, record) for module in modules for record, _ in options[module]]
-    states, down, spared = _states(solver, _WithFurtherReplicas(solver, further))
-    place = {module: place for place, module in enumerate(deployment.modules)}
+    states, down, others_up = _states(solver, _WithFurtherReplicas(solver, further))
+    column = {module: index for index, module in enumerate(deployment.modules)}
     quota = max(int(affordable_solves(solver) / (SOLVES_A_STATE * len(modules))), FEWEST_STATES)
     is_exact, samples = states.rest <= NEGLIGIBLE * unreliability, []
-    tasks: list[Task] = []
+    tasks: list[_Task] = []
     for module in modules:
-        weight = states.weight * (down[:, place[module]] * spared[:, place[module]])[states.group]
+        weight = states.weight * (down[:, column[module]] * others_up[:, column[module]])[states.group]
         chosen, stands_for, is_whole = _priority_sample(weight, quota)
         samples.append(_Sample(chosen, stands_for, sums(states.group, weight, len(down))))
         is_exact &= is_whole
         slot = Slot("outage", module)
-        flawless = {**failing(solver.model, module, NEVER_FAILS), slot: NEVER_FAILS}
-        tasks += [({slot: ALWAYS_FAILS}, chosen), ({slot: NEVER_FAILS}, chosen), (flawless, chosen)]
+        up_and_perfect = {**failing(solver.model, module, NEVER_FAILS), slot: NEVER_FAILS}
+        tasks += [({slot: ALWAYS_FAILS}, chosen), ({slot: NEVER_FAILS}, chosen), (up_and_perfect, chosen)]
     _log.info("outage gains of %d modules, each in at most %d of %d states", len(modules), quota, len(states))
-    solved, found = iter(_solve_each(solver, tasks, states)), {}
+    solved, by_module = iter(_solve_each(solver, tasks, states)), {}
     with_further = iter(down[:, len(deployment.modules) :].T)
     for module, sample in zip(modules, samples, strict=True):
-        lost, up, perfect = next(solved), next(solved), next(solved)
-        now, birnbaum, group = down[:, place[module]], rise(lost, up), states.group[sample.states]
-        cured = [np.maximum(now - next(with_further), 0) / np.fmax(now, 1e-300) for _ in options[module]]
+        if_down, if_up, if_perfect = next(solved), next(solved), next(solved)
+        down_now, birnbaum, group = down[:, column[module]], rise(if_down, if_up), states.group[sample.states]
+        cured = [
+            np.maximum(down_now - next(with_further), 0) / np.fmax(down_now, 1e-300) for _ in options[module]
+        ]
         gains = [_estimate(sample, group, share, birnbaum) for share in cured]
-        best, whole = int(np.argmax(gains)), np.ones(len(now))
-        found[module] = OutageGain(
+        best, whole = int(np.argmax(gains)), np.ones(len(down_now))
+        by_module[module] = OutageGain(
             _estimate(sample, group, whole, birnbaum),
-            _estimate(sample, group, whole, rise(lost, perfect)),
+            _estimate(sample, group, whole, rise(if_down, if_perfect)),
             gains[best],
             options[module][best][1],
         )
-    return found, bool(is_exact)
+    return by_module, bool(is_exact)
 
 
-def _solve_each(solver: WhatIfSolver, tasks: Sequence[Task], states: OutageStates) -> list[Floats]:
+def _solve_each(solver: WhatIfSolver, tasks: Sequence[_Task], states: OutageStates) -> list[Floats]:
     """For each task, the chances of success and of failure (axis 0) in each of its states (axis 1)."""
     chain, step = solver.model.chain, solver.base.at_once(keep=False)
     state = np.concatenate([chosen for _, chosen in tasks])
@@ -118,30 +130,40 @@ def _solve_each(solver: WhatIfSolver, tasks: Sequence[Task], states: OutageState
 
 
 def _further_replicas(solver: WhatIfSolver, module: int) -> Iterator[tuple[Module, str | None]]:
-    """The module with one more replica: where it has one, or where a module that shares such a place has.
+    """Each way to add a replica: the module's new record, and the replica's resources in words.
 
-    A resource that only one replica needs is that replica's own, and the further one gets another like it.
+    The new replica may run where one of the module's replicas does. If another module has a replica on the
+    same resources as one of those, it may also run beside that module's other replicas, provided that their
+    resources are shared.
+
+    A resource that only one replica needs belongs to that replica, so the new one gets another like it.
     """
     records, shared = solver.model.records, set(solver.deployment.shared)
     record = records[module]
     if isinstance(record.replicas, int):
         yield replace(record, replicas=record.replicas + 1), None
         return
-    own = dict.fromkeys(record.replicas)
-    beside = (records[other].replicas for other in solver.deployment.modules)
-    layouts = dict.fromkeys(row for row in beside if not isinstance(row, int))
-    elsewhere = (names for row in layouts if own.keys() & row for names in row if shared.issuperset(names))
-    placements = list(dict.fromkeys(names for names in elsewhere if names not in own))
-    for names in [*placements[: _MOST_PLACEMENTS // 2], *own][:_MOST_PLACEMENTS]:
+    present = dict.fromkeys(record.replicas)
+    all_replicas = (records[other].replicas for other in solver.deployment.modules)
+    layouts = dict.fromkeys(row for row in all_replicas if not isinstance(row, int))
+    elsewhere = (
+        names for row in layouts if present.keys() & row for names in row if shared.issuperset(names)
+    )
+    placements = list(dict.fromkeys(names for names in elsewhere if names not in present))
+    for names in [*placements[: _MOST_PLACEMENTS // 2], *present][:_MOST_PLACEMENTS]:
         words = ", ".join(name if name in shared else f"another like {name}" for name in names)
         yield replace(record, replicas=(*record.replicas, names)), words or None
 
 
 def _states(solver: WhatIfSolver, deployment: Deployment) -> tuple[OutageStates, Floats, Floats]:
-    """The outage states, in which the modules whose outage fails every run are up.
+    """The outage states, and two arrays that are indexed by state of the resources and by module.
 
-    Then, by state of the resources and module: its chance of being down, and that all those others are up.
-    No resource is factored out, since a further replica may be what makes its outage harmless.
+    A module is fatal if its outage fails every run, and the states have every fatal module up. The first
+    array holds the module's chance of being down. The second holds the chance that all fatal modules other
+    than itself are up.
+
+    Every shared resource is enumerated, even a fatal one, since a further replica may make its outage
+    harmless.
     """
     further = len(deployment.modules) - len(solver.drawn)
     fatal, idle = (np.append(flags, np.zeros(further, dtype=bool)) for flags in solver.factors[:2])
@@ -154,17 +176,19 @@ def _states(solver: WhatIfSolver, deployment: Deployment) -> tuple[OutageStates,
         fatal_resources=np.zeros(len(deployment.shared), dtype=bool),
     )
     hazard, others = np.where(fatal, cumulative_hazard(states.down, states.up), 0.0), np.zeros_like(states.up)
-    # The others' hazard is summed from both sides, since a module's own may be infinite.
+    # The hazards before and after each module are summed apart. Subtracting its own from the total would fail
+    # where that is infinite.
     others[:, 1:] += np.cumsum(hazard, axis=1)[:, :-1]
     others[:, :-1] += np.cumsum(hazard[:, ::-1], axis=1)[:, -2::-1]
-    spared = replace(states, up=np.where(fatal, 1.0, states.up), down=np.where(fatal, 0.0, states.down))
-    return spared, states.down, np.exp(-others)
+    fatal_up = replace(states, up=np.where(fatal, 1.0, states.up), down=np.where(fatal, 0.0, states.down))
+    return fatal_up, states.down, np.exp(-others)
 
 
 def _priority_sample(weight: Floats, most: int) -> tuple[Ints, Floats, bool]:
-    """At most `most` states, the weights that make their sum unbiased, and whether none that counts is missed.
+    """At most `most` states, weights that make their sum unbiased, and whether the rest is negligible.
 
-    The heavy states are certain to be taken, and each light one with a chance in proportion to its weight.
+    In priority sampling the heavy states are certain to be taken, and each light one has a chance in
+    proportion to its weight.
     """
     (states,) = np.nonzero(weight)
     if len(states) <= most:
@@ -176,7 +200,11 @@ def _priority_sample(weight: Floats, most: int) -> tuple[Ints, Floats, bool]:
 
 
 def _estimate(sample: _Sample, group: Ints, cured: Floats, importance: Floats) -> float:
-    """The gain if, in each state of the resources, this share of the module's outages is `cured`."""
+    """The ratio estimate of the gain if the share `cured` of the module's outages were removed.
+
+    `cured` runs over the states of the shared resources, and `group` gives each sampled state's index into
+    it. `importance` runs over the sampled states.
+    """
     weight = sample.weight * cured[group]
     weight = weight if weight.any() else sample.weight
     return float(sample.by_group @ cured * (weight @ importance) / weight.sum()) if weight.any() else 0.0

@@ -1,4 +1,4 @@
-"""The parts that a ranking lists: modules, then what lies within them, then interfaces."""
+"""The parts that a ranking lists: the modules, then their operations and `when` entries, then interfaces."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from archrel.model.architecture import Architecture
 
 
 class Parts:
-    """`nested` holds the operations, and the `when` entries that have a law of their own.
+    """Numbers the parts of a model.
 
-    A module stands for all that lies within it. The first `count` parts have laws, and the rest are interfaces.
+    The first `owners` parts are the top-level modules, each of which stands for all that lies within it. Then
+    come the parts in `nested`: the operations, and the `when` entries that have a law of their own. These
+    make `count` parts together, and the rest are the interfaces.
     """
 
     def __init__(self, model: Architecture) -> None:
@@ -22,12 +24,14 @@ class Parts:
         self.count = self.owners + len(self.nested)
 
     def module(self, part: int) -> int:
+        """The part's index in the model's `modules`. The part must not be an interface."""
         return part if part < self.owners else self.nested[part - self.owners]
 
     def members(self, part: int) -> list[int]:
+        """The indices of the part and of all that lies within it, in the model's `modules`."""
         return self.model.hierarchy.members(self.module(part))
 
     def total(self, modules: Floats, interfaces: Floats) -> Floats:
-        """A figure for each part, from those along the model's `modules` and `interfaces`."""
+        """Sum figures by part. The arguments run over the model's `modules` and its `interfaces`."""
         within = [modules[self.members(part)].sum() for part in range(self.owners, self.count)]
         return np.concatenate([self.model.by_owner(modules), within, interfaces])
