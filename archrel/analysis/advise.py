@@ -23,8 +23,8 @@ from archrel.growth.fit import INDEX, Growth, fit_growth
 from archrel.growth.intervals import Interval
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.laws import PerVisit
-from archrel.model.questions import Time
-from archrel.model.variants import all_handled, always_up
+from archrel.model.modified import all_handled, always_up
+from archrel.model.shared_arguments import Time
 from archrel.results import INTERNAL, Result
 from archrel.solve.calls.graph import call_graph
 from archrel.solve.long_run import long_run_intensity

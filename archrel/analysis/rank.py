@@ -12,7 +12,7 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.flow import START_CODE
-from archrel.model.questions import Time
+from archrel.model.shared_arguments import Time
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.averaging.policy import Averaged, choose_window, read_window, unused_window_notices
 from archrel.solve.importance.attempt_gains import AttemptGains

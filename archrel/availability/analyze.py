@@ -20,7 +20,7 @@ from archrel.availability.system import System
 from archrel.availability.transient import Curve, availability_at, reliability_at
 from archrel.errors import AccuracyError, InputError
 from archrel.markov.steady_state import long_run
-from archrel.model.questions import Time, read_times
+from archrel.model.shared_arguments import Time, read_times
 from archrel.results import INTERNAL, Records, Result
 from archrel.units import convert
 from archrel.work import progress

@@ -11,7 +11,7 @@ from archrel.analysis.analyze.analyze import Analysis, analyze
 from archrel.cli import options
 from archrel.cli.output import check_outputs, finish, gate
 from archrel.errors import InputError
-from archrel.model.questions import read_probability
+from archrel.model.shared_arguments import read_probability
 from archrel.modelfile.document import load
 from archrel.report.numbers import duration
 

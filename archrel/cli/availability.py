@@ -10,7 +10,7 @@ import typer
 from archrel.availability.analyze import Availability, analyze_availability
 from archrel.cli import options
 from archrel.cli.output import check_outputs, finish, gate
-from archrel.model.questions import read_probability
+from archrel.model.shared_arguments import read_probability
 from archrel.modelfile.system import load_system
 from archrel.report.numbers import duration
 

@@ -13,7 +13,7 @@ from archrel.cli.output import MISSED, check_outputs, finish, gate
 from archrel.cli.rank import MeanOver
 from archrel.errors import AccuracyError, InputError, quote, suggest
 from archrel.expressions import Scope
-from archrel.model.questions import read_probability
+from archrel.model.shared_arguments import read_probability
 from archrel.modelfile.document import load
 from archrel.report.numbers import number
 

@@ -31,7 +31,7 @@ from archrel.growth.questions import (
 )
 from archrel.growth.release import Release
 from archrel.growth.trend import PoissonCheck, Trend, laplace_trend, poisson_check
-from archrel.model.questions import Time, read_times
+from archrel.model.shared_arguments import Time, read_times
 from archrel.results import INTERNAL, Result
 
 INDEX = "complexity-index"

@@ -20,7 +20,7 @@ from archrel.growth.likelihood import MAX_SHAPE
 from archrel.growth.release import Costs
 from archrel.growth.sufficiency import GAINS
 from archrel.model.families import ALIASED, ALIASES, FAMILIES
-from archrel.model.questions import read_probability
+from archrel.model.shared_arguments import read_probability
 
 CRITERIA = ("aic", "bic")
 DEFAULT_S = 2

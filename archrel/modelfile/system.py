@@ -15,9 +15,9 @@ from archrel.files.io import StrPath, expect_path
 from archrel.files.reader import HEADER_KEYS, Origin, Overrides, Reader, keyword
 from archrel.files.yaml_tree import Node
 from archrel.model.architecture import Architecture
+from archrel.modelfile.derived_parameters import feed_text, read_feed
 from archrel.modelfile.document import read_tree
 from archrel.modelfile.keys import FLOW_KEYS, is_system
-from archrel.modelfile.system_feeds import feed_text, read_feed
 
 KEYS = (*HEADER_KEYS, "state", "events", "up", "rewards")
 EVENT_KEYS = ("when", "rate", "then", "outcomes")

@@ -25,7 +25,7 @@ from archrel.arrays import Bools, Floats, Ints
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.curves import GrowthCurve
 from archrel.model.laws import Intensity, PerVisit
-from archrel.model.questions import Time
+from archrel.model.shared_arguments import Time
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.averaging.policy import Averaged, choose_window, read_window, unused_window_notices
 from archrel.solve.averaging.rates import (

@@ -14,7 +14,7 @@ from archrel.arrays import Bools, Floats
 from archrel.errors import Fault, InputError, bad_argument, quote, reading_argument, suggest
 from archrel.expressions import RATE, Scope
 from archrel.model.architecture import Architecture
-from archrel.model.questions import read_probability
+from archrel.model.shared_arguments import read_probability
 
 Method = Literal["equal", "usage", "cost"]
 METHODS: dict[str, Method] = {"equal": "equal", "usage": "usage", "cost": "cost"}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from archrel.analysis.analyze.discrete import Discrete, analyze_discrete
 from archrel.arguments import argument
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.questions import Time, read_level, read_seed, read_times, with_failures
+from archrel.model.shared_arguments import Time, read_level, read_seed, read_times, with_failures
 from archrel.results import INTERNAL, Result
 from archrel.solve.review import review
 

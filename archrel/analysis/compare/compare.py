@@ -23,7 +23,7 @@ from archrel.analysis.compare.versions import Versions, match_versions
 from archrel.arrays import Floats
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture, expect_model, least_exact
-from archrel.model.questions import Time
+from archrel.model.shared_arguments import Time
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.averaging.policy import Window, choose_window, read_window, unused_window_notices
 from archrel.solve.importance.law_effects import ROUNDING, difference

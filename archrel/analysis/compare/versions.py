@@ -18,7 +18,7 @@ from archrel.arrays import Bools, Floats, Ints
 from archrel.model.architecture import Architecture
 from archrel.model.flow import START_CODE, History
 from archrel.model.laws import PerVisit
-from archrel.model.variants import outage_keys, with_keys
+from archrel.model.modified import outage_keys, with_keys
 from archrel.units import convert
 
 _PERFECT = PerVisit.failing(0.0)

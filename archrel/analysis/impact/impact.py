@@ -19,7 +19,7 @@ from archrel.analysis.impact.untested import Untested, rank_untested
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.laws import PerVisit
-from archrel.model.questions import read_names, read_probability, with_failures
+from archrel.model.shared_arguments import read_names, read_probability, with_failures
 from archrel.results import INTERNAL, Result
 from archrel.solve.review import review
 from archrel.solve.solver import Solver

@@ -22,7 +22,7 @@ from archrel.model.architecture import Architecture, expect_model
 from archrel.model.call_sites import call_sites
 from archrel.model.flow import ARROW
 from archrel.model.module import case_name
-from archrel.model.questions import read_seed, read_whole
+from archrel.model.shared_arguments import read_seed, read_whole
 from archrel.results import INTERNAL, Result
 from archrel.solve.calls.graph import call_graph
 from archrel.solve.review import review

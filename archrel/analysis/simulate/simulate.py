@@ -13,7 +13,7 @@ from archrel.arguments import argument
 from archrel.arrays import Floats, Ints
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.questions import Time, read_level, read_seed, read_times, read_whole, with_failures
+from archrel.model.shared_arguments import Time, read_level, read_seed, read_times, read_whole, with_failures
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.review import review
 from archrel.solve.service.flattening import OUTAGES_LEFT_OUT

@@ -16,7 +16,7 @@ from archrel.arguments import argument
 from archrel.arrays import Floats
 from archrel.errors import AccuracyError, InputError, quote, suggest
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.questions import Time
+from archrel.model.shared_arguments import Time
 from archrel.results import INTERNAL, Result
 from archrel.solve.averaging.policy import Averaged, choose_window
 from archrel.solve.outcome import estimate_notice

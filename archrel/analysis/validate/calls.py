@@ -19,7 +19,7 @@ from archrel.model.architecture import Architecture, Names
 from archrel.model.draft import Draft
 from archrel.model.flow import END
 from archrel.model.laws import PerVisit
-from archrel.model.questions import with_failures
+from archrel.model.shared_arguments import with_failures
 from archrel.results import Result
 from archrel.solve.averaging.policy import Averaged
 from archrel.solve.review import review

@@ -25,7 +25,7 @@ from archrel.learn.learning import learn, learn_calls, read_choices
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.draft import Draft
 from archrel.model.flow import Flow
-from archrel.model.questions import read_probability, with_failures
+from archrel.model.shared_arguments import read_probability, with_failures
 from archrel.results import Records, Result
 from archrel.solve.absorbing import failing_chain
 from archrel.solve.averaging.rates import is_constant

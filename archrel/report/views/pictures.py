@@ -9,7 +9,7 @@ from archrel.analysis.analyze.analyze import Analysis
 from archrel.analysis.analyze.discrete import Discrete
 from archrel.arrays import Floats, sums
 from archrel.model.architecture import Architecture
-from archrel.model.questions import CURVE_POINTS
+from archrel.model.shared_arguments import CURVE_POINTS
 from archrel.report.blocks import Block, Chart, Drawing, Series
 from archrel.report.numbers import time_axis, with_unit
 from archrel.report.views.call_pictures import call_graph

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from archrel.arguments import argument
 from archrel.errors import InputError, bad_argument, listing
 from archrel.model.architecture import Architecture
-from archrel.model.questions import Time
+from archrel.model.shared_arguments import Time
 from archrel.solve.averaging.first_run import error_bound
 from archrel.solve.averaging.rates import at_mean_rates, is_constant, mean_rates, varying_modules
 

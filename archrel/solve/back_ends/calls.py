@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from archrel.arrays import Bools
-from archrel.model import variants
+from archrel.model import modified
 from archrel.model.architecture import Architecture
 from archrel.solve.back_ends.base import BackEnd
 from archrel.solve.calls.expression import HandledCall
@@ -103,7 +103,7 @@ class CallBackEnd(BackEnd):
         from archrel.solve.importance.gains import gains_of_calls
 
         if_handled = None
-        if (handled := variants.all_handled(self.model)) is not self.model:
+        if (handled := modified.all_handled(self.model)) is not self.model:
             other = CallBackEnd(handled, self.work, self.pooled)
             if_handled = other.what_ifs, other.outcome()
         return gains_of_calls(parts, self.what_ifs, self.outcome(), if_handled)

@@ -20,7 +20,7 @@ from archrel.model import calls
 from archrel.model.architecture import Architecture
 from archrel.model.flow import ARROW
 from archrel.model.laws import Chance
-from archrel.model.variants import always_up
+from archrel.model.modified import always_up
 from archrel.solve.calls.expression import Expression, HandledCall
 from archrel.solve.calls.graph import CallGraph, operations_called
 from archrel.solve.calls.operators import Leaf, Pair, Recursion, Slot

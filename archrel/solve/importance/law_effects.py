@@ -16,8 +16,8 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
 from archrel.model.laws import PerVisit
+from archrel.model.modified import outage_keys, with_keys
 from archrel.model.module import Module
-from archrel.model.variants import outage_keys, with_keys
 from archrel.solve.absorbing import interface_chances
 from archrel.solve.calls.operators import Slot
 from archrel.solve.importance.adjoint import Adjoint, adjoint
