@@ -18,7 +18,7 @@ from archrel.solve.averaging.policy import Averaged, choose_window, read_window,
 from archrel.solve.importance.attempt_gains import AttemptGains
 from archrel.solve.importance.outage_gains import OutageGain
 from archrel.solve.importance.parts import Parts
-from archrel.solve.importance.transitions import START_ROW, Branches
+from archrel.solve.importance.transitions import START_ROW, TransitionSensitivities
 from archrel.solve.long_run import long_run_intensity
 from archrel.solve.review import review
 from archrel.solve.solver import Solver
@@ -252,7 +252,9 @@ def _replicas(model: Architecture, outages: Mapping[int, OutageGain]) -> Records
     )
 
 
-def _transitions(model: Architecture, branches: Branches | None) -> Records[TransitionImportance]:
+def _transitions(
+    model: Architecture, branches: TransitionSensitivities | None
+) -> Records[TransitionImportance]:
     if branches is None:
         return Records([], TransitionImportance, probability=np.zeros(0), sensitivity=np.zeros(0))
     top = np.argsort(-np.abs(branches.sensitivity), kind="stable")[:MOST_TRANSITIONS]

@@ -35,7 +35,7 @@ def observed_reliability(runs: Runs) -> float:
     return float(counts[runs.outcomes == SUCCEEDED].sum() / counts.sum())
 
 
-def chain_doubts(model: Architecture, runs: Runs) -> list[str]:
+def chain_fit_notices(model: Architecture, runs: Runs) -> list[str]:
     """Return notices about the ways in which a learned Markov chain misdescribes its runs.
 
     The chain gives each module one failure probability, so it is wrong where failures depend on the path that
@@ -63,7 +63,7 @@ def chain_doubts(model: Architecture, runs: Runs) -> list[str]:
     return notices
 
 
-def call_doubts(model: Architecture, seen: Observed) -> list[str]:
+def call_fit_notices(model: Architecture, seen: Observed) -> list[str]:
     """Return a notice if a learned model of calls does not reproduce the observed share of failed runs."""
     observed, predicted = seen.reliability, model_reliability(model)[0]
     if not _is_beyond_noise(observed, predicted, sum(seen.roots.values())):

@@ -15,7 +15,7 @@ from archrel.learn.chain import order as orders
 from archrel.learn.chain.contexts import ContextTree, VisitSequence
 from archrel.learn.chain.rows import count_rows, mean_times, observed_law
 from archrel.learn.chain.states import check_size, fixed_states, variable_states
-from archrel.learn.goodness import call_doubts, chain_doubts
+from archrel.learn.goodness import call_fit_notices, chain_fit_notices
 from archrel.model.architecture import Architecture, Names
 from archrel.model.chain import FlowError
 from archrel.model.draft import Draft
@@ -90,7 +90,7 @@ def learn_calls(runs: Runs, trees: CallTrees | None = None) -> tuple[Architectur
     model = draft_calls(evidence, notices).build(
         time_unit=TIME_UNIT if evidence.observed.time.any() else None
     )
-    notices += call_doubts(model, evidence.observed)
+    notices += call_fit_notices(model, evidence.observed)
     return replace(model, notices=tuple(notices), known_chain=model.chain), evidence
 
 
@@ -121,7 +121,7 @@ def _learn_chain(runs: Runs, order: int | str, criterion: str, max_order: int) -
             "there is unknown: one step to END was added. Edit these rows if a run would go on."
         )
     model = draft.build(time_unit=TIME_UNIT if times else None)
-    doubts = chain_doubts(model, runs)
+    doubts = chain_fit_notices(model, runs)
     return replace(model, notices=(*doubts, *notices), known_chain=model.chain if runs.failed else None)
 
 

@@ -34,7 +34,7 @@ _MAPPINGS = (
 _LAW_FORMULAS = ("reliability", "probability", "rate")  # the kinds of key in `formulas` that give a law
 
 
-class Source(Protocol):
+class ModelSource(Protocol):
     """The document that a model was read from. It can build the model again with other parameter values.
 
     `with_laws` and `without` record the changes that the model's methods of those names make, so that a
@@ -43,9 +43,9 @@ class Source(Protocol):
 
     def build(self, parameters: Mapping[str, float | str]) -> Architecture: ...
 
-    def with_laws(self, laws: Mapping[str, Law], on_retry: bool) -> Source: ...
+    def with_laws(self, laws: Mapping[str, Law], on_retry: bool) -> ModelSource: ...
 
-    def without(self, resources: Collection[str]) -> Source: ...
+    def without(self, resources: Collection[str]) -> ModelSource: ...
 
 
 @dataclass(frozen=True)
@@ -111,13 +111,13 @@ class Architecture:
     opaque: frozenset[str] = frozenset()
     # These two set `source` and `chain`. `dataclasses.replace` drops them unless they are passed again,
     # because a changed model no longer matches its file and may have another chain.
-    read_from: InitVar[Source | None] = None
+    read_from: InitVar[ModelSource | None] = None
     known_chain: InitVar[Chain | None] = None
-    source: Source | None = field(init=False)
+    source: ModelSource | None = field(init=False)
     _chain: Chain | None = field(init=False)
     _derived: dict[object, Any] = field(init=False, default_factory=dict)
 
-    def __post_init__(self, read_from: Source | None, known_chain: Chain | None) -> None:
+    def __post_init__(self, read_from: ModelSource | None, known_chain: Chain | None) -> None:
         freeze(self.time)
         mappings = {name: FrozenDict(getattr(self, name)) for name in _MAPPINGS}
         for name, value in (mappings | {"source": read_from, "_chain": known_chain}).items():
@@ -243,7 +243,7 @@ class Architecture:
         """Convert a time that the user asks about, such as `"8 h"`, to the model's unit."""
         return read_time(time, self.time_unit, self.unit_assumed, name)
 
-    def with_source(self, source: Source | None) -> Architecture:
+    def with_source(self, source: ModelSource | None) -> Architecture:
         """Return the same model, with `source` as the document that it was read from."""
         return replace(self, read_from=source, known_chain=self.chain)
 

@@ -14,12 +14,12 @@ from archrel.model.module import Module
 _OUTAGE_KEYS = ("availability", "replicas", "need", "runs_on")
 
 
-def outage_keys(record: Module | None) -> dict[str, Any]:
+def outage_fields(record: Module | None) -> dict[str, Any]:
     """Return the fields of a record that describe outages. None gives those of a module that is always up."""
     return {key: getattr(record or Module(), key) for key in _OUTAGE_KEYS}
 
 
-def with_keys(model: Architecture, changes: Mapping[int, Mapping[str, Any]]) -> Architecture:
+def with_record_fields(model: Architecture, changes: Mapping[int, Mapping[str, Any]]) -> Architecture:
     """Return the model with these fields of its modules' records replaced.
 
     The chain is reused, so no field may be one that affects the transitions.
@@ -32,8 +32,8 @@ def with_keys(model: Architecture, changes: Mapping[int, Mapping[str, Any]]) -> 
 
 def always_up(model: Architecture) -> Architecture:
     """Return the model without its outages. It is the same object if it has none."""
-    return with_keys(
-        model, {m: outage_keys(None) for m, record in model.records.items() if record.can_be_down}
+    return with_record_fields(
+        model, {m: outage_fields(None) for m, record in model.records.items() if record.can_be_down}
     )
 
 
@@ -51,4 +51,4 @@ def all_handled(model: Architecture) -> Architecture:
         for module, record in model.records.items()
         if any(step.handled == UNKNOWN for step in walk(record.calls))
     }
-    return with_keys(model, changes)
+    return with_record_fields(model, changes)

@@ -125,7 +125,7 @@ def read_level(level: float | str, most: float) -> float:
     return value
 
 
-def read_whole(value: float | str, name: str, least: int, most: int) -> int:
+def read_integer(value: float | str, name: str, least: int, most: int) -> int:
     """Return the argument `name` as an integer from `least` to `most`. It may be written as 1e6."""
     try:
         exact = Decimal(str(value))
@@ -137,4 +137,4 @@ def read_whole(value: float | str, name: str, least: int, most: int) -> int:
 
 
 def read_seed(seed: int) -> int:
-    return read_whole(seed, "seed", 0, MAX_SEED)
+    return read_integer(seed, "seed", 0, MAX_SEED)

@@ -9,7 +9,7 @@ from archrel.errors import listing, quote
 from archrel.expressions import TIME
 from archrel.files.reader import Overrides, Reader
 from archrel.files.yaml_tree import Node
-from archrel.model.architecture import Architecture, Names, Source
+from archrel.model.architecture import Architecture, ModelSource, Names
 from archrel.model.chain import FlowError
 from archrel.model.flow import START
 from archrel.modelfile.fields import ModelContext
@@ -25,11 +25,11 @@ from archrel.solve.review import needs_time, needs_time_message, reached_modules
 
 
 def read_architecture(
-    reader: Reader, root: Node, overrides: Overrides, source: Callable[[], Source]
+    reader: Reader, root: Node, overrides: Overrides, source: Callable[[], ModelSource]
 ) -> Architecture:
     """Return the model, or raise one InputError that lists every fault in the file.
 
-    `source` makes the model's `Source`. It is called after the whole file has been read.
+    `source` makes the model's `ModelSource`. It is called after the whole file has been read.
     """
     with reader.faults.catching():
         return _ModelReader(reader).read(root, overrides, source)
@@ -43,7 +43,7 @@ class _ModelReader:
         self.context = ModelContext(reader)
         self.flow = FlowReader(self.context)
 
-    def read(self, root: Node, overrides: Overrides, source: Callable[[], Source]) -> Architecture:
+    def read(self, root: Node, overrides: Overrides, source: Callable[[], ModelSource]) -> Architecture:
         reader, context = self.reader, self.context
         top = self._top_level_keys(root)
         name = reader.header(top, overrides)

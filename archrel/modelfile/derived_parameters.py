@@ -1,6 +1,6 @@
 """Parameters of an availability file whose value is the failure intensity from another file.
 
-Such a parameter is called a feed. It is written as `{data: FILE, model: NAME}` for a growth curve that is
+Such a parameter is written as `{data: FILE, model: NAME}` for a growth curve that is
 fitted to failure data, or as `{architecture: FILE}` for the long-run intensity of an architecture.
 """
 
@@ -19,7 +19,7 @@ from archrel.solve.review import review
 from archrel.units import DEFAULT_UNIT, convert
 
 
-def read_feed(reader: Reader, node: Node, where: str) -> Quantity:
+def read_derived_parameter(reader: Reader, node: Node, where: str) -> Quantity:
     """Return the failure intensity for a parameter that is written as a mapping, in the file's unit."""
     keys = set(map(keyword, reader.mapping(node, where)))
     if "architecture" in keys:
@@ -33,7 +33,7 @@ def read_feed(reader: Reader, node: Node, where: str) -> Quantity:
     return read_data_parameter(reader, node, where)
 
 
-def feed_text(quantity: Quantity, unit: str | None) -> str:
+def derived_parameter_text(quantity: Quantity, unit: str | None) -> str:
     """Return the value of such a parameter as an expression, with its unit if it has one."""
     value = repr(float(quantity.value))
     return f"{value}/(1 {unit})" if quantity.power == RATE and unit else value

@@ -15,7 +15,7 @@ from archrel.files.io import StrPath, expect_path
 from archrel.files.reader import HEADER_KEYS, Origin, Overrides, Reader, keyword
 from archrel.files.yaml_tree import Node
 from archrel.model.architecture import Architecture
-from archrel.modelfile.derived_parameters import feed_text, read_feed
+from archrel.modelfile.derived_parameters import derived_parameter_text, read_derived_parameter
 from archrel.modelfile.document import read_tree
 from archrel.modelfile.keys import FLOW_KEYS, is_system
 
@@ -97,7 +97,7 @@ class _SystemReader:
     def read(self, root: Node, overrides: Overrides) -> System:
         reader, scope = self.reader, self.scope
         top = self._top(root)
-        name = reader.header(top, overrides, partial(read_feed, reader))
+        name = reader.header(top, overrides, partial(read_derived_parameter, reader))
         state = self._state(top["state"])
         events = []
         with self.faults.catching():
@@ -126,7 +126,9 @@ class _SystemReader:
             notices=(*dict.fromkeys(reader.notices), *reader.unused_notices(overrides)),
             parameters={key: float(quantity.value) for key, quantity in scope.parameters.items()},
             definitions={
-                key: reader.definitions[key].text if key in reader.definitions else feed_text(quantity, unit)
+                key: reader.definitions[key].text
+                if key in reader.definitions
+                else derived_parameter_text(quantity, unit)
                 for key, quantity in scope.parameters.items()
             },
             file=self.faults.file,

@@ -130,7 +130,7 @@ class Solver:
     @property
     def cost(self) -> float:
         """The array operations that it takes to solve one what-if in one outage state."""
-        return self._back_end.what_ifs.base.cost
+        return self._back_end.what_ifs.run_model.cost
 
     @property
     def least_outage_states(self) -> int:

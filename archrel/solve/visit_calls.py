@@ -54,7 +54,7 @@ def solve_calls(solver: WhatIfSolver, what_ifs: Sequence[WhatIf], *, in_service:
     def chances(slot: Slot) -> TryChances:
         if slot.kind == "outage":
             return 1 - outages[slot.number], outages[slot.number]
-        stated = solver.base.chances(slot)
+        stated = solver.run_model.chances(slot)
         if slot not in changed:
             return stated
         laws = [what_if.get(slot) for what_if in what_ifs]

@@ -110,7 +110,7 @@ class WhatIfSolver:
         # drawn outage is such a choice and may be the only one, so compile again without any.
         if drawn and self.expression.notices:
             drawn, self.expression = set(), Expression(self.graph)
-        self.base = RunModel(self.expression)
+        self.run_model = RunModel(self.expression)
         # For each module of the deployment, whether its outage is drawn within the expression.
         self.drawn = np.array([module in drawn for module in self.deployment.modules], dtype=bool)
         self._column = {module: column for column, module in enumerate(self.deployment.modules)}
@@ -140,7 +140,7 @@ class WhatIfSolver:
     def with_expression(self, expression: Expression) -> WhatIfSolver:
         """A solver for another expression, in which each outage must have the same effect as in this one."""
         other = copy.copy(self)
-        other.model, other.expression, other.base = expression.model, expression, RunModel(expression)
+        other.model, other.expression, other.run_model = expression.model, expression, RunModel(expression)
         return other
 
     # Questions
@@ -164,7 +164,7 @@ class WhatIfSolver:
         most = self.most_states(len(what_ifs) / _MORE_WORK, _CLOSE_STATES)
         return self._solve(what_ifs, self.states(most, factored=True))
 
-    def detail(self) -> LoadAndBlame:
+    def load_and_blame(self) -> LoadAndBlame:
         """The calls that each module receives (the load), and where failures arise (the blame).
 
         Both depend on how far a run gets before it fails, so here no outage can be factored out of the
@@ -227,7 +227,7 @@ class WhatIfSolver:
 
     def most_states(self, passes: float, fewest: int = FEWEST_STATES) -> int:
         """How many outage states the budget allows, if each costs as much as `passes` plain solves."""
-        most = min(self._work / (self.base.cost * passes), _MOST_STATE_CELLS / max(len(self.drawn), 1))
+        most = min(self._work / (self.run_model.cost * passes), _MOST_STATE_CELLS / max(len(self.drawn), 1))
         return int(min(max(most, fewest), _MOST_STATES))
 
     def states(self, most: int, *, factored: bool) -> OutageStates:
@@ -241,7 +241,7 @@ class WhatIfSolver:
             none, shared = np.zeros_like(self.drawn), len(self.deployment.shared)
             fatal, irrelevant, resources = none, none, np.zeros(shared, dtype=bool)
             if factored and 2 ** (shared + int((~self.drawn).sum())) > FEWEST_STATES:
-                fatal, irrelevant, resources = self.factors
+                fatal, irrelevant, resources = self.factorable_outages
             states = self._cached_states[most, factored] = outage_states(
                 self.deployment,
                 most,
@@ -257,7 +257,7 @@ class WhatIfSolver:
         return self._cached_states[most, factored]
 
     @cached_property
-    def factors(self) -> tuple[Bools, Bools, Bools]:
+    def factorable_outages(self) -> tuple[Bools, Bools, Bools]:
         """Three masks of the outages that can be factored out of the enumeration.
 
         They mark the modules whose outage fails every run (fatal), the modules whose outage fails no run
@@ -280,12 +280,12 @@ class WhatIfSolver:
             return (0.0, 1.0) if never_handled else (1.0, 0.0)
 
         fails: list[bool] = []
-        step = self.base.at_once(keep=False)
+        step = self.run_model.batch_size(keep=False)
         for first in range(0, len(down), step):
             rows = down[first : first + step]
             success = (
                 self.model.chain.start
-                @ SolvedRuns(self.base, len(rows), partial(only_outages, rows), keep=False).success
+                @ SolvedRuns(self.run_model, len(rows), partial(only_outages, rows), keep=False).success
             )
             fails += (success + self.model.chain.empty == 0).tolist()
         fatal, enumerated = np.zeros(count, dtype=bool), int((~self.drawn).sum())
@@ -301,7 +301,7 @@ class WhatIfSolver:
         For each batch, yield the index of each column's what-if, the index of its state, and the solution.
         With `keep=False` the solution takes less memory, but gives no load, blame or importance.
         """
-        total, step = len(what_ifs) * len(states), self.base.at_once(keep=keep)
+        total, step = len(what_ifs) * len(states), self.run_model.batch_size(keep=keep)
         with progress("Solving", total) if total > step else nullcontext(lambda done: None) as advance:
             for first in range(0, total, step):
                 what_if, state = np.divmod(np.arange(first, min(first + step, total)), len(states))
@@ -320,7 +320,9 @@ class WhatIfSolver:
         for first, stop in pairwise([*starts, len(state)]):
             for slot, law in what_ifs[what_if[first]].items():
                 changes.setdefault(slot, []).append((slice(first, stop), law))
-        return SolvedRuns(self.base, len(state), partial(self._chances, changes, states, state), keep=keep)
+        return SolvedRuns(
+            self.run_model, len(state), partial(self._chances, changes, states, state), keep=keep
+        )
 
     def _chances(
         self,

@@ -84,11 +84,11 @@ def test_one_inverse_gives_what_a_solve_for_each_part_gives(monkeypatch):
         f"m{a} -> {b}": 0.2 for a in range(30) for b in document["transitions"][f"m{a}"] if b != "END"
     }
     model = archrel.from_dict(document)
-    at_once = archrel.rank(model)
+    batch_size = archrel.rank(model)
     monkeypatch.setattr(chain_gains, "DENSE_STATES", 0)
     singly = archrel.rank(model)
     for kind in ("modules", "interfaces"):
-        first, second = (getattr(r, kind).columns["gain_if_perfect"] for r in (at_once, singly))
+        first, second = (getattr(r, kind).columns["gain_if_perfect"] for r in (batch_size, singly))
         assert np.count_nonzero(first) > 20
         np.testing.assert_allclose(first, second, rtol=1e-11)
 

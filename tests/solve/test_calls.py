@@ -42,7 +42,7 @@ def test_random_models_equal_brute_force(seed, outages):
 def test_importance_is_the_derivative_of_the_reliability(seed):
     solver = WhatIfSolver(archrel.from_dict(random_calls(seed, outages=seed % 2)))
     for slot, importance in solver.importance().items():
-        failure, step = solver.base.chances(slot)[1], 1e-5
+        failure, step = solver.run_model.chances(slot)[1], 1e-5
         if slot.kind == "law":
             failure = solver.model.laws.probability[slot.number]
         sides = [

@@ -18,7 +18,7 @@ from archrel.arrays import Bools, Floats, Ints
 from archrel.model.architecture import Architecture
 from archrel.model.flow import START_CODE, History
 from archrel.model.laws import PerVisit
-from archrel.model.modified import outage_keys, with_keys
+from archrel.model.modified import outage_fields, with_record_fields
 from archrel.units import convert
 
 _PERFECT = PerVisit.failing(0.0)
@@ -102,7 +102,9 @@ def match_versions(old: Architecture, new: Architecture, *, keep_times: bool) ->
     )
     if keep_times:
         restructured, new = _with_old_times(old, restructured, new, new_number, old_number)
-    restructured = with_keys(restructured, _old_outages_and_retries(old, new, new_number, old_number))
+    restructured = with_record_fields(
+        restructured, _old_outages_and_retries(old, new, new_number, old_number)
+    )
     pruned = _pruned(
         old, new_number >= len(new.modules), (status[old_parts] == "removed")[len(old.modules) :]
     )
@@ -130,10 +132,10 @@ def _pruned(old: Architecture, removed: Bools, removed_interfaces: Bools) -> Arc
         remaining = next((m for m in old.hierarchy.lineage(module) if not removed[m]), None)
         laws[module] = _PERFECT if remaining is None else old.laws[remaining] or _PERFECT
         if module in old.records:
-            keys[module] = {"failure_on_retry": None, **outage_keys(None)}
+            keys[module] = {"failure_on_retry": None, **outage_fields(None)}
     old_interfaces = zip(old.interfaces.items(), removed_interfaces, strict=True)
     interfaces = {pair: _PERFECT if is_removed else law for (pair, law), is_removed in old_interfaces}
-    return with_keys(old.with_arrays(old.laws.replace(laws), interfaces), keys)
+    return with_record_fields(old.with_arrays(old.laws.replace(laws), interfaces), keys)
 
 
 def _old_outages_and_retries(
@@ -144,7 +146,7 @@ def _old_outages_and_retries(
     return {
         module: {
             "failure_on_retry": old.hierarchy.inherited(int(old_number[module]), "failure_on_retry"),
-            **outage_keys(
+            **outage_fields(
                 None if module in new.hierarchy.parents else old.records.get(int(old_number[module]))
             ),
         }

@@ -22,7 +22,7 @@ from archrel.model.architecture import Architecture, expect_model
 from archrel.model.call_sites import call_sites
 from archrel.model.flow import ARROW
 from archrel.model.module import case_name
-from archrel.model.shared_arguments import read_seed, read_whole
+from archrel.model.shared_arguments import read_integer, read_seed
 from archrel.results import INTERNAL, Result
 from archrel.solve.calls.graph import call_graph
 from archrel.solve.review import review
@@ -127,7 +127,7 @@ def draw_scenarios(
     notices = review(model)
     if count is not None:
         return _drawn(
-            model, read_whole(count, "count", 1, _MAX_SCENARIOS), read_seed(seed), scheduler, notices
+            model, read_integer(count, "count", 1, _MAX_SCENARIOS), read_seed(seed), scheduler, notices
         )
     if scheduler is not None:
         notices.append(f"A covering set has no work for a cluster, so {argument('scheduler')} was not used.")

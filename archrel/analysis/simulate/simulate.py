@@ -13,7 +13,14 @@ from archrel.arguments import argument
 from archrel.arrays import Floats, Ints
 from archrel.errors import InputError
 from archrel.model.architecture import Architecture, expect_model
-from archrel.model.shared_arguments import Time, read_level, read_seed, read_times, read_whole, with_failures
+from archrel.model.shared_arguments import (
+    Time,
+    read_integer,
+    read_level,
+    read_seed,
+    read_times,
+    with_failures,
+)
 from archrel.results import INTERNAL, Records, Result
 from archrel.solve.review import review
 from archrel.solve.service.flattening import OUTAGES_LEFT_OUT
@@ -167,7 +174,7 @@ def simulate(
     """
     expect_model(model)
     seed, times = read_seed(seed), read_times(model.read_time, at, horizon)
-    count = RUNS if runs is None else read_whole(runs, "runs", 1, _MAX_RUNS)
+    count = RUNS if runs is None else read_integer(runs, "runs", 1, _MAX_RUNS)
     level = 0.95 if interval is None else read_level(interval, _MAX_LEVEL)
     return _estimate(with_failures(model, fail, down), count, times, level, keep_runs, seed, scheduler)
 

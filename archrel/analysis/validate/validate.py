@@ -36,12 +36,12 @@ from archrel.solve.usage import by_module, usage
 from archrel.traces.grouping import groups, pair_keys
 from archrel.traces.runs import SUCCEEDED, Runs, RunsLike, as_runs, hold_out, split
 
-WHAT_IF = 0.05  # the share of its visits on which a module also fails in its what-if
+WHAT_IF_RATE = 0.05  # the share of its visits on which a module also fails in its what-if
 MAX_WHAT_IFS = 500  # the limit on the modules that get a what-if, since each costs two solves
 
 
 @dataclass(frozen=True)
-class Comparison:
+class FigureComparison:
     """One figure as observed, as the model predicts it, and as the model reduced to first order predicts it.
 
     Errors are relative to the observed figure, and None where that is 0.
@@ -67,11 +67,11 @@ class Validation(Result):
         With `holdout`, the runs that the model was learned from.
     order : int
         The order of the model's Markov chain.
-    reliability, unreliability : Comparison
+    reliability, unreliability : FigureComparison
         `observed`, `predicted`, `first_order`, their relative `error` and `first_order_error`, and `standard_error`.
-    visits : mapping of str to Comparison
+    visits : mapping of str to FigureComparison
         Each module's visits in a run, up to where the run fails.
-    what_ifs : mapping of str to Comparison
+    what_ifs : mapping of str to FigureComparison
         The unreliability if this module also failed on 5% of its visits.
     worst_error, worst_first_order_error : float
         The largest relative errors of the what-ifs.
@@ -91,10 +91,10 @@ class Validation(Result):
     failed_runs: int
     training_runs: int | None
     order: int
-    reliability: Comparison
-    unreliability: Comparison
-    visits: Records[Comparison]
-    what_ifs: Records[Comparison]
+    reliability: FigureComparison
+    unreliability: FigureComparison
+    visits: Records[FigureComparison]
+    what_ifs: Records[FigureComparison]
     worst_error: float
     worst_first_order_error: float
     notices: tuple[str, ...]
@@ -207,9 +207,9 @@ def validate(
         noise_factor * standard_errors[kept],
     )
 
-    def table(names: Sequence[str], first: int) -> Records[Comparison]:
+    def table(names: Sequence[str], first: int) -> Records[FigureComparison]:
         return Records(
-            names, Comparison, **{key: row[first : first + len(names)] for key, row in figures.items()}
+            names, FigureComparison, **{key: row[first : first + len(names)] for key, row in figures.items()}
         )
 
     overall, what_ifs = table(["reliability", "unreliability"], 0), table(what_if_names, 2 + len(names))
@@ -286,7 +286,7 @@ def _observe(runs: Runs, size: int) -> tuple[Floats, Floats]:
     path, module = np.divmod(pairs, size)
     share = counts[path] / count
     # The chance that the what-if fails a run that succeeded. A run that failed would fail in any case.
-    newly_failed = (1 - (1 - WHAT_IF) ** visits) * (runs.outcomes[path] == SUCCEEDED)
+    newly_failed = (1 - (1 - WHAT_IF_RATE) ** visits) * (runs.outcomes[path] == SUCCEEDED)
 
     def moments(power: int) -> Floats:
         by_module = [np.bincount(module, share * values**power, size) for values in (visits, newly_failed)]
@@ -304,7 +304,7 @@ def _predict(model: Architecture, names: Sequence[str], what_if_names: Sequence[
     reached = failing_chain(model).solver().visits(model.chain.start)
     visits = dict(zip(model.owners, model.by_owner(by_module(model, reached)), strict=True))
     known = [name for name in what_if_names if name in visits]
-    losses = dict(zip(known, losses_if_flaky(model, [*map(model.number, known)], WHAT_IF), strict=True))
+    losses = dict(zip(known, losses_if_flaky(model, [*map(model.number, known)], WHAT_IF_RATE), strict=True))
     what_ifs = [outcome.unreliability + losses.get(name, 0.0) for name in what_if_names]
     return np.array(
         [outcome.reliability, outcome.unreliability, *(visits.get(name, 0) for name in names), *what_ifs]
@@ -314,7 +314,7 @@ def _predict(model: Architecture, names: Sequence[str], what_if_names: Sequence[
 def _compare(
     observed: Floats, predicted: Floats, by_first_order: Floats, standard_errors: Floats
 ) -> dict[str, Floats]:
-    """Return a column for each field of `Comparison`."""
+    """Return a column for each field of `FigureComparison`."""
     base = np.where(observed > 0, observed, np.nan)
     return {
         "observed": observed,

@@ -171,7 +171,7 @@ def maximize(problem: Problem, guess: Floats, tolerance: float, advance: Advance
     current, (once, expected) = guess, problem.step(guess)
     max_length, small_gains = _FIRST_MAX_LENGTH, 0
     for _ in range(MAX_ITERATIONS // 3):
-        twice, at_once = problem.step(once)
+        twice, batch_size = problem.step(once)
         root = np.sqrt(current)
         change = np.sqrt(once) - root
         curvature = np.sqrt(twice) - root - 2 * change
@@ -180,7 +180,7 @@ def maximize(problem: Problem, guess: Floats, tolerance: float, advance: Advance
         )
         extrapolated = problem.normalized((root + 2 * length * change + length**2 * curvature) ** 2)
         stabilized, at_extrapolated = problem.step(extrapolated)
-        if at_extrapolated.log_likelihood >= at_once.log_likelihood:
+        if at_extrapolated.log_likelihood >= batch_size.log_likelihood:
             current, max_length = stabilized, max_length * (_LENGTH_GROWTH if length == max_length else 1)
         else:
             current, max_length = twice, max(length / 2, 1)

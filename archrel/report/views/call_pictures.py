@@ -9,7 +9,7 @@ from archrel.arrays import Floats, sums
 from archrel.model.architecture import Architecture
 from archrel.model.call_sites import call_sites
 from archrel.report.blocks import Block, Call, CallDrawing
-from archrel.solve.calls import graph as calling
+from archrel.solve.calls.graph import call_graph
 
 # If a box for each operation would make more boxes than this, the operations of a module share one.
 _MOST_OPERATIONS = 40
@@ -17,7 +17,7 @@ _MOST_OPERATIONS = 40
 MOST_BOXES, MOST_CALLS = 150, 400
 
 
-def call_graph(
+def call_graph_drawing(
     model: Architecture,
     shares: Floats | None = None,
     meaning: str = "",
@@ -33,7 +33,7 @@ def call_graph(
     """
     if not (model.has_calls and model.chain.size):
         return []
-    graph, size = calling.call_graph(model), len(model.modules)
+    graph, size = call_graph(model), len(model.modules)
     box = np.array([model.hierarchy.base(module) for module in range(size)])
     if not operations or len(set(box[graph.reached].tolist())) > _MOST_OPERATIONS:
         box = model.owner

@@ -6,7 +6,7 @@ import numpy as np
 
 from archrel.analysis.impact.impact import Impact
 from archrel.report.blocks import Block, HeatMap
-from archrel.report.views.call_pictures import call_graph
+from archrel.report.views.call_pictures import call_graph_drawing
 
 MOST_PARTS, MOST_ENTRIES = 40, 16  # the limits on the rows and the columns of the heat map
 _UNCHANGED = 1e-9  # a smaller relative change is within the solver's accuracy, and counts as none
@@ -19,7 +19,7 @@ def pictures(result: Impact) -> list[Block]:
         if part.kind == "module":
             unreliability[model.number(name)] = part.down.unreliability
     meaning = "Colour and figure: the runs that fail while the module is down. Bold frame: a single point of failure."
-    return _grid(result) + call_graph(
+    return _grid(result) + call_graph_drawing(
         model, unreliability, meaning, operations=False, marked=result.single_points
     )
 

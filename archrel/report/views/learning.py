@@ -65,9 +65,9 @@ def view(result: Learning) -> Document:
 
 
 def _pictures(result: Learning) -> list[Block]:
-    from archrel.report.views.call_pictures import call_graph
+    from archrel.report.views.call_pictures import call_graph_drawing
 
-    return call_graph(result.model)
+    return call_graph_drawing(result.model)
 
 
 def _size(result: Learning) -> tuple[str, str]:

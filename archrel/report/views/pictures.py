@@ -12,7 +12,7 @@ from archrel.model.architecture import Architecture
 from archrel.model.shared_arguments import CURVE_POINTS
 from archrel.report.blocks import Block, Chart, Drawing, Series
 from archrel.report.numbers import time_axis, with_unit
-from archrel.report.views.call_pictures import call_graph
+from archrel.report.views.call_pictures import call_graph_drawing
 from archrel.solve.long_run import long_run_intensity
 from archrel.solve.service.continuous import analyze_continuous
 from archrel.solve.usage import usage
@@ -38,7 +38,7 @@ def drawing(result: Analysis) -> list[Block]:
     else:
         shares, visits, meaning = np.full(size, np.nan), np.ones(chain.size), ""
         caption = "Line weight: probability."
-    calls = call_graph(model, shares, meaning)
+    calls = call_graph_drawing(model, shares, meaning)
     if calls and not chain.moves.nnz:
         return calls
     return [_control_flow(model, shares, visits, f"{meaning} {caption}".strip()), *calls]

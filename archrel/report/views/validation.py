@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from archrel.analysis.validate.validate import WHAT_IF, Comparison, Validation
+from archrel.analysis.validate.validate import WHAT_IF_RATE, FigureComparison, Validation
 from archrel.report.blocks import Bars, Block, Column, Headline, Table, Text
 from archrel.report.document import Document
 from archrel.report.numbers import counted, nines
@@ -40,7 +40,9 @@ def view(result: Validation) -> Document:
             f"{result.order}{learned}. An error within about twice the noise may be due to sampling alone."
         ),
         _table(
-            "what_ifs", f"Unreliability if the module also failed on {WHAT_IF:.0%} of its visits", what_ifs
+            "what_ifs",
+            f"Unreliability if the module also failed on {WHAT_IF_RATE:.0%} of its visits",
+            what_ifs,
         ),
         _table("visits", "Visits in a run", result.visits),
         Bars("What-if errors", "Error (%)", [what_ifs.names[m] for m in worst], 100 * errors[worst]),
@@ -48,7 +50,7 @@ def view(result: Validation) -> Document:
     return Document("Validation", blocks)
 
 
-def _table(key: str, title: str, records: Records[Comparison]) -> Table:
+def _table(key: str, title: str, records: Records[FigureComparison]) -> Table:
     figures = records.columns
     columns = [
         Column("module", "Module", records.names),

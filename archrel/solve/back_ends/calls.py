@@ -55,7 +55,7 @@ class CallBackEnd(BackEnd):
     def outcome(self) -> Outcome:
         if_handled = all_handled(self.handlings)
         solved = self.what_ifs.solve_closely([{}, if_handled] if if_handled else [{}])
-        detail, notices, bounds = self.what_ifs.detail(), self.notices, None
+        detail, notices, bounds = self.what_ifs.load_and_blame(), self.notices, None
         reliability, unreliability = float(solved.reliability[0]), float(solved.unreliability[0])
         blamed = detail.module_failures.sum() + detail.interface_failures.sum()
         if solved.bounds is not None:

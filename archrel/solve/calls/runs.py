@@ -93,7 +93,7 @@ class RunModel:
                 total += each * (_RECURSION_ROUNDS if component.recursions else 1)
         return total + self.pattern.cost
 
-    def at_once(self, *, keep: bool) -> int:
+    def batch_size(self, *, keep: bool) -> int:
         """How many scenarios one `SolvedRuns` with this `keep` can take within the limit on memory."""
         chain, tries = self.model.chain, self.expression.tries
         live = cells = 0

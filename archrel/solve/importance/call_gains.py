@@ -80,11 +80,13 @@ def _first_order(solver: WhatIfSolver, parts: Parts) -> Floats:
     modules, interfaces = np.zeros((3, len(model.modules))), np.zeros((3, len(model.interfaces)))
     for slot, importance in solver.importance().items():
         if slot.kind != "handled":
-            failure = float(solver.base.chances(slot)[1])
+            failure = float(solver.run_model.chances(slot)[1])
             # The time of a visit may depend on the history, so the module's worst state counts.
-            if slot.kind == "law" and slot.number in solver.base.states_of:
+            if slot.kind == "law" and slot.number in solver.run_model.states_of:
                 failure = float(
-                    np.fmax(failure, solver.base.visit_failure[solver.base.states_of[slot.number]]).max()
+                    np.fmax(
+                        failure, solver.run_model.visit_failure[solver.run_model.states_of[slot.number]]
+                    ).max()
                 )
             figures = interfaces if slot.kind == "interface" else modules
             figures[:, slot.number] += importance, importance * failure, failure
@@ -100,7 +102,7 @@ def _outage_risk(solver: WhatIfSolver) -> Floats:
     single = np.eye(len(deployment.shared) + 1, len(deployment.shared), -1, dtype=bool)
     down = np.append(1.0, deployment.resource_down) @ deployment.given(single)[1]
     called = np.minimum(model.by_owner(usage(model).visits)[deployment.modules], 1.0)
-    return np.where(solver.factors[1], 0.0, down * called)
+    return np.where(solver.factorable_outages[1], 0.0, down * called)
 
 
 def _perfect(solver: WhatIfSolver, parts: Parts, part: int) -> WhatIf:

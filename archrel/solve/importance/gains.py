@@ -17,7 +17,11 @@ from archrel.solve.importance.call_gains import call_gains
 from archrel.solve.importance.chain_gains import exact_gains
 from archrel.solve.importance.outage_gains import OutageGain
 from archrel.solve.importance.parts import Parts
-from archrel.solve.importance.transitions import Branches, call_branches, chain_branches
+from archrel.solve.importance.transitions import (
+    TransitionSensitivities,
+    call_sensitivities,
+    chain_sensitivities,
+)
 from archrel.solve.outcome import Outcome
 from archrel.solve.usage import Usage
 from archrel.solve.what_ifs import WhatIfSolver
@@ -30,7 +34,7 @@ class Gains:
     outcome: Outcome  # before any remedy
     birnbaum: Floats
     if_perfect: Floats
-    transitions: Branches
+    transitions: TransitionSensitivities
     notices: list[str]
     attempts: AttemptGains | None = None
     outages: Mapping[int, OutageGain] = field(default_factory=dict)  # by module
@@ -43,7 +47,7 @@ def gains_of_chain(parts: Parts, outcome: Outcome, use: Usage) -> Gains:
     """The gains in a plain chain, which has no attempts or replicas to add."""
     solved = adjoint(parts.model, use.solver)
     birnbaum, (if_perfect, notices) = chain_birnbaum(solved), exact_gains(solved, parts, use, outcome)
-    transitions = chain_branches(solved, mostly_succeeds=outcome.reliability > 0.5)
+    transitions = chain_sensitivities(solved, mostly_succeeds=outcome.reliability > 0.5)
     return Gains(outcome, parts.total(birnbaum.law, birnbaum.interface), if_perfect, transitions, notices)
 
 
@@ -68,7 +72,7 @@ def gains_of_calls(
         outcome,
         gains.birnbaum,
         gains.gain,
-        call_branches(solver, mostly_succeeds=outcome.reliability > 0.5),
+        call_sensitivities(solver, mostly_succeeds=outcome.reliability > 0.5),
         notices,
         attempts,
         gains.outages,

@@ -16,7 +16,7 @@ import numpy as np
 from archrel.arrays import Floats
 from archrel.model.architecture import Architecture
 from archrel.model.laws import PerVisit
-from archrel.model.modified import outage_keys, with_keys
+from archrel.model.modified import outage_fields, with_record_fields
 from archrel.model.module import Module
 from archrel.solve.absorbing import interface_chances
 from archrel.solve.calls.operators import Slot
@@ -54,12 +54,12 @@ def call_effects(
     outages = {
         module: keys
         for module in range(len(before.owners))
-        if (keys := outage_keys(before.records.get(module))) != outage_keys(after.records.get(module))
+        if (keys := outage_fields(before.records.get(module))) != outage_fields(after.records.get(module))
     }
     resources = {**after.resources, **before.resources}
     middle, between = after, last
     if outages or resources != after.resources:
-        middle = with_keys(replace(after, resources=resources, known_chain=after.chain), outages)
+        middle = with_record_fields(replace(after, resources=resources, known_chain=after.chain), outages)
         between = solve(middle)
     return _effects_of_laws(before, middle, first, between) + _effects_of_outages(
         middle, after, list(outages), between, last, solve
@@ -112,7 +112,7 @@ def _effects_of_laws(before: Architecture, after: Architecture, first: Outcome, 
         return _adjusted_to_total(effects, total, first, last)
     # If a module has a law for retries in either model, it needs a slot for that law all along the line.
     lacking = {m: {"failure_on_retry": _retry_law(before, m)} for m in retried if not _retry_law(after, m)}
-    solver, slots = WhatIfSolver(with_keys(after, lacking)), [slots[index] for index in changed]
+    solver, slots = WhatIfSolver(with_record_fields(after, lacking)), [slots[index] for index in changed]
     part = [slot.number + size * (slot.kind == "interface") for slot in slots]
     for count in _NODES[:1] if first.bounds else _NODES:
         mean = np.zeros(len(slots))
@@ -164,7 +164,9 @@ def _effects_of_outages(
     model = replace(before, resources={**before.resources, **after.resources}, known_chain=before.chain)
     effects = np.zeros(len(after.modules) + len(after.interfaces))
     for number, (charged, modules) in enumerate(steps, 1):
-        model = with_keys(model, {module: outage_keys(after.records.get(module)) for module in modules})
+        model = with_record_fields(
+            model, {module: outage_fields(after.records.get(module)) for module in modules}
+        )
         following = last if number == len(steps) else solve(model)
         failures_saved = after.by_owner(first.modules - following.modules)[charged]
         # The rest of the rise shows as failures of other modules, such as the fallback of one that is down.

@@ -115,7 +115,7 @@ def outage_gains(
 
 def _solve_each(solver: WhatIfSolver, tasks: Sequence[_Task], states: OutageStates) -> list[Floats]:
     """For each task, the chances of success and of failure (axis 0) in each of its states (axis 1)."""
-    chain, step = solver.model.chain, solver.base.at_once(keep=False)
+    chain, step = solver.model.chain, solver.run_model.batch_size(keep=False)
     state = np.concatenate([chosen for _, chosen in tasks])
     edges = np.cumsum([0, *(len(chosen) for _, chosen in tasks)])
     task = np.repeat(np.arange(len(tasks)), np.diff(edges))
@@ -166,7 +166,7 @@ def _states(solver: WhatIfSolver, deployment: Deployment) -> tuple[OutageStates,
     harmless.
     """
     further = len(deployment.modules) - len(solver.drawn)
-    fatal, idle = (np.append(flags, np.zeros(further, dtype=bool)) for flags in solver.factors[:2])
+    fatal, idle = (np.append(flags, np.zeros(further, dtype=bool)) for flags in solver.factorable_outages[:2])
     states = outage_states(
         deployment,
         min(_MOST_STATES, _MOST_CELLS // len(fatal)),

@@ -18,7 +18,7 @@ START_ROW = -1  # the row number that stands for the start distribution
 
 
 @dataclass(frozen=True, eq=False)
-class Branches:
+class TransitionSensitivities:
     """The transitions that runs can take out of rows that have more than one. The arrays run over them.
 
     A target is a module's index, and END has the index after the last module.
@@ -60,7 +60,7 @@ def transition_gradient(
     return TransitionGradient(leaving * kept * entered, departures, ahead, one)
 
 
-def chain_branches(solved: Adjoint, *, mostly_succeeds: bool) -> Branches:
+def chain_sensitivities(solved: Adjoint, *, mostly_succeeds: bool) -> TransitionSensitivities:
     """The sensitivities in a plain chain. `mostly_succeeds` says that the reliability is above 1/2."""
     ahead = solved.solver.values(solved.failing.lost) if mostly_succeeds else solved.success
     departures = solved.reached * solved.failing.survival
@@ -70,12 +70,12 @@ def chain_branches(solved: Adjoint, *, mostly_succeeds: bool) -> Branches:
     return _branches(solved.model, TransitionGradient(*(values[..., 0] for values in gradient)))
 
 
-def call_branches(solver: WhatIfSolver, *, mostly_succeeds: bool) -> Branches:
+def call_sensitivities(solver: WhatIfSolver, *, mostly_succeeds: bool) -> TransitionSensitivities:
     """The sensitivities in a model with calls or outages, as means over the outage states."""
     states, totals = solver.states(solver.most_states(DETAIL_COST), factored=True), []
     for _, state, runs in solver.columns([{}], states):
         weight = states.weight[state] * states.spared[states.group[state]]
-        departures = runs.reached * solver.base.visit_survival[:, None] * runs.work[0]
+        departures = runs.reached * solver.run_model.visit_survival[:, None] * runs.work[0]
         ahead = runs.failure if mostly_succeeds else runs.success
         by_state = transition_gradient(solver.model, departures, ahead, of_failure=mostly_succeeds)
         totals.append([values @ weight for values in by_state])
@@ -84,7 +84,7 @@ def call_branches(solver: WhatIfSolver, *, mostly_succeeds: bool) -> Branches:
     )
 
 
-def _branches(model: Architecture, gradient: TransitionGradient) -> Branches:
+def _branches(model: Architecture, gradient: TransitionGradient) -> TransitionSensitivities:
     """Turn the gradient for the moves of the chain into sensitivities for the transitions of the flow.
 
     With variables, one transition can lead to several states, and its derivative is their weighted mean.
@@ -120,7 +120,7 @@ def _branches(model: Architecture, gradient: TransitionGradient) -> Branches:
     rest = _rest_of_row(row - START_ROW, chance, chance)
     has_others = rest > 0
     others_mean = _rest_of_row(row - START_ROW, chance, chance * derivative)[has_others] / rest[has_others]
-    return Branches(
+    return TransitionSensitivities(
         row[has_others], target[has_others], chance[has_others], derivative[has_others] - others_mean
     )
 

@@ -16,7 +16,7 @@ _ROUNDING = 1e-14  # two chances that differ by less than this share of them are
 
 def affordable_solves(solver: WhatIfSolver) -> float:
     """How many solves, each of one what-if in one outage state, fit within GAIN_WORK."""
-    return GAIN_WORK / (solver.base.cost * (1 + _OVERHEAD / solver.base.at_once(keep=False)))
+    return GAIN_WORK / (solver.run_model.cost * (1 + _OVERHEAD / solver.run_model.batch_size(keep=False)))
 
 
 def affordable_what_ifs(solver: WhatIfSolver) -> int:

@@ -28,7 +28,7 @@ class VisitCurve(NumericalCurve):
     multiplied by `own_share`, the share of the duration that the module itself executes.
     """
 
-    base: RunModel
+    run_model: RunModel
     outages: ScenarioChances  # sets the modules that are always down
     module: int
     duration: float
@@ -37,11 +37,11 @@ class VisitCurve(NumericalCurve):
 
     @property
     def label(self) -> str:
-        return f"of the calls of {quote(self.base.model.modules[self.module])}"
+        return f"of the calls of {quote(self.run_model.model.modules[self.module])}"
 
     def intensity(self, t: ArrayLike) -> Floats:
         times = np.asarray(t, dtype=float)
-        chunks = np.array_split(times.ravel(), times.size // self.base.at_once(keep=False) + 1)
+        chunks = np.array_split(times.ravel(), times.size // self.run_model.batch_size(keep=False) + 1)
         values = [
             self._at({m: law.intensity(chunk) for m, law in self.laws.items()}, len(chunk))
             for chunk in chunks
@@ -73,11 +73,11 @@ class VisitCurve(NumericalCurve):
         """The intensity at `count` times, given the intensity of each time-varying law at those times."""
         if not count:
             return np.zeros(0)
-        model, expression = self.base.model, self.base.expression
+        model, expression = self.run_model.model, self.run_model.expression
 
         def chances(slot: Slot) -> TryChances:
             if slot.kind != "law" or slot.number not in rates or not model.time[slot.number]:
-                return self.outages(slot, self.base.chances(slot))
+                return self.outages(slot, self.run_model.chances(slot))
             hazard = rates[slot.number] * float(model.time[slot.number])
             return np.exp(-hazard), -np.expm1(-hazard)
 

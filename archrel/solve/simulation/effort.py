@@ -162,7 +162,7 @@ def _calls(
             if slot.kind in ("law", "retry"):
                 load[slot.number] += made
     if solver and model.has_outages and horizon is None:  # an outage can set off a storm of retries
-        load = np.maximum(load, WhatIfSolver(solver.model, work=0).detail().calls - flow_visits)
+        load = np.maximum(load, WhatIfSolver(solver.model, work=0).load_and_blame().calls - flow_visits)
     calls = float(load.sum())
     most, worst = max([(calls * spread, -1), *_bursts(graph, runs * load)])
     if most * _CALL_COST > MAX_STEPS:
@@ -193,7 +193,7 @@ def _longest_runs(solver: WhatIfSolver) -> Forward:
     """The calls solved with everything up and all unknown handling working, which is when runs last longest."""
     handled = all_handled(solver.expression.handlings)
     return Forward(
-        solver.expression, lambda slot: (1.0, 0.0) if slot in handled else solver.base.chances(slot)
+        solver.expression, lambda slot: (1.0, 0.0) if slot in handled else solver.run_model.chances(slot)
     )
 
 
