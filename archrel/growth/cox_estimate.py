@@ -7,7 +7,7 @@ standardized covariates, so the search (L-BFGS, then Newton's method) does not d
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -26,11 +26,10 @@ from archrel.growth.cox import (
     interval_hazards,
 )
 from archrel.growth.data import FailureData
+from archrel.growth.differences import FiniteDifferences, Objective
 from archrel.growth.estimate import BUNCHED, NO_GROWTH, NoEstimate
-from archrel.growth.intervals import FiniteDifferences, Interval, softened_slack
+from archrel.growth.intervals import Interval, softened_slack
 from archrel.model.forms import log_gamma, log_rise
-
-Objective = Callable[[Floats], Floats]  # values at rows of coordinates
 
 _NO_DEPLETION = -60.0  # a ln u_1 at which the faults are as good as infinite
 _TOTAL_HAZARDS = (0.1, 1.0, 3.0)  # starting points: a tenth, two thirds and 95% of the faults are found
@@ -89,7 +88,7 @@ class Likelihood:
             loss = FiniteDifferences(lambda x: -self(start + x @ axes) / self.data.failures)
             options = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 500}
             found = minimize(
-                loss.value, np.zeros(len(axes)), jac=loss.slope, method="L-BFGS-B", options=options
+                loss.value, np.zeros(len(axes)), jac=loss.gradient, method="L-BFGS-B", options=options
             )
             start = start + found.x @ axes
         return start, float(self(start[None])[0])
@@ -108,9 +107,7 @@ class Likelihood:
 
     def information(self, point: Floats) -> Floats:
         """The observed information matrix: minus the Hessian."""
-        slope, steps = FiniteDifferences(self, step=_HESSIAN_STEP).slope, _HESSIAN_STEP * np.eye(self.size)
-        columns = np.array([slope(point - step) - slope(point + step) for step in steps])
-        return np.asarray((columns + columns.T) / (4 * _HESSIAN_STEP))
+        return -FiniteDifferences(self, step=_HESSIAN_STEP).hessian(point)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,7 +224,7 @@ class CoxEstimate:
         middle = float(figure(centre[None])[0])
         # The logarithm of the faults left can fall by thousands within the region: asinh tames it.
         gain = FiniteDifferences(lambda x: side * np.arcsinh(figure(centre + x @ self._axes) - middle))
-        inside, slope = FiniteDifferences(slack), gain.slope(0 * centre)
+        inside, slope = FiniteDifferences(slack), gain.gradient(0 * centre)
         size = float(np.linalg.norm(slope)) or 1.0
         for width in _BOX_WIDTHS:
             x = 0.5 * math.sqrt(2 * drop) * slope / size
@@ -235,10 +232,10 @@ class CoxEstimate:
                 found = minimize(
                     lambda x: -gain.value(x) / size,
                     x,
-                    jac=lambda x: -gain.slope(x) / size,
+                    jac=lambda x: -gain.gradient(x) / size,
                     method="SLSQP",
                     bounds=np.column_stack([x - width, x + width]),
-                    constraints={"type": "ineq", "fun": inside.value, "jac": inside.slope},
+                    constraints={"type": "ineq", "fun": inside.value, "jac": inside.gradient},
                     options={"ftol": 1e-9, "maxiter": 200},
                 )
                 x, moved = found.x, np.abs(found.x - x).max()
@@ -273,7 +270,7 @@ def estimate_cox(data: FailureData, name: str, plan: Floats) -> CoxEstimate:
             f"the data sets no bound on the effect of {quote(list(data.covariates)[weights.argmax()])}, as when "
             "nothing failed in the intervals that had it, or it moves with another. Leave it out"
         )
-    step = np.linalg.solve(information, FiniteDifferences(model).slope(point))
+    step = np.linalg.solve(information, FiniteDifferences(model).gradient(point))
     if step @ information @ step > 1e-3:
         raise AccuracyError("the search for the likelihood's maximum did not converge.")
     return CoxEstimate(model, point + step, float(model((point + step)[None])[0]), limit, plan)

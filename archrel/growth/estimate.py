@@ -1,19 +1,19 @@
-"""The maximum likelihood estimate of one NHPP family, by trust-region Newton from a grid, or why it has none."""
+"""The maximum likelihood estimate of one NHPP family, by SLSQP from the best points of a grid, or why it has none."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from archrel.arrays import Floats
+from archrel.errors import AccuracyError
 from archrel.growth.data import FailureData
+from archrel.growth.differences import FiniteDifferences, Objective
 from archrel.growth.goel_okumoto import scaled_rate
 from archrel.growth.likelihood import MAX_SHAPE, RATE_AXIS, SHAPE_AXIS, ParameterSpace, Sample
-from archrel.growth.trust_region import maximize, quadratic_model
 from archrel.model import forms
 from archrel.model.curves import GrowthCurve
 
@@ -21,9 +21,13 @@ Status = Literal["ok", "boundary", "no-finite-estimate"]
 
 POOLED = 400  # intervals that stand in for longer data where nearness is enough
 _ON_FACE = 1e-6  # nearer to a face than this, the likelihood cannot tell a point from it
+_NEAR_FACE = 0.05  # a maximum this close to a lower bound of 0 is compared with the best point on the bound
+_ROUNDING = 1e-13  # the rounding error of a log-likelihood, per failure
 _RATE_GRID = np.array([0.0, 0.3, 0.7, 1.2, 1.8, 2.5, 3.5, 5, 7, 10, 14, 20, 30])
 _SHAPE_GRID = np.array([-2.5, -1.2, -0.5, 0, 0.4, 0.8, 1.3, 1.9, 2.6, 3.4, 4.4])
 _STARTS = 3
+_MAX_GRADIENT = 1e-2  # a search that ends with a larger projected gradient, per failure, has stalled
+_HESSIAN_STEP = 5e-5  # taken twice, it is the fourth root of the rounding error, which is best
 
 NO_GROWTH = (
     "the failures do not thin out in the way that this curve needs, so the likelihood keeps rising as the "
@@ -82,7 +86,7 @@ def estimate(data: FailureData, space: ParameterSpace) -> Estimate:
     if data.kind == "times" and data.times[0] == 0 and space.form is forms.GAMMA:
         space = space.within(space.high * [1, 0])  # any s above 0 makes a failure at time 0 impossible
     point, profile = _maximum(data, space, sample)
-    if RATE_AXIS in space.free and point[RATE_AXIS] < _ON_FACE:
+    if RATE_AXIS in space.free and point[RATE_AXIS] == 0:
         raise NoEstimate(NO_GROWTH)
     at_least = point[SHAPE_AXIS] == space.low[SHAPE_AXIS] and SHAPE_AXIS in space.free and not space.closed
     if profile == -math.inf or at_least or any(point[axis] == space.high[axis] for axis in space.free):
@@ -99,32 +103,84 @@ def _maximum(data: FailureData, space: ParameterSpace, sample: Sample) -> tuple[
         point = np.array([math.log1p(scaled), 0.0])
         return point, float(space.profile(sample, point[None])[0])
     rough = Sample.of(data, POOLED) if len(data.times) > 5 * POOLED else sample
-    box = space.low, space.high, rounding_error(sample)
-    maxima = [maximize(partial(space.profile, rough), start, *box) for start in _starts(space, rough)]
+    maxima = [maximize(space, rough, start) for start in _starts(space, rough)]
     best = max(maxima, key=lambda found: found[1])
-    return best if rough is sample else maximize(partial(space.profile, sample), best[0], *box)
+    return _prefer_bounds(space, sample, *(best if rough is sample else maximize(space, sample, best[0])))
+
+
+def _prefer_bounds(
+    space: ParameterSpace, sample: Sample, point: Floats, profile: float
+) -> tuple[Floats, float]:
+    """Move a maximum that lies close to a lower bound of 0 onto it, if the likelihood is as high there.
+
+    Small whole counts often make the likelihood level at a bound, and the search then stops just short of it.
+    Without this, rounding would decide whether the number of faults is finite.
+    """
+    for axis in (SHAPE_AXIS, RATE_AXIS):
+        if space.low[axis] == 0 < point[axis] < _NEAR_FACE:
+            others = np.arange(2) != axis
+            on_bound = maximize(space.within(space.high * others), sample, point * others)
+            if on_bound[1] >= profile - _ROUNDING * sample.failures:
+                point, profile = on_bound
+    return point, profile
+
+
+def maximize(space: ParameterSpace, sample: Sample, start: Floats) -> tuple[Floats, float]:
+    """The local maximum that SLSQP reaches from `start`, and the profile log-likelihood there."""
+    from scipy.optimize import Bounds, minimize
+
+    point, low, high = start.copy(), space.low[space.free], space.high[space.free]
+    if len(space.free):
+        # Dividing by the failures makes one tolerance right for data of any size.
+        profile = _along_free_axes(space, sample, start)
+        loss = FiniteDifferences(lambda x: -np.maximum(profile(x) / sample.failures, -1e100), low, high)
+        # Growth likelihoods have flat ridges, on which a looser tolerance stops short of the maximum.
+        # L-BFGS-B is slower on this loss, and on some data it stops far below the maximum.
+        result = minimize(
+            loss.value_and_gradient,
+            start[space.free],
+            jac=True,
+            method="SLSQP",
+            bounds=Bounds(low, high),
+            options={"ftol": 1e-16, "maxiter": 400},
+        )
+        x = result.x
+        if not (result.success and np.abs(np.clip(x - result.jac, low, high) - x).max() < _MAX_GRADIENT):
+            raise AccuracyError("the search for the likelihood's maximum did not converge.")
+        point[space.free] = np.where(x < low + _ON_FACE, low, np.where(x > high - _ON_FACE, high, x))
+    return point, float(space.profile(sample, point[None])[0])
+
+
+def _along_free_axes(space: ParameterSpace, sample: Sample, point: Floats) -> Objective:
+    """The profile log-likelihood as a function of the free coordinates, with the others as in `point`."""
+
+    def profile(rows: Floats) -> Floats:
+        points = np.full((len(rows), 2), point)
+        points[:, space.free] = rows
+        return space.profile(sample, points)
+
+    return profile
 
 
 def covariance_root(fit: Estimate) -> Floats:
     """L such that L @ L.T is roughly the covariance of the coordinates, also at a flat or a bounded maximum."""
     space, free = fit.space, fit.space.free
-    _, gradient, hessian = quadratic_model(
-        partial(space.profile, fit.sample), fit.point, space.low, space.high
-    )
-    curvatures, axes = np.linalg.eigh(np.outer(gradient, gradient) - hessian)
+    profile = FiniteDifferences(_along_free_axes(space, fit.sample, fit.point), step=_HESSIAN_STEP)
+    inside = np.clip(fit.point, space.low + 2 * _HESSIAN_STEP, space.high - 2 * _HESSIAN_STEP)[free]
+    with np.errstate(invalid="ignore"):
+        hessian = profile.hessian(inside)
+        gradient = profile.gradient(inside) + hessian @ (fit.point[free] - inside)
+        information = np.outer(gradient, gradient) - hessian
+    curvatures, axes = np.linalg.eigh(np.where(np.isfinite(information).all(), information, 0.0))
     root = np.zeros((2, 2))
     root[np.ix_(free, free)] = axes / np.sqrt(np.abs(curvatures) + 0.5)
     return root
 
 
-def rounding_error(sample: Sample) -> float:
-    return 1e-13 * sample.failures
-
-
-def grid(space: ParameterSpace, high: Floats) -> Floats:
+def grid(space: ParameterSpace) -> Floats:
     """Coordinates spread over the part of the box where maxima usually lie: rates by shapes by 2."""
     rates, log_shapes = (
-        axis[(axis >= space.low[which]) & (axis <= high[which])]
+        axis[(axis >= space.low[which]) & (axis <= space.high[which])]
         for which, axis in enumerate((_RATE_GRID, _SHAPE_GRID))
     )
     points = np.empty((len(rates), len(log_shapes), 2))
@@ -134,7 +190,7 @@ def grid(space: ParameterSpace, high: Floats) -> Floats:
 
 def _starts(space: ParameterSpace, sample: Sample) -> Floats:
     """The highest local maxima of the grid: some families have several."""
-    points = grid(space, space.high)
+    points = grid(space)
     if space.form is forms.GAMMA:
         points = points[1::3, ::3]  # an exponential family, whose likelihood has one maximum
     profiles = space.profile(sample, points.reshape(-1, 2)).reshape(points.shape[:2])

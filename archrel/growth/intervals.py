@@ -7,20 +7,17 @@ the maximum. Each end is found as a constrained optimum, from the best of a samp
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
 from statistics import NormalDist
 
 import numpy as np
 
 from archrel.arrays import Floats
-from archrel.growth.estimate import POOLED, Estimate, covariance_root, grid, rounding_error
+from archrel.growth.differences import FiniteDifferences, Objective
+from archrel.growth.estimate import POOLED, Estimate, covariance_root, grid, maximize
 from archrel.growth.likelihood import RATE_AXIS, SHAPE_AXIS, Sample
-from archrel.growth.trust_region import maximize
 
 Interval = tuple[float, float]  # an end is inf where the data sets none, and NaN where it was not found
 
-_STEP = 1e-5  # the cube root of the rounding error, which is best for central differences
 _APPROACH = np.geomspace(1e-7, 0.5, 16)
 _RADII = np.array([0.25, 0.5, 0.75, 0.95, 1.4, 2.0])
 
@@ -54,9 +51,7 @@ class _Region:
         around = fit.point + (_RADII[:, None, None] * ring).reshape(-1, 2)
         # A contour that all but touches rate 0 puts an end very far out.
         towards = face + _APPROACH[:, None] * (fit.point - face)
-        points = np.vstack(
-            [fit.point, around, towards, grid(fit.space, fit.space.high).reshape(-1, 2), *self.limit]
-        )
+        points = np.vstack([fit.point, around, towards, grid(fit.space).reshape(-1, 2), *self.limit])
         points = np.unique(np.clip(points, fit.space.low, fit.space.high), axis=0)
         profiles = fit.space.profile(rough, points) - fit.space.profile(rough, fit.point[None])
         inside = profiles > -self.drop
@@ -99,15 +94,9 @@ class _Region:
         """The best curve that never levels off, and its profile log-likelihood."""
         if RATE_AXIS not in self.space.free:
             return self.fit.point, -math.inf
-        high, objective = self.space.high * [0, 1], partial(self.space.profile, self.fit.sample)
-        starts = grid(self.space, high).reshape(-1, 2)
-        return maximize(
-            objective,
-            starts[np.argmax(objective(starts))],
-            self.space.low,
-            high,
-            rounding_error(self.fit.sample),
-        )
+        face, sample = self.space.within(self.space.high * [0, 1]), self.fit.sample
+        starts = grid(face).reshape(-1, 2)
+        return maximize(face, sample, starts[np.argmax(face.profile(sample, starts))])
 
     def _slack(self, rows: Floats) -> Floats:
         """1 at the maximum and 0 on the contour."""
@@ -115,7 +104,7 @@ class _Region:
         fall += self.fit.data.failures * (np.expm1(rows[:, 2]) - rows[:, 2])
         return softened_slack(fall / self.drop)
 
-    def _extreme(self, figure: Callable[[Floats], Floats], start: Floats, size: float) -> Floats | None:
+    def _extreme(self, figure: Objective, start: Floats, size: float) -> Floats | None:
         """The row in the region at which `figure` is greatest, or None if the search fails."""
         from scipy.optimize import minimize
 
@@ -136,10 +125,10 @@ class _Region:
             found = minimize(
                 loss.value,
                 np.zeros(len(scale)),
-                jac=loss.slope,
+                jac=loss.gradient,
                 method="SLSQP",
                 bounds=list(zip(least, most, strict=True)),
-                constraints={"type": "ineq", "fun": slack.value, "jac": slack.slope},
+                constraints={"type": "ineq", "fun": slack.value, "jac": slack.gradient},
                 options={"ftol": 1e-8 * damping, "maxiter": 80},
             )
             if slack.value(found.x) > -1e-5 and found.fun <= loss.value(0 * found.x) + 1e-7:
@@ -163,26 +152,3 @@ def _shift(spare: Floats, side: int) -> Floats:
     for _ in range(4):
         shift = shift - (np.expm1(shift) - shift - spare) / np.expm1(shift)
     return np.clip(shift, -50, 50)
-
-
-class FiniteDifferences:
-    """A function of rows, as the value and the gradient that SciPy asks for one point at a time."""
-
-    def __init__(
-        self,
-        function: Callable[[Floats], Floats],
-        least: Floats | float = -math.inf,
-        most: Floats | float = math.inf,
-        step: float = _STEP,
-    ) -> None:
-        self.function, self.least, self.most, self.step = function, least, most, step
-
-    def value(self, x: Floats) -> float:
-        return float(self.function(x[None])[0])
-
-    def slope(self, x: Floats) -> Floats:
-        steps = self.step * np.eye(len(x))
-        ahead, behind = np.minimum(x + steps, self.most), np.maximum(x - steps, self.least)
-        values = self.function(np.vstack([ahead, behind]))
-        slope: Floats = (values[: len(x)] - values[len(x) :]) / (ahead - behind).diagonal()
-        return slope

@@ -114,6 +114,41 @@ def test_the_boundary_is_goel_okumoto_and_gamma_goes_below_it():
     assert result.sufficiency.verdict == "boundary"
 
 
+@pytest.mark.parametrize("name", ["complexity-index", "inflection-s"])
+@pytest.mark.parametrize("ratio", [0.3, 0.5, 0.8])
+def test_counts_that_follow_goel_okumoto_exactly_lie_on_the_boundary(name, ratio):
+    fit = one(FailureData.from_counts(100 * ratio ** np.arange(8)), name)
+    assert fit.status == "boundary"
+    assert fit.parameters["beta"] == pytest.approx(-math.log(ratio), rel=1e-6)
+
+
+@pytest.mark.parametrize("counts", [[5, 5, 5, 5], [1, 2, 2, 0, 2]])
+def test_a_likelihood_that_is_level_at_a_constant_rate_has_no_finite_maximum(counts):
+    # The mean time of failure is exactly half the end, so the gradient at a constant rate is 0.
+    assert "infinity" in one(FailureData.from_counts(counts), "inflection-s").reason
+
+
+def test_a_maximum_on_a_narrow_ridge_is_not_lost_to_the_bound_beside_it():
+    # Far from time 0 and from the end, inflection-s is the logistic distribution. Here ln psi is 560 of 600.
+    times = stats.logistic.ppf((np.arange(90) + 0.5) / 90, 1, 1 / 560)
+    location, scale = stats.logistic.fit(times)
+    fit = one(FailureData.from_times(times, end=100), "inflection-s")
+    assert fit.status == "ok"
+    assert fit.parameters["beta"] == pytest.approx(1 / scale, rel=1e-3)
+    assert math.log(fit.parameters["psi"]) == pytest.approx(location / scale, rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"maxiter": 1}, {"ftol": 1e3}], ids=["gives up", "claims success"])
+def test_a_search_that_stops_early_gives_no_estimate(monkeypatch, options):
+    minimize = optimize.minimize
+    monkeypatch.setattr(
+        optimize, "minimize", lambda *given, **named: minimize(*given, **named | {"options": options})
+    )
+    fit = one(NTDS, "gamma")
+    assert (fit.status, fit.parameters) == ("no-finite-estimate", None)
+    assert "did not converge" in fit.reason
+
+
 def test_one_failure_far_in_the_tail_keeps_its_weight():
     # Its interval has a probability near exp(-1500). Grouped exponential data has a geometric estimate.
     counts = np.zeros(1001)
