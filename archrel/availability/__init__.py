@@ -1,1 +1,1 @@
-"""Event rules, their state space, and its availability."""
+"""Repairable systems: their event rules, the Markov chain that these generate, and its availability."""

@@ -13,11 +13,11 @@ from archrel.arguments import argument
 from archrel.arrays import Floats
 from archrel.availability.check import review_system
 from archrel.availability.minimum import Minimum, search_all, search_until
-from archrel.availability.outages import Cause, causes, lasting_notices, shares, time_before_outage
+from archrel.availability.outages import Cause, causes, long_run_notices, shares, time_before_outage
 from archrel.availability.rewards import Reward, expected_rewards
 from archrel.availability.states import StateSpace, generate
 from archrel.availability.system import System
-from archrel.availability.transient import Curve, availability_at, reliability_at
+from archrel.availability.transient import AvailabilityCurve, availability_at, reliability_at
 from archrel.errors import AccuracyError, InputError
 from archrel.markov.steady_state import long_run
 from archrel.model.shared_arguments import Time, read_times
@@ -25,8 +25,9 @@ from archrel.results import INTERNAL, Records, Result
 from archrel.units import convert
 from archrel.work import progress
 
-SEARCHED_STATES = 2000  # up to here the minimum is sought unasked, as that takes about a second
-_THREADED_STATES = 30_000  # from here R(t) is solved beside A(t); below, threads wait for each other
+SEARCHED_STATES = 2000  # the most states for which A(t)'s minimum is sought unasked, in about a second
+# From this many states, R(t) is solved in a second thread. With fewer, the threads only wait for the GIL.
+_THREADED_STATES = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,8 @@ class Availability(Result):
     parameters: dict[str, float]
     notices: tuple[str, ...]
     model: System = field(metadata=INTERNAL, repr=False)
-    curve: Curve | None = field(metadata=INTERNAL, repr=False)  # on the grid that was searched
+    # A(t) at the times that were searched for its minimum.
+    curve: AvailabilityCurve | None = field(metadata=INTERNAL, repr=False)
 
 
 def analyze_availability(
@@ -115,7 +117,7 @@ def analyze_availability(
     at : float or str, or several, optional
         Times at which to give A(t), R(t) and the accumulated rewards, such as ``"8 h"``.
     horizon : float or str, optional
-        The same at 101 times from 0 to this one.
+        Give those figures at 101 times from 0 to this one.
 
     Returns
     -------
@@ -135,22 +137,25 @@ def analyze_availability(
     space = generate(system)
     notices = review_system(system, space)
     with progress("Solving", 4) as advance:
-        limit = long_run(space.rates, space.start)
-        notices += lasting_notices(space, limit)
+        steady_state = long_run(space.rates, space.start)
+        notices += long_run_notices(space, steady_state)
         advance(1)
-        mttf, stay = time_before_outage(space, notices)
+        mttf, sojourn = time_before_outage(space, notices)
         advance(1)
-        frequency, by_event = causes(system, space, limit, stay, notices)
+        frequency, by_event = causes(system, space, steady_state, sojourn, notices)
         advance(1)
         with ThreadPoolExecutor(1) as pool:  # the sparse products release the GIL
-            surviving = partial(reliability_at, space, limit, times)
-            pending = pool.submit(surviving).result if space.size >= _THREADED_STATES else surviving
-            curve, minimum = _curve_and_minimum(space, limit, times, notices)
-            reliability, unreliability = pending()
+            solve_reliability = partial(reliability_at, space, steady_state, times)
+            get_reliability = (
+                pool.submit(solve_reliability).result if space.size >= _THREADED_STATES else solve_reliability
+            )
+            curve, minimum = _curve_and_minimum(space, steady_state, times, notices)
+            reliability, unreliability = get_reliability()
         advance(1)
-    availability, unavailability = shares(space, limit)
-    asked = curve.at(times) if curve else Curve.empty(space)
-    unit, ending = system.time_unit, float(by_event.columns["downtime_share"].sum())
+    availability, unavailability = shares(space, steady_state)
+    asked = curve.at(times) if curve else AvailabilityCurve.empty(space)
+    # Downtime after a failure that is never repaired belongs to no outage that ends, so the MTTR omits it.
+    unit, repaired = system.time_unit, float(by_event.columns["downtime_share"].sum())
     return Availability(
         states=space.size,
         time_unit=unit,
@@ -159,7 +164,7 @@ def analyze_availability(
         downtime_per_year=convert(unavailability, "y", unit) if unit else None,
         mttf=mttf,
         outage_frequency=frequency,
-        mean_outage_time=unavailability * ending / frequency if frequency and ending > 0 else None,
+        mean_outage_time=unavailability * repaired / frequency if frequency and repaired > 0 else None,
         causes=by_event,
         times=times,
         point_availability=asked.point[:, 0],
@@ -169,7 +174,9 @@ def analyze_availability(
         reliability=reliability,
         unreliability=unreliability,
         minimum=minimum,
-        rewards=expected_rewards(system, space, limit, None if mttf is None else stay, asked.accumulated),
+        rewards=expected_rewards(
+            system, space, steady_state, None if mttf is None else sojourn, asked.accumulated
+        ),
         parameters=dict(system.parameters),
         notices=tuple(notices),
         model=system,
@@ -178,9 +185,9 @@ def analyze_availability(
 
 
 def _curve_and_minimum(
-    space: StateSpace, limit: Floats, times: Floats, notices: list[str]
-) -> tuple[Curve | None, Minimum | None]:
-    """A(t) and its minimum. A search that fails must not cost the figures that were asked for."""
+    space: StateSpace, steady_state: Floats, times: Floats, notices: list[str]
+) -> tuple[AvailabilityCurve | None, Minimum | None]:
+    """A(t) and its minimum. If the search for the minimum fails, A(t) is still given at `times`."""
     if not len(times) and space.size > SEARCHED_STATES:
         notices.append(
             f"With more than {SEARCHED_STATES:,} states, the minimum of A(t) is sought only on request: "
@@ -188,9 +195,9 @@ def _curve_and_minimum(
         )
         return None, None
     try:
-        return search_until(space, limit, times) if len(times) else search_all(space, limit)
+        return search_until(space, steady_state, times) if len(times) else search_all(space, steady_state)
     except AccuracyError as error:
-        curve = availability_at(space, limit, np.unique(times)) if len(times) else None
+        curve = availability_at(space, steady_state, np.unique(times)) if len(times) else None
         notices.append(
             f"The minimum of A(t) is not given: {str(error).rstrip('.')}. Try a shorter {argument('horizon')}."
         )

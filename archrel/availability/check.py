@@ -1,4 +1,4 @@
-"""What can be said of a system without solving it."""
+"""Checks a system without solving it: the size of its state space, and notices of likely mistakes."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from archrel.results import Result
 
 @dataclass(frozen=True)
 class SystemCheck(Result):
+    """What `archrel check` reports for an availability file: its sizes and its notices."""
+
     view = "system_check"
 
     kind: str
@@ -23,14 +25,14 @@ class SystemCheck(Result):
 
 
 def check_system(system: System) -> SystemCheck:
-    """The states are generated, since a rule can be wrong in some of them only."""
+    """Check a system. This generates its states, since a rule can be wrong in only some of them."""
     space = generate(system)
     counts = len(system.state), len(system.events), space.size, int(space.up.sum())
     return SystemCheck("availability", *counts, system.time_unit, tuple(review_system(system, space)))
 
 
 def review_system(system: System, space: StateSpace) -> list[str]:
-    """The notices that every result on a system starts from."""
+    """The notices that every result for a system has: from its file, its states and its 'up' condition."""
     notices = [*system.notices, *space.notices]
     if space.up.all():
         notices.append("'up' holds in every reachable state, so the system never fails.")

@@ -1,4 +1,8 @@
-"""The minimum of A(t): a grid in the logarithm of time, then parabolic interpolation in the deepest dips."""
+"""Finds the minimum of the availability A(t).
+
+A(t) is solved on a grid in the logarithm of time, and parabolic interpolation refines its deepest dips.
+Points are compared by the log odds of being down, so a minimum of A(t) is a maximum of the log odds.
+"""
 
 from __future__ import annotations
 
@@ -8,22 +12,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from archrel.arrays import Floats
-from archrel.availability.outages import shares, within
+from archrel.availability.outages import shares, subchain
 from archrel.availability.states import StateSpace
-from archrel.availability.transient import Curve, availability_at
+from archrel.availability.transient import AvailabilityCurve, availability_at
 from archrel.markov.absorbing import Absorbing
 from archrel.markov.graph import closed_classes, largest_of_each
 
-_FINEST, _COARSEST = 0.03, 0.25  # steps of the grid, in the logarithm of time
-_MOST_STEPS = 2000  # each is a time to solve for; the grid widens to keep within this
-_LEVEL = 3e-7  # relative; points closer than this are within the solvers' error
-_DIPS, _DIP_POINTS = 4, 17  # with a step of an eighth of the grid's, a parabola fits to about _LEVEL
-_SETTLED = 100  # mean times to forget the start, after which its effect is far below _LEVEL
+_FINEST, _COARSEST = 0.03, 0.25  # the usual range of the grid's step, in the logarithm of time
+_MOST_STEPS = 2000  # about the most times in the grid; its step widens to keep within this
+_EQUAL_ODDS = 3e-7  # log odds that differ by less count as equal, as that is within the solvers' error
+# The most dips that are refined, and the points in each. At an eighth of the grid's step, a parabola fits to
+# about _EQUAL_ODDS.
+_DIPS, _DIP_POINTS = 4, 17
+# A search over all time stops after this many settling times, when the start has no visible effect.
+_SETTLED = 100
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """The lowest A(t) up to the time `until`, or ever if that is None. Without a `time` it is the limit."""
+    """The lowest A(t) up to the time `until`, or over all time if that is None.
+
+    `time` is None if A(t) only falls towards its long-run value, which is then the value given.
+    """
 
     time: float | None
     availability: float
@@ -31,32 +41,35 @@ class Minimum:
     until: float | None
 
 
-def search_until(space: StateSpace, limit: Floats, times: Floats) -> tuple[Curve, Minimum]:
+def search_until(space: StateSpace, steady_state: Floats, times: Floats) -> tuple[AvailabilityCurve, Minimum]:
     """The curve on a grid that holds `times`, and its minimum up to the last of them."""
     end = float(times.max())
-    curve = availability_at(space, limit, np.union1d(_grid(space, end), times))
-    time, (up, down) = _lowest(space, limit, curve)
+    curve = availability_at(space, steady_state, np.union1d(_grid(space, end), times))
+    time, (up, down) = _lowest(space, steady_state, curve)
     return curve, Minimum(time, float(up), float(down), end)
 
 
-def search_all(space: StateSpace, limit: Floats) -> tuple[Curve, Minimum]:
+def search_all(space: StateSpace, steady_state: Floats) -> tuple[AvailabilityCurve, Minimum]:
     """The curve until it has settled, and its minimum over all time."""
-    curve = availability_at(space, limit, _grid(space, _SETTLED * _settling_time(space, limit)))
-    time, (up, down) = _lowest(space, limit, curve)
+    curve = availability_at(space, steady_state, _grid(space, _SETTLED * _settling_time(space, steady_state)))
+    time, (up, down) = _lowest(space, steady_state, curve)
     if 0 < time == curve.times[-1]:
-        return curve, Minimum(None, *shares(space, limit), None)
+        return curve, Minimum(None, *shares(space, steady_state), None)
     return curve, Minimum(time, float(up), float(down), None)
 
 
-def _settling_time(space: StateSpace, limit: Floats) -> float:
-    """The longest mean time to reach the likeliest state of a closed class."""
+def _settling_time(space: StateSpace, steady_state: Floats) -> float:
+    """Roughly how long the chain takes to forget its start.
+
+    It is the longest mean time, from any state, to reach the likeliest state of a closed class.
+    """
     label, closed = closed_classes(space.rates)
-    anchors = np.zeros(space.size, dtype=bool)
-    anchors[largest_of_each(limit, label)[closed]] = True
-    if anchors.all():
+    likeliest = np.zeros(space.size, dtype=bool)
+    likeliest[largest_of_each(steady_state, label)[closed]] = True
+    if likeliest.all():
         return 0.0
-    away = Absorbing(*within(space, ~anchors)).values(np.ones(int((~anchors).sum())))
-    return min(float(away.max()), 1e300)
+    hitting_times = Absorbing(*subchain(space, ~likeliest)).values(np.ones(int((~likeliest).sum())))
+    return min(float(hitting_times.max()), 1e300)
 
 
 def _grid(space: StateSpace, end: float) -> Floats:
@@ -66,40 +79,42 @@ def _grid(space: StateSpace, end: float) -> Floats:
     """
     if end == 0 or space.size == 1:
         return np.zeros(1)
-    pace = float(space.rates.sum(axis=1).max())
+    fastest_rate = float(space.rates.sum(axis=1).max())
     times = [end, end * (1 - 1e-3)]
-    least = max((math.log(end) + math.log(pace)) / _MOST_STEPS, _FINEST)
-    while (jumps := times[-1] * pace) > 0.05:
+    least = max((math.log(end) + math.log(fastest_rate)) / _MOST_STEPS, _FINEST)
+    while (jumps := times[-1] * fastest_rate) > 0.05:
         step = max(least, min(_COARSEST, 0.5 / math.sqrt(min(jumps, space.size))))
         times.append(times[-1] * math.exp(-step))
     return np.array([0.0, *reversed(times)])
 
 
-def _lowest(space: StateSpace, limit: Floats, curve: Curve) -> tuple[float, Floats]:
+def _lowest(space: StateSpace, steady_state: Floats, curve: AvailabilityCurve) -> tuple[float, Floats]:
     """The time of the minimum, and the chances of up and down then."""
     times, odds = curve.times, curve.log_odds
     if not space.up[0] or not curve.point[:, 1].any():
         return 0.0, curve.point[0]
     before, middle, after = odds[:-2], odds[1:-1], odds[2:]
-    # Between grid points a dip can go deeper, but hardly by more than the drop to its neighbours.
-    reach = 2 * middle - np.minimum(before, after)
-    dips = np.flatnonzero((middle >= before) & (middle >= after) & (reach >= odds.max()))
-    dips = dips[reach[dips] > odds[-1] + _LEVEL]
+    # Between grid points a dip can go deeper, but hardly by more than it differs from its neighbours.
+    deepest_possible = 2 * middle - np.minimum(before, after)
+    dips = np.flatnonzero((middle >= before) & (middle >= after) & (deepest_possible >= odds.max()))
+    dips = dips[deepest_possible[dips] > odds[-1] + _EQUAL_ODDS]
     if len(dips):
         dips = dips[np.argsort(-middle[dips])[:_DIPS]]
         near = availability_at(
-            space, limit, np.unique(np.linspace(times[dips], times[dips + 2], _DIP_POINTS))
+            space, steady_state, np.unique(np.linspace(times[dips], times[dips + 2], _DIP_POINTS))
         )
-        best = availability_at(space, limit, np.unique([_vertex(near), near.times[near.log_odds.argmax()]]))
-        if best.log_odds.max() > odds[-1] + _LEVEL:
+        best = availability_at(
+            space, steady_state, np.unique([_vertex(near), near.times[near.log_odds.argmax()]])
+        )
+        if best.log_odds.max() > odds[-1] + _EQUAL_ODDS:
             return float(best.times[best.log_odds.argmax()]), best.point[best.log_odds.argmax()]
     return float(times[-1]), curve.point[-1]
 
 
-def _vertex(curve: Curve) -> float:
-    """The top of the parabola through the deepest point and its neighbours."""
-    place = int(np.clip(curve.log_odds.argmax(), 1, len(curve.times) - 2))
-    times, odds = curve.times[place - 1 : place + 2], curve.log_odds[place - 1 : place + 2]
+def _vertex(curve: AvailabilityCurve) -> float:
+    """The time at the vertex of the parabola through the highest log odds and its two neighbours."""
+    index = int(np.clip(curve.log_odds.argmax(), 1, len(curve.times) - 2))
+    times, odds = curve.times[index - 1 : index + 2], curve.log_odds[index - 1 : index + 2]
     slopes, middles = np.diff(odds) / np.diff(times), (times[:-1] + times[1:]) / 2
     if not slopes[0] > 0 > slopes[1]:
         return float(times[1])

@@ -31,12 +31,16 @@ class Reward:
 
 
 def expected_rewards(
-    system: System, space: StateSpace, limit: Floats, stay: Floats | None, accumulated: Floats
+    system: System, space: StateSpace, steady_state: Floats, sojourn: Floats | None, accumulated: Floats
 ) -> dict[str, Reward]:
-    """`limit` is the steady state, `stay` the time in each state before the first outage, if that is finite."""
+    """The expected values of each of the system's rewards.
+
+    `sojourn` is the mean time in each state before the first outage, or None if the MTTF is not finite.
+    `accumulated` has a row for each time asked for and a column for each reward.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
-        totals = np.full(len(system.rewards), np.nan) if stay is None else stay @ space.rewards
-    rows = zip(system.rewards, limit @ space.rewards, totals, accumulated.T, strict=True)
+        totals = np.full(len(system.rewards), np.nan) if sojourn is None else sojourn @ space.rewards
+    rows = zip(system.rewards, steady_state @ space.rewards, totals, accumulated.T, strict=True)
     return {
         name: Reward(float(mean), float(total) if np.isfinite(total) else None, curve)
         for name, mean, total, curve in rows

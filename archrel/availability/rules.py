@@ -15,25 +15,32 @@ from archrel.expressions.bound import operate
 from archrel.expressions.syntax import COMPARISONS
 
 LOGIC = ("and", "or", "not")
+# These operators give a whole number if their arguments are whole.
 KEEP_WHOLE = ("+", "-", "*", "neg", "abs", "min", "max")
+# These give a whole number for any defined arguments; a condition counts as 0 or 1.
 MAKE_WHOLE = ("floor", "ceil", *COMPARISONS, *LOGIC)
-ROUNDING = 2e-15  # relative: what a few floating-point operations can add up to
+ROUNDING = 2e-15  # the relative error of a few floating-point operations; closer numbers count as equal
 
+# One step of a postfix program: a constant, a variable's name, or a function and its number of arguments.
 _Step = float | str | tuple[Callable[[list[Any]], Any], int]
 
 
 @dataclass(frozen=True)
 class Rule:
-    """`text` as the user wrote it on `line`, and `bound` with its parameters and units worked out."""
+    """One expression of an availability file, such as a guard, a rate or a new value.
+
+    `text` is what the user wrote on `line`. `bound` is its parsed form, with parameters and units resolved.
+    """
 
     text: str
     bound: BoundExpression
     line: int | None = None
 
     def __call__(self, variables: Mapping[str, Floats]) -> Any:
-        """The value in each state, or one value if it has no variable. Undefined is NaN, and a test is Boolean.
+        """The value in each state, or a single value if the rule has no variable.
 
-        Unlike plain floating point, `0.1 * 3 <= 0.3` holds, and a test of 0/0 is undefined, not false.
+        An undefined value is NaN, and a condition gives Booleans, or 0 and 1. Unlike in plain floating point,
+        `0.1 * 3 <= 0.3` holds, and a comparison with 0/0 is undefined, not false.
         The caller silences NumPy's warnings.
         """
         stack: list[Any] = []
@@ -62,6 +69,7 @@ class Rule:
 
     @cached_property
     def _compiled(self) -> tuple[list[_Step], bool]:
+        """The postfix program, and whether it is `whole`. Operators on whole numbers skip the tolerance."""
         steps: list[_Step] = []
         whole: list[bool] = []
         for step in self.bound.program:
@@ -77,7 +85,7 @@ class Rule:
 
 
 def operate_with_tolerance(operator: str, arguments: list[Any]) -> Any:
-    """One operator, for which numbers that differ by rounding alone are equal, and a test of NaN is NaN."""
+    """Apply one operator. Numbers that differ by rounding alone are equal, and comparing NaN gives NaN."""
     first, last = arguments[0], arguments[-1]
     if operator in ("floor", "ceil"):
         return operate(operator, [_snapped(first, np.rint(first, dtype=float))])
@@ -88,7 +96,7 @@ def operate_with_tolerance(operator: str, arguments: list[Any]) -> Any:
     undefined = np.isnan(first) | np.isnan(last)
     if operator in COMPARISONS:
         arguments = [_snapped(first, last), last]
-    elif operator == "and":  # one side can settle it, which is how `x > 0 and y / x < 2` is meant
+    elif operator == "and":  # a false side makes it false even if the other is NaN: `x > 0 and y / x < 2`
         undefined &= (first != 0) & (last != 0)
     elif operator == "or":
         undefined &= ~(np.abs(first) > 0) & ~(np.abs(last) > 0)
@@ -96,6 +104,6 @@ def operate_with_tolerance(operator: str, arguments: list[Any]) -> Any:
 
 
 def _snapped(value: Any, target: Any) -> Any:
-    """`target` where `value` differs from it by rounding alone."""
+    """`value`, replaced by `target` wherever the two differ by rounding alone."""
     gap = np.abs(np.subtract(value, target, dtype=float))
     return np.where(gap < ROUNDING * np.abs(target, dtype=float), target, value)

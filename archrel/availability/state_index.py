@@ -1,4 +1,4 @@
-"""The number of each state: a hash table with linear probing that takes a whole batch in each call.
+"""Gives each state a number, using a hash table with linear probing that takes a whole batch in each call.
 
 A state is a row of the narrowest integers that hold its values, padded to whole 64-bit words, so that most
 states are hashed and compared in one or two operations.
@@ -13,7 +13,8 @@ import numpy as np
 
 from archrel.arrays import Ints
 
-# A batch takes as many passes as its longest probe, so the table is kept nearly empty while that is cheap.
+# A batch takes as many passes as its longest probe, so the table is kept nearly empty. From _LARGE states on,
+# it has fewer slots for each state, to save memory.
 _SLOTS_PER_STATE, _SLOTS_PER_STATE_IF_LARGE, _LARGE = 8, 3, 2**19
 
 
@@ -23,7 +24,7 @@ def integer_type(largest: int) -> np.dtype[Any]:
 
 
 def padded(rows: Ints, variables: int, dtype: np.dtype[Any]) -> Ints:
-    """The first `variables` columns as `dtype`, and zeros up to a whole word."""
+    """The first `variables` columns of `rows` as `dtype`, padded with zeros to whole 64-bit words."""
     per_word = 8 // dtype.itemsize
     width = -(-variables // per_word) * per_word
     if rows.dtype == dtype and rows.shape[1] == width:
@@ -34,7 +35,10 @@ def padded(rows: Ints, variables: int, dtype: np.dtype[Any]) -> Ints:
 
 
 class StateIndex:
-    """Rows are compared in full, so two states are never taken for one."""
+    """The states seen so far, numbered from 0.
+
+    Rows are compared in full, so a collision of hashes never merges two states.
+    """
 
     def __init__(self, variables: int) -> None:
         self.count, self._variables = 0, variables
@@ -51,46 +55,55 @@ class StateIndex:
         return self.rows[:, : self._variables].astype(np.int32)
 
     def add(self, rows: Ints) -> tuple[Ints, Ints]:
-        """Each row's number, and the places in `rows` of the new states, in the order of their numbers."""
+        """Number the states in `rows` that are new.
+
+        Returns the number of every row, and the indices in `rows` of the new states, in the order of their
+        numbers.
+        """
         first, end = self.count, self.count + len(rows)
         if end >= len(self._rows) or rows.itemsize > self._rows.itemsize:
             self._rebuild(end, np.promote_types(rows.dtype, self._rows.dtype))
         # Each row gets a provisional number, and those that claim a free slot are then renumbered.
         self._rows[first:end] = rows = padded(rows, self._variables, self._rows.dtype)
-        own = np.arange(first, end, dtype=np.int32)
-        numbers, slots = self._probe(own, rows.view(np.uint64))
-        (new,) = (numbers == own).nonzero()
+        row_numbers = np.arange(first, end, dtype=np.int32)
+        numbers, slots = self._probe(row_numbers, rows.view(np.uint64))
+        (new,) = (numbers == row_numbers).nonzero()
         self.count += len(new)
-        self._table[slots.take(new)] = own[: len(new)]
+        self._table[slots.take(new)] = row_numbers[: len(new)]
         self._rows[first : self.count] = rows.take(new, axis=0)
         return self._table.take(slots), new
 
     def _rebuild(self, least: int, dtype: np.dtype[Any]) -> None:
-        spread = _SLOTS_PER_STATE if least < _LARGE else _SLOTS_PER_STATE_IF_LARGE
+        """Make room for at least `least` states of `dtype`, and hash the known states again."""
+        slots_per_state = _SLOTS_PER_STATE if least < _LARGE else _SLOTS_PER_STATE_IF_LARGE
         # A small table grows fourfold, which halves the work of filling it again.
-        bits = max(14, (least * spread).bit_length() + (least < _LARGE // 4))
+        bits = max(14, (least * slots_per_state).bit_length() + (least < _LARGE // 4))
         known = padded(self.rows, self._variables, dtype)
-        self._rows = np.empty((2**bits // spread + 1, known.shape[1]), dtype)
+        self._rows = np.empty((2**bits // slots_per_state + 1, known.shape[1]), dtype)
         self._rows[: self.count] = known
         self._table, self._shift = np.full(2**bits, -1, np.int32), np.uint64(64 - bits)
         for first in range(0, self.count, 2**15):
             part = known[first : first + 2**15].view(np.uint64)
             self._probe(np.arange(first, first + len(part), dtype=np.int32), part)
 
-    def _probe(self, own: Ints, words: Ints) -> tuple[Ints, Ints]:
-        """For stored rows with the numbers `own`, the slot of each and the number that the slot holds."""
+    def _probe(self, row_numbers: Ints, words: Ints) -> tuple[Ints, Ints]:
+        """Find or claim a slot for each of the stored rows `words`, whose numbers are `row_numbers`.
+
+        Returns the number in each row's slot, and the slot. The number is the row's own if it claimed the
+        slot, and otherwise that of an equal row.
+        """
         table, stored = self._table, self._rows.view(np.uint64)
         # Multiplicative hashing. The shift lets a word's high bytes reach more than the top of the product.
         slots = (((words ^ (words >> 29)) @ self._weights[: words.shape[1]]) >> self._shift).view(np.int64)
-        numbers, slot = np.empty_like(own), slots
+        numbers, slot = np.empty_like(row_numbers), slots
         pending: Ints | slice = slice(None)
         while True:
             (free,) = (table.take(slot) < 0).nonzero()
-            table[slot.take(free)] = own.take(free)  # of several that claim one slot, one wins
-            numbers[pending] = held = table.take(slot)
-            (other,) = reduce(np.logical_or, (stored.take(held, axis=0) != words).T).nonzero()
-            if not len(other):
+            table[slot.take(free)] = row_numbers.take(free)  # of several that claim one slot, one wins
+            numbers[pending] = occupants = table.take(slot)
+            (collided,) = reduce(np.logical_or, (stored.take(occupants, axis=0) != words).T).nonzero()
+            if not len(collided):
                 return numbers, slots
-            pending = other if isinstance(pending, slice) else pending.take(other)
-            own, words = own.take(other), words.take(other, axis=0)
-            slots[pending] = slot = (slot.take(other) + 1) & (len(table) - 1)
+            pending = collided if isinstance(pending, slice) else pending.take(collided)
+            row_numbers, words = row_numbers.take(collided), words.take(collided, axis=0)
+            slots[pending] = slot = (slot.take(collided) + 1) & (len(table) - 1)

@@ -17,24 +17,32 @@ from archrel.availability.transitions import Batch, Updates
 from archrel.errors import InputError, listing, quote
 from archrel.work import progress
 
-# Within these the space and its solves take a few gigabytes, and a refusal comes within a minute or so.
+# Within these limits a state space and its solves take a few gigabytes, and a system that exceeds them is
+# refused within a minute or so.
 MAX_STATES = 5_000_000
 MAX_TRANSITIONS = 100_000_000
-MAX_VALUES = 200_000_000  # states times variables
-MAX_ROUNDS = 100_000
+MAX_VALUES = 200_000_000  # the limit on states times variables
+MAX_ROUNDS = 100_000  # the limit on rounds of the search, each of which expands one batch of states
 
-_BATCH_STATES, _BATCH_VALUES = 2**13, 2**24  # so that a batch's arrays stay in the cache
-# Rounds between two attempts to look ahead. An attempt costs a few rounds, so the pause doubles when one fails.
+# The limits on a batch's states, and on its states times variables times outcomes. They keep its arrays small
+# enough for the cache.
+_BATCH_STATES, _BATCH_VALUES = 2**13, 2**24
+# The fewest and the most rounds between two calls of `_look_ahead`. A call costs as much as a few rounds, so
+# the pause doubles when one gains little.
 _PAUSE, _LONGEST_PAUSE = 12, 768
-_TREND = 4  # a variable that has moved less shows no trend
-_WINDOWS = (8192, 2048, 512, 128, 32, 12, 6)  # lengths of path in which to look for a period
+_TREND = 4  # `_furthest` prefers variables that have moved at least this far from their initial values
+_WINDOWS = (8192, 2048, 512, 128, 32, 12, 6)  # how many of a path's last steps are searched for a period
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """State 0 is the initial one. A transition is one outcome of one event, and leads to another state."""
+    """The reachable states of a system, and the transitions between them. State 0 is the initial one.
+
+    A transition is one outcome of one event, and leads to a different state. `source`, `target`, `event` and
+    `rate` have one entry for each transition.
+    """
 
     states: Ints  # a row of the variables' values for each state
     up: Bools
@@ -51,6 +59,7 @@ class StateSpace:
 
     @property
     def start(self) -> Floats:
+        """The initial distribution, which has all its probability in state 0."""
         return np.eye(1, self.size).ravel()
 
     @cached_property
@@ -60,24 +69,27 @@ class StateSpace:
 
 
 def generate(system: System) -> StateSpace:
-    """Raises InputError where a rule gives an impossible value in a reachable state, or past the limits."""
+    """Generate the reachable states of a system, and their transitions.
+
+    Raises InputError if a rule gives an impossible value in a reachable state, or if a limit is exceeded.
+    """
     return _Search(system).run()
 
 
 class _Search:
-    """The states that are numbered but not yet expanded are the frontier."""
+    """One breadth-first search. Its frontier is the states that are numbered but not yet expanded."""
 
     def __init__(self, system: System) -> None:
         self.system, self.updates, variables = system, Updates(system), len(system.state)
         self.index = StateIndex(variables)
         self.parents = np.zeros(1, dtype=np.int32)  # the state from which each was first reached
-        self.attempts = 0
-        self.most = min(MAX_STATES, MAX_VALUES // variables)
+        self.attempts = 0  # the number of times that the search has looked ahead
+        self.max_states = min(MAX_STATES, MAX_VALUES // variables)
         self.batch = max(64, min(_BATCH_STATES, _BATCH_VALUES // (variables * max(1, len(self.updates.all)))))
         self._add(np.array([list(system.state.values())]))
 
     def run(self) -> StateSpace:
-        parts, done, count, pause, due = [], 0, 0, _PAUSE, _PAUSE
+        parts, done, count, pause, next_look_ahead = [], 0, 0, _PAUSE, _PAUSE
         with progress("Generating states") as advance:
             while done < self.index.count:
                 stop = min(done + self.batch, self.index.count)
@@ -90,11 +102,11 @@ class _Search:
                     self._refuse(
                         f"{MAX_ROUNDS:,} events in a row, in no regular pattern, on the way to a state"
                     )
-                if len(parts) == due and done < self.index.count:
+                if len(parts) == next_look_ahead and done < self.index.count:
                     gained = self._look_ahead(self._furthest(done))
                     pause = _PAUSE if gained > _PAUSE else min(2 * pause, _LONGEST_PAUSE)
-                    due += pause
-        up, rewards = self._labels()
+                    next_look_ahead += pause
+        up, rewards = self._up_and_rewards()
         source, target, event, rate = map(np.concatenate, zip(*parts, strict=True))
         _log.info(
             "Generated %s states and %s transitions in %s rounds",
@@ -106,17 +118,18 @@ class _Search:
         return StateSpace(self.index.states, up, rewards, source, target, event, rate, tuple(notices))
 
     def _expand(self, first: int, stop: int) -> tuple[Ints, Ints, Ints, Floats]:
+        """The source, target, event and rate of each transition out of the states `first` to `stop` - 1."""
         batch = Batch(self.updates, self.index.rows[first:stop])
-        found = batch.transitions()
+        transitions = batch.transitions()
         batch.check()
-        source = found.source.astype(np.int32) + first
-        target, new = self.index.add(found.successor)
-        self._record(source.take(new))
-        if (real := source != target).all():
-            return source, target, found.event, found.rate
-        return source[real], target[real], found.event[real], found.rate[real]
+        source = transitions.source.astype(np.int32) + first
+        target, new = self.index.add(transitions.successor)
+        self._record_parents(source.take(new))
+        if (moves := source != target).all():
+            return source, target, transitions.event, transitions.rate
+        return source[moves], target[moves], transitions.event[moves], transitions.rate[moves]
 
-    def _labels(self) -> tuple[Bools, Floats]:
+    def _up_and_rewards(self) -> tuple[Bools, Floats]:
         """Whether each state is up, and its rewards."""
         up, rewards = [], []
         for first in range(0, self.index.count, self.batch):
@@ -130,19 +143,20 @@ class _Search:
         return self.index.add(states.astype(integer_type(int(np.abs(states).max()))))
 
     def _values(self, numbers: list[int] | slice) -> Ints:
+        """The variables' values in the states with these numbers."""
         return self.index.rows[numbers, : len(self.system.state)].astype(np.int64)
 
-    def _record(self, parents: Ints) -> None:
-        """Note where the states just numbered came from."""
+    def _record_parents(self, parents: Ints) -> None:
+        """Store the parents of the states that were just numbered, and check the limit on states."""
         count = self.index.count
-        if count > self.most:
-            self._refuse(f"{self.most:,} states")
+        if count > self.max_states:
+            self._refuse(f"{self.max_states:,} states")
         if count > len(self.parents):
             self.parents = np.resize(self.parents, 2 * count)
         self.parents[count - len(parents) : count] = parents
 
     def _furthest(self, first: int) -> int:
-        """The state of the frontier that is furthest from the start in one variable. The variables take turns."""
+        """The frontier state furthest from the start in one variable. Each call tries the next variable."""
         newest = max(first, self.index.count - self.batch)
         distance = np.abs(self._values(slice(newest, None)) - self._values([0]))
         furthest = distance.max(axis=0)
@@ -151,24 +165,25 @@ class _Search:
         return newest + int(distance[:, far[self.attempts % len(far)]].argmax())
 
     def _look_ahead(self, last: int) -> int:
-        """Follow the pattern of the path to a state for as long as it holds. Gives the states gained.
+        """Continue the repeating pattern of the path to the state `last`. Returns the number of new states.
 
-        In a long, thin space a frontier is a state or two, and a round for each would take minutes. Here
-        the path is extrapolated, many steps at once, and a step counts only if an event makes it.
+        In a long, thin space, such as a queue's, a frontier is a state or two, and a round for each would
+        take minutes. Here the path is extrapolated by many steps at once, and is kept up to the first step
+        that no event makes.
         """
         before, steps, length = self.index.count, self._period(last), 256
         while steps is not None:
             ahead = np.tile(steps, (max(1, min(length, self.batch) // len(steps)), 1))
             path = np.cumsum(np.vstack([self._values([last]), ahead]), axis=0)
             path = path.clip(-MAX_VALUE - 1, MAX_VALUE + 1).astype(np.int32)
-            found = Batch(self.updates, path[:-1]).transitions()
+            moves = Batch(self.updates, path[:-1]).transitions()
             made = np.zeros(len(path), dtype=bool)
             made[
-                found.source[(found.successor[:, : path.shape[1]] == path[found.source + 1]).all(axis=1)]
+                moves.source[(moves.successor[:, : path.shape[1]] == path[moves.source + 1]).all(axis=1)]
             ] = True
             reached = int(made.argmin())
             numbers, new = self._add(path[: reached + 1])
-            self._record(numbers[new - 1])
+            self._record_parents(numbers[new - 1])
             if reached < len(ahead) or not len(new):
                 break
             last, length = int(numbers[-1]), 4 * length
@@ -180,7 +195,7 @@ class _Search:
         while path[-1] and len(path) <= _WINDOWS[0]:
             path.append(self.parents.item(path[-1]))
         steps = -np.diff(self._values(path), axis=0)
-        # As text, the newest step first, so that `find` does the matching.
+        # Each distinct step becomes a letter, with the newest first, so that `str.find` can find the period.
         letters: dict[bytes, str] = {}
         text = "".join(letters.setdefault(step.tobytes(), chr(len(letters))) for step in steps)
         for window in _WINDOWS:
@@ -189,23 +204,26 @@ class _Search:
         return None
 
     def _refuse(self, limit: str) -> NoReturn:
-        """Blame the variable that the later states took furthest beyond the earlier ones."""
+        """Raise the error for an exceeded limit.
+
+        It names the variable whose range grew most after the first eighth of the states.
+        """
         states, system = self.index.states, self.system
         early = states[: len(states) // 8 + 1]
         low, high = states.min(axis=0).astype(np.int64), states.max(axis=0).astype(np.int64)
         fall, rise = early.min(axis=0) - low, high - early.max(axis=0)
         growth = fall + rise
-        place = int((growth if growth.any() else high - low).argmax())
-        name, opening = list(system.state)[place], f"the system has more than {limit}, which is the limit."
+        worst = int((growth if growth.any() else high - low).argmax())
+        name, opening = list(system.state)[worst], f"the system has more than {limit}, which is the limit."
         if growth.any():
             message = (
-                f"{opening} The variable {quote(name)} keeps growing{'' if rise[place] else ' downwards'}: it has "
-                f"run from {low[place]:,} to {high[place]:,}. Bound it in the 'when' of each event that changes "
+                f"{opening} The variable {quote(name)} keeps growing{'' if rise[worst] else ' downwards'}: it has "
+                f"run from {low[worst]:,} to {high[worst]:,}. Bound it in the 'when' of each event that changes "
                 "it, or make the system smaller."
             )
         else:
             message = (
-                f"{opening} No variable keeps growing (the widest, {quote(name)}, runs from {low[place]:,} to "
-                f"{high[place]:,}), but their combinations are too many. Count like units in one variable."
+                f"{opening} No variable keeps growing (the widest, {quote(name)}, runs from {low[worst]:,} to "
+                f"{high[worst]:,}), but their combinations are too many. Count like units in one variable."
             )
         raise InputError(message, system.file, system.declared[name].line)

@@ -9,19 +9,23 @@ from archrel.availability.rules import Rule
 from archrel.errors import InputError, quote, suggest
 from archrel.model.times import read_time
 
-MAX_VALUE = 1_000_000_000  # of a variable, either way
+MAX_VALUE = 1_000_000_000  # the limit on the absolute value of a variable
 
 
 @dataclass(frozen=True)
 class Outcome:
-    probability: Rule | None  # None for an event's only `then`
-    then: Mapping[str, Rule]
+    """One possible result of an event."""
+
+    probability: Rule | None  # None if the event has a single `then` in place of a list of outcomes
+    then: Mapping[str, Rule]  # the new value of each variable that it sets
 
 
 @dataclass(frozen=True)
 class Event:
+    """Something that happens at `rate` in the states where `when` holds, and then has one of its outcomes."""
+
     name: str
-    when: Rule | None  # None: in every state
+    when: Rule | None  # None if the event can happen in every state
     rate: Rule
     outcomes: tuple[Outcome, ...]
     line: int | None = None
@@ -52,19 +56,20 @@ class System:
     """
 
     state: Mapping[str, int]  # each variable's initial value
-    declared: Mapping[str, Rule]  # the same, as it was written
+    declared: Mapping[str, Rule]  # each variable's initial value, as the file wrote it
     events: tuple[Event, ...]
     up: Rule
     name: str | None = None
     time_unit: str | None = None
-    unit_assumed: bool = False  # every rate came with a unit, and the user named none for bare ones
+    unit_assumed: bool = False  # True if the user named no time unit, as every rate came with its own
     notices: tuple[str, ...] = ()
     parameters: Mapping[str, float] = field(default_factory=dict)
-    # Each parameter as text that refers to no other file.
+    # Each parameter's definition as text, for export. A value taken from another file is written as a number.
     definitions: Mapping[str, str] = field(default_factory=dict)
     file: str | None = None
+    # Reads the system again with other values for some parameters.
     rebuild: Callable[[Mapping[str, float | str]], System] | None = None
-    rewards: Mapping[str, Rule] = field(default_factory=dict)  # each per unit of time
+    rewards: Mapping[str, Rule] = field(default_factory=dict)  # what each reward earns per unit of time
 
     def with_parameters(self, parameters: Mapping[str, float | str]) -> System:
         """The system read again with other values for some parameters.
@@ -94,7 +99,7 @@ class System:
         return read_time(time, self.time_unit, self.unit_assumed, name)
 
     def label(self, values: Iterable[float]) -> str:
-        """A state as `working=2, job=0`."""
+        """The text that names a state, such as `working=2, job=0`."""
         return ", ".join(f"{name}={int(value)}" for name, value in zip(self.state, values, strict=True))
 
     def __repr__(self) -> str:

@@ -13,51 +13,53 @@ from archrel.availability.state_index import integer_type, padded
 from archrel.availability.system import MAX_VALUE, Event, System
 from archrel.errors import Fault, InputError, quote
 
-MAX_RATE = 1e150  # also of a reward: the product of two such numbers is still finite
-# Far above rounding, and far below a slip such as 0.333 for a third.
+MAX_RATE = 1e150  # the limit on a rate or a reward, so that the product of two is still finite
+# How far a sum of probabilities may be from 1, and a new value from a whole number. This is far above
+# rounding, and far below a slip such as 0.333 for a third.
 _SUM_TOLERANCE = _WHOLE_TOLERANCE = 1e-9
 _UNDEFINED = "Look for a division by zero, or a root or logarithm of a negative number"
 
 
 class Transitions(NamedTuple):
-    """One entry for each outcome of each event that can happen."""
+    """The transitions out of a batch: one entry for each state and each outcome that can happen in it."""
 
-    source: Ints  # the place in the batch
+    source: Ints  # the state's index in the batch
     event: Ints
     rate: Floats
-    successor: Ints  # a row of values, padded as in `StateIndex`
+    successor: Ints  # the next state, as a row of values padded as in `StateIndex`
 
 
 class Updates:
-    """The outcomes of all events, numbered in order.
+    """How each outcome of each event changes the variables. All outcomes are numbered in one sequence.
 
-    Nearly every update is `x: x + c` or `x: c`. Those of all outcomes are made together, as
-    `(state & keep) + add` with a row of each table for each outcome.
+    Nearly every update is `x: x + c` or `x: c`. Those of all outcomes are applied together, as
+    `(state & keep) + add`. The tables `keep` and `add` have a row for each outcome and a column for each
+    variable. An entry of `keep` is -1 (all bits set) to keep the old value, and 0 to discard it.
     """
 
     def __init__(self, system: System) -> None:
-        self.system, self.place = system, {name: place for place, name in enumerate(system.state)}
+        self.system, self.column_of = system, {name: index for index, name in enumerate(system.state)}
         counts = [len(event.outcomes) for event in system.events]
         self.first = np.cumsum([0, *counts]).tolist()  # the number of each event's first outcome
         self.event = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         self.all = [outcome.then for event in system.events for outcome in event.outcomes]
-        self.others: list[dict[str, Rule]] = [{} for _ in self.all]  # those that are not in the tables
+        self.others: list[dict[str, Rule]] = [{} for _ in self.all]  # the updates that do not fit the tables
         keep, add = (
-            np.full((len(self.all), len(self.place)), -1),
-            np.zeros((len(self.all), len(self.place)), int),
+            np.full((len(self.all), len(self.column_of)), -1),
+            np.zeros((len(self.all), len(self.column_of)), int),
         )
         for number, then in enumerate(self.all):
             for name, rule in then.items():
                 if (affine := _affine(name, rule)) is None:
                     self.others[number][name] = rule
                 else:
-                    keep[number, self.place[name]], add[number, self.place[name]] = affine
+                    keep[number, self.column_of[name]], add[number, self.column_of[name]] = affine
         self.largest_step = int(np.abs(add).max(initial=0))
         self.tables = {
-            dtype: (padded(keep, len(self.place), dtype), padded(add, len(self.place), dtype))
+            dtype: (padded(keep, len(self.column_of), dtype), padded(add, len(self.column_of), dtype))
             for dtype in map(np.dtype, (np.int8, np.int16, np.int32))
         }
-        self.shares = [_constant_shares(event) for event in system.events]
+        self.probabilities = [_constant_probabilities(event) for event in system.events]
 
 
 def _affine(name: str, rule: Rule) -> tuple[int, int] | None:
@@ -72,23 +74,29 @@ def _affine(name: str, rule: Rule) -> tuple[int, int] | None:
     return (keep, int(constant)) if constant.is_integer() and abs(constant) <= MAX_VALUE else None
 
 
-def _constant_shares(event: Event) -> list[float] | None:
+def _constant_probabilities(event: Event) -> list[float] | None:
     """The probabilities of the outcomes, if they are valid and the same in every state."""
-    shares = [outcome.probability.constant if outcome.probability else 1.0 for outcome in event.outcomes]
-    valid = [share for share in shares if share is not None and 0 <= share <= 1]
-    return valid if len(valid) == len(shares) and abs(sum(valid) - 1) <= _SUM_TOLERANCE else None
+    probabilities = [
+        outcome.probability.constant if outcome.probability else 1.0 for outcome in event.outcomes
+    ]
+    valid = [
+        probability for probability in probabilities if probability is not None and 0 <= probability <= 1
+    ]
+    return valid if len(valid) == len(probabilities) and abs(sum(valid) - 1) <= _SUM_TOLERANCE else None
 
 
 class Batch:
-    """Some states, one a row. A rule is evaluated only where it applies, so a guard protects its rate.
+    """Evaluates a system's rules in many states at once. `states` has one state in each row.
 
-    Where a rule gives an impossible value the transition is left out, and `check` names the first such state.
+    A rate is evaluated only in the states where its event's guard holds, so `x > 0` protects `1 / x`. Where a
+    rule gives an impossible value, the transition is left out, and `check` raises an error that names the
+    first such state. Throughout, `source` holds indices of states in the batch.
     """
 
     def __init__(self, updates: Updates, states: Ints) -> None:
         self._updates, self._system, self._states = updates, updates.system, states
-        columns = np.ascontiguousarray(states.T[: len(updates.place)], dtype=np.float64)
-        self._columns = dict(zip(updates.place, columns, strict=True))
+        columns = np.ascontiguousarray(states.T[: len(updates.column_of)], dtype=np.float64)
+        self._columns = dict(zip(updates.column_of, columns, strict=True))
         self._everywhere = np.arange(len(states))
         self._faults: list[Fault] = []
 
@@ -102,7 +110,7 @@ class Batch:
 
     @np.errstate(all="ignore")
     def rewards(self) -> Floats:
-        """A column for each reward."""
+        """The rewards, with a row for each state and a column for each reward."""
         values = np.empty((len(self._system.rewards), len(self._states)))
         for row, (name, rule) in zip(values, self._system.rewards.items(), strict=True):
             row[:] = self._value(rule, self._everywhere)
@@ -126,12 +134,14 @@ class Batch:
         outcome = np.array([part[0] for part in parts], np.intp).repeat([len(part[1]) for part in parts])
         source = np.concatenate([self._everywhere[:0], *(part[1] for part in parts)])
         rate, stop = np.empty(len(source)), 0
-        for _, some, value in parts:
-            stop += len(some)
-            rate[stop - len(some) : stop] = value
+        for _, sources, value in parts:
+            stop += len(sources)
+            rate[stop - len(sources) : stop] = value
         successor, bad = self._successors(parts, source, outcome)
-        found = Transitions(source, self._updates.event.take(outcome), rate, successor)
-        return Transitions._make(np.delete(array, bad, axis=0) for array in found) if bad else found
+        transitions = Transitions(source, self._updates.event.take(outcome), rate, successor)
+        return (
+            Transitions._make(np.delete(array, bad, axis=0) for array in transitions) if bad else transitions
+        )
 
     def _value(self, rule: Rule, source: Ints) -> Any:
         if rule.constant is not None:
@@ -141,6 +151,7 @@ class Batch:
         return rule({name: self._columns[name].take(source) for name in rule.variables})
 
     def _holds(self, rule: Rule, where: str) -> Bools:
+        """Whether a condition holds in each state. `where` is its key in the file, for messages."""
         values = self._value(rule, self._everywhere)
         if values.dtype != bool:
             if not rule.whole and (undefined := np.isnan(values)).any():
@@ -150,6 +161,7 @@ class Batch:
         return np.asarray(values)
 
     def _rates(self, event: Event, source: Ints) -> tuple[Ints, Floats | float]:
+        """The states of `source` in which the event has a valid rate above 0, and its rates there."""
         if event.rate.constant is not None and 0 < event.rate.constant <= MAX_RATE:
             return source, event.rate.constant
         rate = self._value(event.rate, source).astype(np.float64, copy=False)
@@ -172,16 +184,19 @@ class Batch:
         self, number: int, source: Ints, rate: Floats | float
     ) -> Iterator[tuple[int, Ints, Floats | float]]:
         """For each outcome of an event: its number, the states in which it can happen, and its rates."""
-        shares: list[Any] = self._updates.shares[number] or self._shares(self._system.events[number], source)
-        for outcome, share in enumerate(shares, self._updates.first[number]):
-            if isinstance(share, float) and share == 1:
+        probabilities: list[Any] = self._updates.probabilities[number] or self._probabilities(
+            self._system.events[number], source
+        )
+        for outcome, probability in enumerate(probabilities, self._updates.first[number]):
+            if isinstance(probability, float) and probability == 1:
                 yield outcome, source, rate
-            elif isinstance(product := rate * share, np.ndarray):
+            elif isinstance(product := rate * probability, np.ndarray):
                 yield outcome, source[product > 0], product[product > 0]
             elif product > 0:
                 yield outcome, source, product
 
-    def _shares(self, event: Event, source: Ints) -> list[Floats]:
+    def _probabilities(self, event: Event, source: Ints) -> list[Floats]:
+        """Each outcome's probability in each state of `source`. All are 0 where they are invalid."""
         where = f"events.{event.name}.outcomes"
         rules = [outcome.probability for outcome in event.outcomes if outcome.probability]
         chances = [self._value(rule, source).astype(np.float64) for rule in rules]
@@ -193,7 +208,7 @@ class Batch:
         total = np.sum(chances, axis=0, where=good)
         if (bad := good & (np.abs(total - 1) > _SUM_TOLERANCE)).any():
             message = (
-                f"{where}: the probabilities sum to {total[bad][0]:.12g} {self._in(source[bad][0])}. "
+                f"{where}: the probabilities sum to {total[bad][0]:.12g} {self._in_state(source[bad][0])}. "
                 "Make them sum to 1: write a third as 1/3, and the last as 1 minus the others."
             )
             self._faults.append(Fault(message, self._system.file, event.line))
@@ -203,30 +218,30 @@ class Batch:
     def _successors(
         self, parts: list[tuple[int, Ints, Any]], source: Ints, outcome: Ints
     ) -> tuple[Ints, list[int]]:
-        """The state after each transition, and the places of those that are impossible."""
+        """The state after each transition, and the indices of the transitions that give an invalid value."""
         updates, stop, impossible, columns = self._updates, 0, [], []
         largest = max(int(self._states.max()), -int(self._states.min())) + updates.largest_step
         # Near the limit of a value, every update is evaluated and checked.
         evaluated = updates.others if largest <= MAX_VALUE else updates.all
-        for number, some, _ in parts:
-            start, stop = stop, stop + len(some)
+        for number, sources, _ in parts:
+            start, stop = stop, stop + len(sources)
             for name, rule in evaluated[number].items():
                 event = self._system.events[updates.event[number]]
-                values, bad = self._new_values(event, name, rule, some)
-                columns.append((slice(start, stop), updates.place[name], values))
+                values, bad = self._new_values(event, name, rule, sources)
+                columns.append((slice(start, stop), updates.column_of[name], values))
                 impossible += (bad + start).tolist()
                 largest = max(largest, int(np.abs(values).max(initial=0)))
         dtype = np.promote_types(self._states.dtype, integer_type(largest))
         keep, add = updates.tables[dtype]
-        successor = padded(self._states, len(updates.place), dtype).take(source, axis=0)
+        successor = padded(self._states, len(updates.column_of), dtype).take(source, axis=0)
         successor &= keep.take(outcome, axis=0)
         successor += add.take(outcome, axis=0)
-        for rows, place, values in columns:
-            successor[rows, place] = values
+        for rows, column, values in columns:
+            successor[rows, column] = values
         return successor, impossible
 
     def _new_values(self, event: Event, name: str, rule: Rule, source: Ints) -> tuple[Floats, Ints]:
-        """A variable's values after an update, and the places where it has none."""
+        """A variable's values after an update, and the indices in `source` at which the value is invalid."""
         values = self._value(rule, source).astype(np.float64, copy=False)
         whole = np.rint(values)
         bad = ~((np.abs(whole) <= MAX_VALUE) & (np.abs(values - whole) <= _WHOLE_TOLERANCE))
@@ -244,10 +259,11 @@ class Batch:
         return whole, bad.nonzero()[0]
 
     def _report(self, where: str, rule: Rule, bad: Bools, source: Ints, values: Floats, remedy: str) -> None:
+        """Record an error for the first state in which the rule's value is `bad`."""
         value = values[bad][0]
-        found = f"is {value:.12g}" if np.isfinite(value) else "has no finite value"
-        message = f"{where}: {quote(rule.text)} {found} {self._in(source[bad][0])}. {remedy}"
+        problem = f"is {value:.12g}" if np.isfinite(value) else "has no finite value"
+        message = f"{where}: {quote(rule.text)} {problem} {self._in_state(source[bad][0])}. {remedy}"
         self._faults.append(Fault(message, self._system.file, rule.line))
 
-    def _in(self, place: int) -> str:
-        return f"in the state {self._system.label(self._states[place, : len(self._columns)])}"
+    def _in_state(self, row: int) -> str:
+        return f"in the state {self._system.label(self._states[row, : len(self._columns)])}"

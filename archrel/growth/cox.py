@@ -1,7 +1,8 @@
 """Discrete Cox proportional hazards models of failure counts, with test effort as covariates.
 
 A fault that is still there is found in interval i with probability 1 - (1 - h_i)^g_i, where h is the baseline
-hazard and g_i = exp(beta . x_i). So the cumulative hazard of the interval is g_i u_i, with u = -ln(1 - h).
+hazard and g_i = exp(beta . x_i). x_i is the effort of each test activity, and b is the baseline's parameter.
+So the cumulative hazard of the interval is g_i u_i, with u = -ln(1 - h).
 Each baseline is written as u_1 and the ratios u_i / u_1, which keep their digits where b is near 0 or 1.
 """
 
@@ -18,15 +19,17 @@ from numpy.typing import ArrayLike
 from archrel.arrays import Floats
 from archrel.growth.data import FailureData
 
-MAX_FORECAST = 2**20  # intervals past the end of the data
+MAX_FORECAST = 2**20  # the most intervals past the end of the data that a forecast covers
 
 _EXHAUSTED = 750.0  # the cumulative hazard at which the faults left underflow
 
 
 @dataclass(frozen=True)
 class Baseline:
-    b: Callable[[Floats], Floats]  # from u_1
-    ratio: Callable[[Floats, Floats], Floats]  # u_i / u_1, from i and u_1
+    """A baseline hazard, written in terms of u_1, the cumulative hazard of the first interval."""
+
+    b: Callable[[Floats], Floats]  # gives the parameter b from u_1
+    ratio: Callable[[Floats, Floats], Floats]  # gives u_i / u_1 from i and u_1
 
 
 def _negative_binomial_b(first: Floats) -> Floats:
@@ -49,7 +52,7 @@ BASELINES = {
 
 
 def first_hazard(log_first: ArrayLike) -> Floats:
-    """u_1 from its logarithm, kept in range. The ratios reach their limits long before."""
+    """u_1 from its logarithm, clipped against overflow. The ratios u_i / u_1 are constant that far out."""
     return np.asarray(np.exp(np.clip(log_first, -600, 600)))
 
 
@@ -60,12 +63,12 @@ def interval_hazards(name: str, i: Floats, log_first: ArrayLike, log_risk: Array
 
 
 def effort_matrix(effort: Mapping[str, Floats], intervals: int) -> Floats:
-    """Intervals by covariates."""
+    """The effort as a matrix, with a row for each interval and a column for each covariate."""
     return np.reshape(list(effort.values()), (len(effort), intervals)).T
 
 
 def forecast_width(data: FailureData) -> float:
-    """The length of an interval after the end of the data."""
+    """The length assumed for each interval after the end of the data: the median length so far."""
     return float(np.median(data.times - data.starts))
 
 
@@ -77,9 +80,9 @@ class CoxCurve:
     """
 
     family: str
-    omega: float
+    omega: float  # the expected total number of faults
     log_first: float  # ln u_1
-    coefficients: Floats
+    coefficients: Floats  # beta, with one entry for each covariate
     data: FailureData
     plan: Floats
 
@@ -91,7 +94,7 @@ class CoxCurve:
 
     @cached_property
     def hazards(self) -> Floats:
-        """Of the intervals of the data, and of those that follow until no fault is left."""
+        """The cumulative hazard of each interval of the data, and of later ones until no fault is left."""
         past, coming = len(self.data.times), 64
         risks = np.vstack([effort_matrix(self.data.covariates, past), self.plan]) @ self.coefficients
         while True:
@@ -104,7 +107,7 @@ class CoxCurve:
 
     @cached_property
     def edges(self) -> Floats:
-        """0, and the end of each interval."""
+        """Time 0, followed by the end of each interval in `hazards`."""
         coming = np.arange(1, len(self.hazards) - len(self.data.times) + 1)
         return np.concatenate([[0], self.data.times, self.data.end + forecast_width(self.data) * coming])
 
@@ -114,8 +117,9 @@ class CoxCurve:
 
     @cached_property
     def _rates(self) -> Floats:
-        found = self.omega * np.exp(-self._cumulative_hazard[:-1]) * -np.expm1(-self.hazards)
-        return np.append(found / np.diff(self.edges), 0)
+        """The failure intensity in each interval, followed by 0 for all later time."""
+        expected = self.omega * np.exp(-self._cumulative_hazard[:-1]) * -np.expm1(-self.hazards)
+        return np.append(expected / np.diff(self.edges), 0)
 
     def mean(self, t: ArrayLike) -> Floats:
         return np.asarray(
@@ -130,17 +134,20 @@ class CoxCurve:
         )
 
     def intensity(self, t: ArrayLike) -> Floats:
-        """At the edge between two intervals, that of the later."""
+        """The failure intensity. At the edge between two intervals it is that of the later one."""
         return np.asarray(self._rates[np.searchsorted(self.edges, t, side="right") - 1])
 
     def cumulative(self, start: float, width: Floats | float) -> Floats:
         """The failures expected within each `width` after `start`, which is the end of an interval."""
         first = int(np.searchsorted(self.edges, start))
-        found = self.remaining(start) * -np.expm1(-np.append(0, np.cumsum(self.hazards[first:])))
-        return np.asarray(np.interp(width, self.edges[first:] - start, found))
+        expected = self.remaining(start) * -np.expm1(-np.append(0, np.cumsum(self.hazards[first:])))
+        return np.asarray(np.interp(width, self.edges[first:] - start, expected))
 
     def time_to_reach(self, target: float, age: float) -> float:
-        """The time after `age` from which the intensity stays at or under `target`; inf if none is in reach."""
+        """The time after `age` from which the intensity stays at or under `target`.
+
+        It is inf if the intensity is still above the target at the end of the forecast.
+        """
         above = np.flatnonzero(self._rates > target)
         if len(above) and above[-1] == len(self.hazards) - 1:
             return math.inf

@@ -1,4 +1,4 @@
-"""What testing showed: the times of failures, or their counts in intervals."""
+"""`FailureData`, which holds failure times or counts in intervals, and checks of numbers and units."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from archrel.expressions import NUMBER, RATE, TIME, Scope, parse
 from archrel.units import SECONDS, find_unit
 
 UNIT_SECONDS = {unit: float(seconds) for unit, seconds in SECONDS.items()}
-LARGEST = 1e100
-MAX_FAILURES = 1e8  # past this, rounding in the likelihood blurs the intervals
+LARGEST = 1e100  # the limit on a time, cost or effort, so that products of them stay finite
+MAX_FAILURES = 1e8  # the limit on counted failures; with more, rounding blurs the confidence intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,11 +190,11 @@ class FailureData:
 
     @cached_property
     def starts(self) -> Floats:
-        """The time before each of `times`."""
+        """The start of each interval, or the time of the previous failure. The first is 0."""
         return np.concatenate([[0.0], self.times[:-1]])
 
     def until(self, time: float) -> FailureData | None:
-        """What was known at `time`: for counts, at the end of the last whole interval. None if nothing."""
+        """The data up to `time`, or None if no row is that early. Counts end with the last whole interval."""
         rows = int(np.searchsorted(self.times, time * (1 + 1e-12), side="right"))
         if not rows:
             return None
@@ -210,12 +210,13 @@ class FailureData:
 
 
 def running_sum(gaps: Floats) -> Floats:
-    """Sums rounded to 14 digits, so that gaps of 0.1 and 0.2 do not run past an end of 0.3."""
+    """The cumulative sums, rounded to 14 digits so that gaps of 0.1 and 0.2 do not run past an end of 0.3."""
     sums = np.cumsum(gaps, dtype=np.longdouble).astype(float)
     return np.array([float(f"{value:.14g}") for value in sums.tolist()])
 
 
 def find_data_unit(word: str) -> str | None:
+    """The unit of time that a word names, or None. In failure data, "w" also means a week."""
     return "week" if word.strip().casefold() == "w" else find_unit(word)
 
 
@@ -229,13 +230,16 @@ def read_unit(word: str | None) -> str | None:
 
 
 def read_amount(amount: float | str, unit: str | None, name: str, power: int = TIME) -> float:
-    """The argument `name`, a TIME or a RATE, in the unit of the data: a bare number, or text such as `8 h`."""
+    """Convert the argument `name` to the data's `unit`. It is a bare number, or text such as `8 h`.
+
+    `power` says whether a TIME or a RATE is wanted.
+    """
     with reading_argument(name):
-        value, found = Scope("s").quantity(parse(str(amount)))
-    if found not in (NUMBER, power) or not 0 <= value <= LARGEST:
+        value, given_power = Scope("s").quantity(parse(str(amount)))
+    if given_power not in (NUMBER, power) or not 0 <= value <= LARGEST:
         wanted = "a rate, such as 0.01 or 2/d" if power == RATE else "a time, such as 100 or '8 h'"
         raise bad_argument(name, f"cannot use {quote(amount)}. Give {wanted}, that is not negative.")
-    if found == NUMBER:
+    if given_power == NUMBER:
         return float(value)
     if unit is None:
         raise bad_argument(
@@ -252,19 +256,20 @@ def read_effort(given: ArrayLike, what: str) -> Floats:
 
 
 def _checked(given: ArrayLike, what: str, *, ordered: bool = False, least: float = 0.0) -> Floats:
+    """`given` as a flat, read-only array of numbers in range. `what` names it in error messages."""
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{what}: cannot read {quote(given)}. Give a list of numbers.") from None
     if values.ndim != 1:
         raise InputError(f"{what}: found {values.ndim} dimensions. Give a flat list of numbers.")
-    for place in np.flatnonzero(~((values >= least) & (values <= LARGEST)))[:1]:
+    for index in np.flatnonzero(~((values >= least) & (values <= LARGEST)))[:1]:
         raise InputError(
-            f"{what}[{place}]: {values[place]:g} is out of range. Give {least:g} to {LARGEST:g}."
+            f"{what}[{index}]: {values[index]:g} is out of range. Give {least:g} to {LARGEST:g}."
         )
-    for place in np.flatnonzero(np.diff(values) < 0)[:1] + 1 if ordered else ():
+    for index in np.flatnonzero(np.diff(values) < 0)[:1] + 1 if ordered else ():
         raise InputError(
-            f"{what}[{place}]: time runs backwards to {values[place]:g}. Put the times in order."
+            f"{what}[{index}]: time runs backwards to {values[index]:g}. Put the times in order."
         )
     values.flags.writeable = False
     return values

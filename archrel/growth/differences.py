@@ -39,7 +39,7 @@ class FiniteDifferences:
         return gradient
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
-        """Both from one call. The gradient is of second order at a bound too.
+        """The value and the gradient from one call. This gradient is of second order even at a bound.
 
         A first-order difference at a bound can have the wrong sign on a narrow ridge, which would stop a
         search there. So at a bound both steps go inwards, and a parabola is fitted to the three values.

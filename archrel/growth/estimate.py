@@ -1,4 +1,9 @@
-"""The maximum likelihood estimate of one NHPP family, by SLSQP from the best points of a grid, or why it has none."""
+"""The maximum likelihood estimate of one NHPP family, or the reason why the data gives none.
+
+The profile likelihood is evaluated on a grid of the rate and shape coordinates (see `likelihood.py`), and
+SLSQP climbs from the best grid points. A maximum on a bound of the coordinates means that there is no finite
+estimate, except at a shape of 0 in the families that allow it.
+"""
 
 from __future__ import annotations
 
@@ -19,15 +24,16 @@ from archrel.model.curves import GrowthCurve
 
 Status = Literal["ok", "boundary", "no-finite-estimate"]
 
-POOLED = 400  # intervals that stand in for longer data where nearness is enough
-_ON_FACE = 1e-6  # nearer to a face than this, the likelihood cannot tell a point from it
-_NEAR_FACE = 0.05  # a maximum this close to a lower bound of 0 is compared with the best point on the bound
+POOLED_INTERVALS = 400  # long data is pooled into about this many intervals where an approximation will do
+_ON_BOUND = 1e-6  # a maximum this close to a bound of a coordinate is taken to lie on it
+_NEAR_BOUND = 0.05  # a maximum this close to a lower bound of 0 is compared with the best point on the bound
 _ROUNDING = 1e-13  # the rounding error of a log-likelihood, per failure
+# The values of the rate and shape coordinates from which a search may start.
 _RATE_GRID = np.array([0.0, 0.3, 0.7, 1.2, 1.8, 2.5, 3.5, 5, 7, 10, 14, 20, 30])
 _SHAPE_GRID = np.array([-2.5, -1.2, -0.5, 0, 0.4, 0.8, 1.3, 1.9, 2.6, 3.4, 4.4])
-_STARTS = 3
+_STARTS = 3  # the most local maxima of the grid from which a search starts
 _MAX_GRADIENT = 1e-2  # a search that ends with a larger projected gradient, per failure, has stalled
-_HESSIAN_STEP = 5e-5  # taken twice, it is the fourth root of the rounding error, which is best
+_HESSIAN_STEP = 5e-5  # half the fourth root of the rounding error, as a Hessian takes two steps
 
 NO_GROWTH = (
     "the failures do not thin out in the way that this curve needs, so the likelihood keeps rising as the "
@@ -47,11 +53,13 @@ class NoEstimate(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """A family's best curve for some data, with what its intervals and posterior draws need."""
+
     data: FailureData
     space: ParameterSpace
     sample: Sample
-    point: Floats
-    profile: float  # of `space.profile` at the point
+    point: Floats  # the rate and shape coordinates of the maximum
+    profile: float  # the profile log-likelihood there, without `sample.constant`
     curve: GrowthCurve
 
     @property
@@ -63,12 +71,12 @@ class Estimate:
         return len(self.space.free) + 1
 
     def refitted(self, head: FailureData) -> GrowthCurve:
-        """The curve that the first part of the data gives."""
+        """The curve of the same family fitted to `head`, the first part of the data."""
         return estimate(head, self.space).curve
 
     @property
     def on_boundary(self) -> bool:
-        return bool(self.space.closed and self.point[SHAPE_AXIS] == 0)
+        return bool(self.space.allows_zero_shape and self.point[SHAPE_AXIS] == 0)
 
     @property
     def status(self) -> Status:
@@ -80,16 +88,20 @@ class Estimate:
 
 
 def estimate(data: FailureData, space: ParameterSpace) -> Estimate:
-    """Raises NoEstimate, or AccuracyError if the search fails."""
-    _check_shows_a_curve(data, space)
+    """Fit one family. Raises NoEstimate if no maximum is finite, and AccuracyError if the search fails."""
+    _check_identifiable(data, space)
     sample = Sample.of(data)
     if data.kind == "times" and data.times[0] == 0 and space.form is forms.GAMMA:
         space = space.within(space.high * [1, 0])  # any s above 0 makes a failure at time 0 impossible
     point, profile = _maximum(data, space, sample)
     if RATE_AXIS in space.free and point[RATE_AXIS] == 0:
         raise NoEstimate(NO_GROWTH)
-    at_least = point[SHAPE_AXIS] == space.low[SHAPE_AXIS] and SHAPE_AXIS in space.free and not space.closed
-    if profile == -math.inf or at_least or any(point[axis] == space.high[axis] for axis in space.free):
+    at_min_shape = (
+        point[SHAPE_AXIS] == space.low[SHAPE_AXIS]
+        and SHAPE_AXIS in space.free
+        and not space.allows_zero_shape
+    )
+    if profile == -math.inf or at_min_shape or any(point[axis] == space.high[axis] for axis in space.free):
         raise NoEstimate(f"{BUNCHED}: a parameter runs off the range searched (shapes up to {MAX_SHAPE:g})")
     fitted = space.parameters(point[None], math.log(data.failures), data.end)
     values = {key: float(value[0]) for key, value in fitted.items()}
@@ -99,13 +111,14 @@ def estimate(data: FailureData, space: ParameterSpace) -> Estimate:
 
 
 def _maximum(data: FailureData, space: ParameterSpace, sample: Sample) -> tuple[Floats, float]:
-    if space.given == 0 and (scaled := scaled_rate(data)) is not None:
+    """The coordinates of the highest maximum, and the profile log-likelihood there."""
+    if space.fixed_s == 0 and (scaled := scaled_rate(data)) is not None:
         point = np.array([math.log1p(scaled), 0.0])
         return point, float(space.profile(sample, point[None])[0])
-    rough = Sample.of(data, POOLED) if len(data.times) > 5 * POOLED else sample
-    maxima = [maximize(space, rough, start) for start in _starts(space, rough)]
-    best = max(maxima, key=lambda found: found[1])
-    return _prefer_bounds(space, sample, *(best if rough is sample else maximize(space, sample, best[0])))
+    pooled = Sample.of(data, POOLED_INTERVALS) if len(data.times) > 5 * POOLED_INTERVALS else sample
+    maxima = [maximize(space, pooled, start) for start in _starts(space, pooled)]
+    best = max(maxima, key=lambda maximum: maximum[1])
+    return _prefer_bounds(space, sample, *(best if pooled is sample else maximize(space, sample, best[0])))
 
 
 def _prefer_bounds(
@@ -117,7 +130,7 @@ def _prefer_bounds(
     Without this, rounding would decide whether the number of faults is finite.
     """
     for axis in (SHAPE_AXIS, RATE_AXIS):
-        if space.low[axis] == 0 < point[axis] < _NEAR_FACE:
+        if space.low[axis] == 0 < point[axis] < _NEAR_BOUND:
             others = np.arange(2) != axis
             on_bound = maximize(space.within(space.high * others), sample, point * others)
             if on_bound[1] >= profile - _ROUNDING * sample.failures:
@@ -147,7 +160,7 @@ def maximize(space: ParameterSpace, sample: Sample, start: Floats) -> tuple[Floa
         x = result.x
         if not (result.success and np.abs(np.clip(x - result.jac, low, high) - x).max() < _MAX_GRADIENT):
             raise AccuracyError("the search for the likelihood's maximum did not converge.")
-        point[space.free] = np.where(x < low + _ON_FACE, low, np.where(x > high - _ON_FACE, high, x))
+        point[space.free] = np.where(x < low + _ON_BOUND, low, np.where(x > high - _ON_BOUND, high, x))
     return point, float(space.profile(sample, point[None])[0])
 
 
@@ -163,7 +176,11 @@ def _along_free_axes(space: ParameterSpace, sample: Sample, point: Floats) -> Ob
 
 
 def covariance_root(fit: Estimate) -> Floats:
-    """L such that L @ L.T is roughly the covariance of the coordinates, also at a flat or a bounded maximum."""
+    """A matrix L such that L @ L.T is roughly the covariance of the two coordinates.
+
+    It inverts the observed information. The squared gradient is added for a maximum on a bound, where the
+    likelihood falls linearly, and a constant keeps L finite where the likelihood is flat.
+    """
     space, free = fit.space, fit.space.free
     profile = FiniteDifferences(_along_free_axes(space, fit.sample, fit.point), step=_HESSIAN_STEP)
     inside = np.clip(fit.point, space.low + 2 * _HESSIAN_STEP, space.high - 2 * _HESSIAN_STEP)[free]
@@ -178,7 +195,7 @@ def covariance_root(fit: Estimate) -> Floats:
 
 
 def grid(space: ParameterSpace) -> Floats:
-    """Coordinates spread over the part of the box where maxima usually lie: rates by shapes by 2."""
+    """Points spread over the region where maxima usually lie, as an array of shape (rates, shapes, 2)."""
     rates, log_shapes = (
         axis[(axis >= space.low[which]) & (axis <= space.high[which])]
         for which, axis in enumerate((_RATE_GRID, _SHAPE_GRID))
@@ -189,29 +206,29 @@ def grid(space: ParameterSpace) -> Floats:
 
 
 def _starts(space: ParameterSpace, sample: Sample) -> Floats:
-    """The highest local maxima of the grid: some families have several."""
+    """The highest local maxima on the grid. The likelihood of some families has more than one."""
     points = grid(space)
     if space.form is forms.GAMMA:
-        points = points[1::3, ::3]  # an exponential family, whose likelihood has one maximum
+        points = points[1::3, ::3]  # an exponential family has one maximum, so a coarse grid will do
     profiles = space.profile(sample, points.reshape(-1, 2)).reshape(points.shape[:2])
     if space.form is forms.GAMMA:
         return points.reshape(-1, 2)[[np.argmax(profiles)]]
     padded = np.pad(profiles, 1, constant_values=-np.inf)
-    around = np.max([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]], axis=0)
-    peaks = profiles >= around
+    neighbours = np.max([padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]], axis=0)
+    peaks = profiles >= neighbours
     highest: Floats = points[peaks][np.argsort(-profiles[peaks], kind="stable")[:_STARTS]]
     return highest
 
 
-def _check_shows_a_curve(data: FailureData, space: ParameterSpace) -> None:
-    """Refuse data that a family can match ever better without end, or in many ways equally well."""
+def _check_identifiable(data: FailureData, space: ParameterSpace) -> None:
+    """Raise NoEstimate where the data alone shows that the likelihood has no maximum, or no unique one."""
     if data.failures == 0:
         raise NoEstimate("no failure was seen")
-    shaped = len(space.free) == 2
+    fits_shape = len(space.free) == 2
     if data.kind == "times":
-        if data.times[-1] == 0 or (shaped and data.times[0] == data.times[-1]):
+        if data.times[-1] == 0 or (fits_shape and data.times[0] == data.times[-1]):
             raise NoEstimate(BUNCHED)
-        if data.times[0] == 0 and not (space.closed or space.given == 0):
+        if data.times[0] == 0 and not (space.allows_zero_shape or space.fixed_s == 0):
             raise NoEstimate(
                 "a failure at time 0 makes this curve's likelihood zero or unbounded. Count time from "
                 "when testing began, or give the failures as counts"
@@ -219,8 +236,8 @@ def _check_shows_a_curve(data: FailureData, space: ParameterSpace) -> None:
         return
     if len(data.times) <= len(space.free):
         raise NoEstimate(f"the curve has {len(space.free) + 1} parameters, more than there are intervals")
-    held = np.flatnonzero(data.counts)
-    if held[-1] == 0 or (shaped and held[-1] - held[0] < 2):
+    with_failures = np.flatnonzero(data.counts)
+    if with_failures[-1] == 0 or (fits_shape and with_failures[-1] - with_failures[0] < 2):
         raise NoEstimate(BUNCHED)
-    if held[0] == len(data.times) - 1:
+    if with_failures[0] == len(data.times) - 1:
         raise NoEstimate(NO_GROWTH)

@@ -1,4 +1,4 @@
-"""Fit growth curves to failure data, rank them, and answer a test lead's questions."""
+"""`fit_growth`, which fits growth models to failure data and ranks them, and the results that it returns."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from archrel.arguments import argument
 from archrel.arrays import Floats
 from archrel.errors import InputError, bad_argument, listing, quote
-from archrel.growth import sufficiency as enough
+from archrel.growth import sufficiency as settling
 from archrel.growth.cox import BASELINES, MAX_FORECAST, forecast_width
 from archrel.growth.data import FailureData, read_amount
 from archrel.growth.estimate import Estimate
@@ -34,13 +34,13 @@ from archrel.growth.trend import PoissonCheck, Trend, laplace_trend, poisson_che
 from archrel.model.shared_arguments import Time, read_times
 from archrel.results import INTERNAL, Result
 
-INDEX = "complexity-index"
-_FEW_FAILURES = 10
+INDEX = "complexity-index"  # the family whose fitted s is the complexity index
+_FEW_FAILURES = 10  # with fewer failures, a notice says that the estimates are rough
 
 
 @dataclass(frozen=True, eq=False)
 class Growth(Result):
-    """Growth models fitted to failure data. What takes more than the fits is worked out when first read.
+    """Growth models fitted to failure data. Tests and intervals are computed when they are first read.
 
     Attributes
     ----------
@@ -92,28 +92,29 @@ class Growth(Result):
         return poisson_check(best) if best else None
 
     @cached_property
-    def sufficiency(self) -> enough.Sufficiency:
-        return enough.sufficiency(self.data, self.questions.tolerance)
+    def sufficiency(self) -> settling.Sufficiency:
+        return settling.sufficiency(self.data, self.questions.tolerance)
 
     @cached_property
-    def _index(self) -> Mapping[str, float] | None:
+    def _index_parameters(self) -> Mapping[str, float] | None:
+        """The parameters of the complexity-index curve, which is fitted here if it was not asked for."""
         return (self.models.get(INDEX) or fit_model(self.data, INDEX, self.questions)).parameters
 
     @property
     def s(self) -> float | None:
         """The complexity index, whichever models were asked for."""
-        return None if self._index is None else self._index["s"]
+        return None if self._index_parameters is None else self._index_parameters["s"]
 
     @property
     def size_class(self) -> str | None:
-        return None if self.s is None else enough.size_class(self.s)
+        return None if self.s is None else settling.size_class(self.s)
 
     @cached_property
-    def limit(self) -> enough.Limit | None:
+    def limit(self) -> settling.Limit | None:
         return (
             None
-            if self._index is None
-            else enough.limit_of_s(self._index, self.data.end, self.questions.gains)
+            if self._index_parameters is None
+            else settling.limit_of_s(self._index_parameters, self.data.end, self.questions.gains)
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -175,7 +176,7 @@ def fit_growth(  # type: ignore[misc]
     horizon: Time | None = None,
     target: float | str | None = None,
     tolerance: float = 0.05,
-    gains: Sequence[float] = enough.GAINS,
+    gains: Sequence[float] = settling.GAINS,
     costs: Sequence[float | str] | None = None,
     effort: Mapping[str, ArrayLike] | None = None,
 ) -> Growth | GroupedGrowth:
@@ -186,7 +187,7 @@ def fit_growth(  # type: ignore[misc]
     data : FailureData or mapping of str to FailureData
         The failures, or those of each group.
     models : str or iterable of str, optional
-        The models to fit. By default every family, or the three discrete Cox models if the data has covariates.
+        The models to fit. By default every family, or the three Cox models if the data has covariates.
     s : int, optional
         The shape of the model "generalized"; 2 by default.
     criterion : {"aic", "bic"}
@@ -209,8 +210,8 @@ def fit_growth(  # type: ignore[misc]
         The cost of a fault fixed in test, of a fault left for the field, and of a unit of test time, for the
         cost-optimal release time. The last may be a rate such as "500/d".
     effort : mapping of str to float or array_like, optional
-        The planned effort of each covariate in each coming interval. The last amount holds from then on, and a
-        covariate with no plan goes on at its mean.
+        The planned effort of each covariate in each coming interval. The last amount holds from then on, and
+        a covariate with no plan goes on at its mean.
 
     Returns
     -------
@@ -261,9 +262,10 @@ def fit_growth(  # type: ignore[misc]
     if not isinstance(data, Mapping):
         return fit_all(data)
     groups = {str(name): fit_all(part) for name, part in data.items()}
-    everyone = [group.notices for group in groups.values()]
+    # A notice that every group has is given once. Any other is given with the name of its group.
+    notices_by_group = [group.notices for group in groups.values()]
     merged = (
-        notice if all(notice in others for others in everyone) else f"{quote(name)}: {notice}"
+        notice if all(notice in others for others in notices_by_group) else f"{quote(name)}: {notice}"
         for name, group in groups.items()
         for notice in group.notices
     )
@@ -275,7 +277,7 @@ def _cox_forecast_times(
 ) -> Floats:
     """The times asked for, or else the ends of the planned intervals."""
     width = forecast_width(data)
-    if np.ptp(data.times - data.starts) > 0.15 * width:  # months differ by less
+    if np.ptp(data.times - data.starts) > 0.15 * width:  # calendar months differ by less than this
         notices.append(
             f"The Cox models count intervals and ignore their lengths, which differ. Coming ones last {width:g}."
         )
@@ -287,12 +289,15 @@ def _cox_forecast_times(
 
 
 def _rank(data: FailureData, names: list[str], questions: Questions, notices: list[str]) -> Growth:
+    """Fit the named models, order them by the criterion, and add the notices that depend on the fits."""
     fits = {name: fit_model(data, name, questions) for name in names}
     scores = {name: getattr(fit, questions.criterion) for name, fit in fits.items()}
     known = [score for score in scores.values() if score is not None]
-    # Families that give the same curve tie but for rounding, and then keep their usual order.
+    # Two families can give the same curve. Their scores then differ by rounding alone, which must not
+    # change their usual order.
     ranks = {
-        name: math.inf if own is None else sum(s < own - 1e-7 for s in known) for name, own in scores.items()
+        name: math.inf if score is None else sum(s < score - 1e-7 for s in known)
+        for name, score in scores.items()
     }
     order = sorted(fits, key=ranks.__getitem__)
     best = order[0] if known else None

@@ -60,7 +60,10 @@ class ModelFit:
 
     @cached_property
     def prediction_error(self) -> float | None:
-        """Root mean squared error, in failures, on the held-back tail of a fit to the data before it."""
+        """How well a fit to the first part of the data predicts the part that was held back.
+
+        It is the root mean squared error of the cumulative failures.
+        """
         if self.estimate is None:
             return None
         data = self.estimate.data
@@ -93,8 +96,9 @@ class ModelFit:
 
 
 def fit_model(data: FailureData, name: str, questions: Questions) -> ModelFit:
+    """Fit one NHPP family or Cox model. A fit without an estimate is returned with its reason, not raised."""
     try:
-        found = (
+        fitted = (
             estimate_cox(data, name, questions.plan)
             if name in BASELINES
             else estimate(data, ParameterSpace(name, questions.s))
@@ -103,14 +107,14 @@ def fit_model(data: FailureData, name: str, questions: Questions) -> ModelFit:
         return ModelFit("no-finite-estimate", str(reason))
     except AccuracyError:
         return ModelFit("no-finite-estimate", "the search for a maximum did not converge, so none is known")
-    curve, size, log_likelihood = found.curve, found.parameter_count, found.log_likelihood
+    curve, size, log_likelihood = fitted.curve, fitted.parameter_count, fitted.log_likelihood
     total, remaining = curve.remaining([0, data.end]).tolist()
     mse = _mean_square(curve.mean(data.times) - data.cumulative)
-    scatter = _mean_square(data.cumulative - data.cumulative.sum() / len(data.times))
+    variance = _mean_square(data.cumulative - data.cumulative.sum() / len(data.times))
     expected = curve.cumulative(data.end, questions.times) if len(questions.times) else questions.times
     return ModelFit(
-        found.status,
-        found.reason,
+        fitted.status,
+        fitted.reason,
         curve.parameters,
         log_likelihood,
         aic=2 * size - 2 * log_likelihood,
@@ -118,13 +122,13 @@ def fit_model(data: FailureData, name: str, questions: Questions) -> ModelFit:
         total_faults=total,
         remaining_faults=remaining,
         intensity=float(curve.intensity(data.end)),
-        r_squared=1 - mse / scatter if scatter else None,
+        r_squared=1 - mse / variance if variance else None,
         mse=mse,
         expected_failures=expected,
         reliability=np.exp(-expected),
         time_to_target=None if questions.target is None else curve.time_to_reach(questions.target, data.end),
         release=optimal_release(curve, questions.costs, data.end) if questions.costs else None,
-        estimate=found,
+        estimate=fitted,
         questions=questions,
     )
 
@@ -134,5 +138,5 @@ def _mean_square(values: Floats) -> float:
 
 
 def attributes(owner: object, *names: str) -> dict[str, Any]:
-    """Attributes that `plain` does not see, as JSON-ready values."""
+    """The named attributes as JSON-ready values. `plain` converts fields only, and would miss properties."""
     return {name: plain(getattr(owner, name)) for name in names}

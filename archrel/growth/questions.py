@@ -23,27 +23,27 @@ from archrel.model.families import ALIASED, ALIASES, FAMILIES
 from archrel.model.shared_arguments import read_probability
 
 CRITERIA = ("aic", "bic")
-DEFAULT_S = 2
+DEFAULT_S = 2  # the s of the model "generalized" if none is given
 
 
 @dataclass(frozen=True, eq=False)
 class Questions:
-    """What was asked, in the data's unit."""
+    """The settings of one call of `fit_growth`, with times and rates in the data's unit."""
 
     criterion: str = "aic"
-    level: float = 0.95
+    level: float = 0.95  # the confidence level, from the argument `interval`
     holdout: float = 0.2
-    times: Floats = field(default_factory=lambda: np.zeros(0))
+    times: Floats = field(default_factory=lambda: np.zeros(0))  # to forecast for, counted from the data's end
     target: float | None = None
     tolerance: float = 0.05
     gains: Sequence[float] = GAINS
     s: int = DEFAULT_S
     costs: Costs | None = None
-    effort: Mapping[str, Floats] = field(default_factory=dict)  # of each covariate, in each coming interval
+    effort: Mapping[str, Floats] = field(default_factory=dict)  # each covariate's plan, by coming interval
 
     @property
     def plan(self) -> Floats:
-        """The coming intervals by covariates."""
+        """The planned effort, with a row for each coming interval and a column for each covariate."""
         return effort_matrix(self.effort, max(map(len, self.effort.values()), default=1))
 
 
@@ -92,6 +92,7 @@ def check_settings(criterion: str, tolerance: float, gains: Sequence[float]) -> 
 
 
 def read_share(value: float | str, name: str) -> float:
+    """The argument `name` as a fraction between 0 and 1. It may be text such as "95%"."""
     share = value if isinstance(value, float) else read_probability(value, name)[0]
     if not 1e-3 <= share <= 1 - 1e-6:
         raise bad_argument(name, f"{quote(value)} is out of range. Give a share from 0.001 to 0.999999.")

@@ -1,8 +1,9 @@
 """The cost-optimal release time.
 
-The expected cost of releasing at T is c1 mu(T) + c2 (mu(infinity) - mu(T)) + c3 T. It falls while the intensity
-is above c3 / (c2 - c1). No family has more than one peak, so the least cost is at 0, or where the intensity
-falls through that level. Under a Cox model the cost is linear within an interval, so it is least at an edge.
+The expected cost of releasing at T is c1 mu(T) + c2 (mu(infinity) - mu(T)) + c3 T, where mu is the mean value
+function and c1, c2 and c3 are the fields of `Costs`. It falls while the intensity is above c3 / (c2 - c1). No
+family's intensity has more than one peak, so the least cost is at 0, or where the intensity falls through
+that level. Under a Cox model the cost is linear within an interval, so it is least at an interval's edge.
 """
 
 from __future__ import annotations
@@ -16,30 +17,30 @@ from archrel.arrays import Floats
 from archrel.growth.cox import CoxCurve
 from archrel.model.curves import GrowthCurve
 
-_CURVE_POINTS = 61
+_CURVE_POINTS = 61  # the evenly spaced times at which the cost curve is given
 
 
 @dataclass(frozen=True)
 class Costs:
-    in_test: float  # of a fault fixed in test
-    in_field: float  # of a fault left for the field
-    per_time: float  # of testing
+    in_test: float  # the cost of a fault fixed in test
+    in_field: float  # the cost of a fault left for the field
+    per_time: float  # the cost of one unit of test time
 
 
 @dataclass(frozen=True, eq=False)
 class Release:
     """The test time with the least expected cost, and the cost curve along `times`.
 
-    A curve that never levels off leaves infinitely many faults, so its costs are infinite. Their differences are
-    finite, and the same for any life cycle that outlasts the testing: so are `time` and `excess`.
+    A curve that never levels off leaves infinitely many faults, so its costs are infinite. Their differences
+    are finite, and the same for any life cycle that outlasts the testing, so `time` and `excess` still hold.
     """
 
-    time: float  # since testing began; infinite if the cost falls for ever
+    time: float  # counted from the start of testing; infinite if the cost falls for ever
     cost: float
-    further_time: float  # the best among the times that are still open, counted from the end of the data
+    further_time: float  # the best release time that has not yet passed, counted from the end of the data
     times: Floats
     costs: Floats
-    excess: Floats  # over the least cost on the curve
+    excess: Floats  # how far each of `costs` lies above the least of them
 
 
 def optimal_release(curve: GrowthCurve | CoxCurve, costs: Costs, end: float) -> Release:
@@ -50,6 +51,7 @@ def optimal_release(curve: GrowthCurve | CoxCurve, costs: Costs, end: float) -> 
         return np.asarray(costs.in_test * curve.mean(times) + field + costs.per_time * times)
 
     def relative_cost(times: Floats) -> Floats:
+        """The expected cost less c2 mu(infinity), which is constant and may be infinite."""
         return np.asarray(costs.per_time * times - saving * curve.mean(times))
 
     def cheapest(times: Floats) -> float:
@@ -59,7 +61,7 @@ def optimal_release(curve: GrowthCurve | CoxCurve, costs: Costs, end: float) -> 
     if saving > 0:
         crossing = curve.time_to_reach(costs.per_time / saving, 0.0) if costs.per_time else math.inf
     if crossing == math.inf:
-        time = still_open = math.inf
+        time = best_from_end = math.inf
         cost = (
             math.inf
             if costs.per_time
@@ -69,10 +71,10 @@ def optimal_release(curve: GrowthCurve | CoxCurve, costs: Costs, end: float) -> 
         )
     else:
         candidates = curve.edges if isinstance(curve, CoxCurve) else np.array([0, end, crossing])
-        time, still_open = cheapest(candidates), cheapest(candidates[candidates >= end])
+        time, best_from_end = cheapest(candidates), cheapest(candidates[candidates >= end])
         cost = float(expected_cost(np.array(time)))
-    marks = [mark for mark in (end, time, still_open) if mark < math.inf]
-    times = np.union1d(np.linspace(0, 2 * max(marks), _CURVE_POINTS), marks)
+    key_times = [mark for mark in (end, time, best_from_end) if mark < math.inf]
+    times = np.union1d(np.linspace(0, 2 * max(key_times), _CURVE_POINTS), key_times)
     times = times[np.append(np.diff(times) > 1e-12 * times[-1], True)]
     relative = relative_cost(times)
-    return Release(time, cost, still_open - end, times, expected_cost(times), relative - relative.min())
+    return Release(time, cost, best_from_end - end, times, expected_cost(times), relative - relative.min())

@@ -1,4 +1,8 @@
-"""Has there been enough testing? Yes once the complexity index s has settled. And where is s heading?"""
+"""Whether there has been enough testing, judged by the complexity index s, and the limit to which s tends.
+
+The index is the fitted s of the intensity alpha * beta * (beta t)^s * exp(-beta t). Testing counts as enough
+once s no longer moves as more data is added.
+"""
 
 from __future__ import annotations
 
@@ -15,23 +19,24 @@ from archrel.growth.data import FailureData
 from archrel.growth.estimate import NoEstimate, estimate
 from archrel.growth.likelihood import MAX_SHAPE, ParameterSpace
 
-PREFIXES = 20
+PREFIXES = 20  # s is fitted to the data up to each of this many evenly spaced times
 WINDOW = 0.2  # the last share of the testing time, over which s must have held still
-GAINS = (1.0, 1.0, 1.0, 0.25)
-SIZE_CLASSES = {"small": 0.7, "medium": 1.5, "large": 2.2, "very-large": math.inf}  # s is below the figure
+GAINS = (1.0, 1.0, 1.0, 0.25)  # the default (A, P, B, Q) of `limit_of_s`
+# A program belongs to the first class whose figure is above its s.
+SIZE_CLASSES = {"small": 0.7, "medium": 1.5, "large": 2.2, "very-large": math.inf}
 
-_LEAST_IN_WINDOW = 3
+_LEAST_IN_WINDOW = 3  # the window is widened until it holds this many prefixes
 
 
 @dataclass(frozen=True, eq=False)
 class Sufficiency:
-    """The complexity-index fit on growing prefixes of the data. Figures are NaN where a prefix has no estimate."""
+    """The complexity index fitted to growing prefixes of the data. A prefix without an estimate gives NaN."""
 
     verdict: Literal["settled", "not-settled", "boundary", "undetermined"]
     tolerance: float
-    change: float | None  # the range of s over the window
-    settled_from: float | None
-    times: Floats
+    change: float | None  # the range of s over the last `WINDOW` of the testing time
+    settled_from: float | None  # the time since which s has stayed within the tolerance
+    times: Floats  # the end of each prefix
     s: Floats
     ds_dt: Floats
     remaining_faults: Floats
@@ -39,7 +44,7 @@ class Sufficiency:
 
 @dataclass(frozen=True)
 class Limit:
-    """The Kiefer-Wolfowitz limit, a heuristic. `s` is None where it runs away."""
+    """The Kiefer-Wolfowitz limit of the complexity index, a heuristic. `s` is None if it diverges."""
 
     s: float | None
     total_faults: float | None
@@ -51,27 +56,31 @@ def size_class(s: float) -> str:
 
 
 def sufficiency(data: FailureData, tolerance: float) -> Sufficiency:
+    """Fit s to growing prefixes of the data, and judge whether it has settled within `tolerance`."""
     cuts = (data.until(data.end * phase / PREFIXES) for phase in range(1, PREFIXES))
     prefixes = {prefix.end: prefix for prefix in [*cuts, data] if prefix is not None}
     times = np.array(list(prefixes))
     s, remaining = np.transpose([_index_and_remaining(prefix) for prefix in prefixes.values()])
     slopes = np.concatenate([[math.nan], np.diff(s) / np.diff(times)])
-    opening = min(
+    window_start = min(
         int(np.searchsorted(times, (1 - WINDOW) * data.end * (1 + 1e-9))) - 1, len(s) - _LEAST_IN_WINDOW
     )
-    window = s[opening:] if opening >= 0 else np.array([math.nan])
+    window = s[window_start:] if window_start >= 0 else np.array([math.nan])
     change = float(np.ptp(window)) if np.isfinite(window).all() else None
 
-    def holds(values: Floats) -> bool:
+    def is_settled(values: Floats) -> bool:
         return bool((values > 0).all() and np.ptp(values) <= tolerance)
 
     verdict: Literal["settled", "not-settled", "boundary", "undetermined"] = "not-settled"
     since = None
-    if holds(window):
-        verdict, since = "settled", next(float(time) for first, time in enumerate(times) if holds(s[first:]))
+    if is_settled(window):
+        verdict, since = (
+            "settled",
+            next(float(time) for first, time in enumerate(times) if is_settled(s[first:])),
+        )
     elif s[-1] == 0:
         verdict = "boundary"
-    elif opening < 0 or math.isnan(s[-1]):
+    elif window_start < 0 or math.isnan(s[-1]):
         verdict = "undetermined"
     return Sufficiency(verdict, tolerance, change, since, times, s, slopes, remaining)
 
@@ -95,7 +104,7 @@ def limit_of_s(parameters: Mapping[str, float], end: float, gains: Sequence[floa
     gain, gain_power, step, step_power = gains
 
     def slope(y: float, s: Floats) -> Floats:
-        """Against y = ln(beta t), in which lambda dt = alpha exp((s + 1) y - exp(y)) dy."""
+        """ds/dy, where y = ln(beta t). In that variable, lambda dt = alpha exp((s + 1) y - exp(y)) dy."""
         log_time = y - math.log(beta)
         b = step * np.exp(-step_power * log_time)
         level = math.log(alpha) + (s + 1) * y - math.exp(y) - gain_power * log_time
@@ -103,6 +112,7 @@ def limit_of_s(parameters: Mapping[str, float], end: float, gains: Sequence[floa
         return change
 
     def escaped(y: float, s: Floats) -> float:
+        """Changes sign, and so ends the integration, when s leaves the range from -1 to MAX_SHAPE."""
         return float((s[0] + 1) * (MAX_SHAPE - s[0]))
 
     escaped.terminal = True  # type: ignore[attr-defined]

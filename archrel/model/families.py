@@ -11,20 +11,25 @@ from archrel.model import forms
 
 @dataclass(frozen=True)
 class Parameter:
-    least: float = 0.0
+    """The values that one parameter of a curve may take, and its dimension."""
+
+    least: float = 0.0  # the lower bound
     closed: bool = False  # whether `least` itself is allowed
-    power: int = 0  # of time: -1 for a rate
-    whole: bool = False
+    power: int = 0  # the power of time in its unit: -1 for a rate, 0 for a pure number
+    whole: bool = False  # whether it must be a whole number
 
 
 @dataclass(frozen=True)
 class Family:
-    """mean(t) = size * F(beta * t), where the size is alpha, times Gamma(s + 1) for the gamma form."""
+    """A named family of curves mean(t) = size * F(beta * t), where `form` gives F.
+
+    The size is alpha * Gamma(s + 1) for the gamma form, 1 for the power law, and alpha for the others.
+    """
 
     form: forms.Form
     parameters: Mapping[str, Parameter]
-    shape: str | None = None  # the parameter that the form takes
-    fixed: Mapping[str, float] = field(default_factory=dict)
+    shape: str | None = None  # the name of the parameter that is passed to the form as its shape
+    fixed: Mapping[str, float] = field(default_factory=dict)  # parameters whose value the family sets
 
     def log_size_per_alpha(self, shape: Any) -> Any:
         return forms.log_gamma(shape + 1) if self.form is forms.GAMMA else 0.0
@@ -32,11 +37,11 @@ class Family:
 
 @dataclass(frozen=True)
 class Alias:
-    """Goel-Okumoto under another author's parameters."""
+    """The Goel-Okumoto curve, written with another author's parameters."""
 
     parameters: Mapping[str, Parameter]
-    to_standard: Callable[..., tuple[float, float]]  # to alpha and beta
-    from_standard: Callable[[float, float], tuple[float, float]]
+    to_standard: Callable[..., tuple[float, float]]  # gives Goel-Okumoto's alpha and beta
+    from_standard: Callable[[float, float], tuple[float, float]]  # the inverse conversion
 
 
 _RATE = Parameter(power=-1)
@@ -54,7 +59,7 @@ FAMILIES = {
     "musa-okumoto": Family(forms.LOGARITHMIC, _SCALES),
     "power-law": Family(forms.POWER, {"beta": _RATE, "shape": Parameter()}, "shape"),
 }
-ALIASED = "goel-okumoto"
+ALIASED = "goel-okumoto"  # the family for which every alias stands
 ALIASES = {
     "musa-basic": Alias(
         {"lambda0": _RATE, "nu0": Parameter()},

@@ -16,20 +16,23 @@ import numpy as np
 
 from archrel.arrays import Floats
 
-LogCurve = Callable[[Floats, Any], Floats]
+LogCurve = Callable[[Floats, Any], Floats]  # takes y and the shape parameter, and returns a logarithm
 
-_UNDERFLOW = 1e-280
+_UNDERFLOW = 1e-280  # a smaller incomplete gamma function nears underflow, so a series gives its logarithm
 
 
 @dataclass(frozen=True)
 class Form:
+    """The function F of one or more families of curves, and the functions that follow from it."""
+
     density: LogCurve  # ln dF/dx
-    mean: LogCurve  # ln F, with its relative accuracy where F is near 1
+    mean: LogCurve  # ln F, which keeps its relative accuracy where F is near 1
     remaining: LogCurve  # ln(F(inf) - F), which is inf where F has no limit
-    peak: Callable[[float], float]  # the x past which the density does not rise
+    peak: Callable[[float], float]  # for a shape, the x past which the density does not rise
 
 
 def log_gamma(value: Any) -> Any:
+    """ln Gamma of a number or an array. A number does not need SciPy, which is slow to import."""
     if isinstance(value, float | int):
         return math.lgamma(value)
     from scipy.special import gammaln
@@ -43,13 +46,14 @@ def log_rise(x: Floats) -> Floats:
 
 
 def _power(y: Floats, exponent: Any) -> Floats:
-    """ln x^exponent, with 0^0 = 1, and finite at x = inf so that an exponential can outweigh it."""
+    """ln x^exponent, with 0^0 = 1. It stays finite at x = inf, so that subtracting x gives -inf, not NaN."""
     if isinstance(exponent, float | int) and exponent == 0:
         return np.zeros_like(y)
     return np.where(exponent == 0, 0.0, exponent * np.minimum(y, 1e300))
 
 
 def _is_exponential(s: Any) -> bool:
+    """Whether s is the single number 0, at which the gamma form is 1 - exp(-x)."""
     return isinstance(s, float | int) and s == 0
 
 
@@ -85,7 +89,8 @@ def _gamma_remaining(y: Floats, s: Any) -> Floats:
         return np.asarray(
             np.log(upper),
         )
-    series = np.ones_like(upper)  # asymptotic; x is over 600 and several times s wherever it is used
+    # The asymptotic series is accurate, since it is used only where x is over 600 and several times s.
+    series = np.ones_like(upper)
     for term in range(30, -1, -1):
         series = 1 + (s - term) / x * series
     tail: Floats = np.where(upper >= _UNDERFLOW, np.log(upper), _gamma_density(y, s) + np.log(series))
@@ -113,31 +118,38 @@ def _inflection_density(y: Floats, psi: Any) -> Floats:
 
 
 def _endless(y: Floats, shape: Any) -> Floats:
+    """`Form.remaining` for a curve that never levels off: infinity everywhere."""
     return np.full(np.broadcast(y, shape).shape, math.inf)
 
 
+# F = P(s + 1, x), the regularized lower incomplete gamma function
 GAMMA = Form(_gamma_density, _gamma_mean, _gamma_remaining, lambda s: max(s, 0.0))
+# F = 1 - exp(-x^k)
 WEIBULL = Form(
     lambda y, k: np.log(k) + _power(y, k - 1) - np.exp(k * y),
     _weibull_mean,
     lambda y, k: -np.exp(k * y),
     lambda k: ((k - 1) / k) ** (1 / k) if k > 1 else 0.0,
 )
+# F = x^k / (1 + x^k)
 LOG_LOGISTIC = Form(
     _log_logistic_density,
     lambda y, k: -np.logaddexp(0, -k * y),
     lambda y, k: -np.logaddexp(0, k * y),
     lambda k: ((k - 1) / (k + 1)) ** (1 / k) if k > 1 else 0.0,
 )
+# F = (1 - exp(-x)) / (1 + psi exp(-x))
 INFLECTION = Form(
     _inflection_density,
     lambda y, psi: -np.logaddexp(0, -_log_odds(y, psi)),
     lambda y, psi: -np.logaddexp(0, _log_odds(y, psi)),
     lambda psi: math.log(max(psi, 1.0)),
 )
+# F = ln(1 + x)
 LOGARITHMIC = Form(
     lambda y, _: -np.logaddexp(0, y), lambda y, _: np.log(np.logaddexp(0, y)), _endless, lambda _: 0.0
 )
+# F = x^k
 POWER = Form(
     lambda y, k: np.log(k) + _power(y, k - 1),
     lambda y, k: k * y,

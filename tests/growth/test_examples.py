@@ -52,17 +52,17 @@ def test_growth_model_choice(printed, models):
     known = {name: eval(text) for name, text in hours.items()}
     compiled = functools.cache(lambda text: compile(str(text), "rule", "eval"))
     start = {name: eval(compiled(text), known) for name, text in model["state"].items()}
-    states, places, moves = [start], {tuple(start.values()): 0}, []
-    for place, state in enumerate(states):
+    states, numbers, moves = [start], {tuple(start.values()): 0}, []
+    for source, state in enumerate(states):
         for event in model["events"].values():
             if eval(compiled(event["when"]), known, state):
                 after = state | {
                     name: eval(compiled(text), known, state) for name, text in event["then"].items()
                 }
-                if (target := places.setdefault(tuple(after.values()), len(states))) == len(states):
+                if (target := numbers.setdefault(tuple(after.values()), len(states))) == len(states):
                     states.append(after)
                 rate = eval(compiled(event["rate"]), known, state)
-                moves += [(rate, target, place), (-rate, place, place)]
+                moves += [(rate, target, source), (-rate, source, source)]
     rates, rows, columns = zip(*moves, strict=True)
     flow, times = csc_array((rates, (rows, columns))), np.arange(0, 3001.0)
     path = solve_ivp(

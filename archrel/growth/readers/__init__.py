@@ -1,1 +1,1 @@
-"""Tables of failures, read into FailureData."""
+"""The readers that turn a table of failures into `FailureData`."""

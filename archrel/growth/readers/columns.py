@@ -1,4 +1,8 @@
-"""Which column of a table of failures holds what."""
+"""Finds what each column of a table of failures holds, from its name and its cells.
+
+What a column holds is its "role": a time, a gap between failures, a count, a running total, the length of an
+interval, a date, or the number of a period. The manual calls these kinds.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +23,9 @@ from archrel.growth.data import find_data_unit
 from archrel.growth.readers.periods import calendar_periods
 
 ROLES = ("time", "gap", "count", "cumulative", "length", "date", "period")
-MAX_GROUPS = 1000
+MAX_GROUPS = 1000  # the limit on distinct values in the column that splits the rows into groups
 
+# The patterns match a name as `header_key` gives it: in lower case, with letters and digits only.
 _EVENTS = "(?:failures|faults|defects|bugs|errors|incidents|crashes)"
 _EVENT = "(?:failure|fault|defect|bug|error|incident|crash)"
 _SUMMED = "(?:runningtotal|runningsum|cum|cumul|cumulative|cumulated|accumulated|total)"
@@ -43,20 +48,22 @@ _NAMES = {
     f"|timeof{_EVENT}|{_SUMMED}|elapsed|(?:test)?{_PERIODS}(?:no|number|end)?",
 }
 _PATTERNS = {role: re.compile(pattern) for role, pattern in _NAMES.items()}
-_PAST = re.compile(_HAPPENED)
+_PAST = re.compile(_HAPPENED)  # a name such as `Found`, which may head dates or counts
 _PERIOD = re.compile(f"(?:day|week|year|{_PERIODS})(?:no|number)?")
 _UNIT_WORDS = re.compile("(?:in)?((?:milli)?(?:second|sec|minute|min|hour|hr|day|week|year)s?)(?:no|number)?")
 _UNIT_LETTERS = re.compile("(ms|s|h|d)$")
+# What may stand beside a unit in the name of a column of times, as in `Test hours`.
 _BEFORE_UNIT = re.compile(f"{_SUMMED}?(?:test|testing|execution|exec|cpu|elapsed)?")
 _FAILURE_NUMBER = re.compile(f"fn|{_EVENT}(?:no|nr|number|id)?")
+# Columns of numbers in a tracker's export that certainly do not count failures.
 _IDENTIFIER = re.compile("(?:issue|ticket|project)?(?:number|no|nr|i?id|key)|comments")
 _CLOSING = re.compile("asof(?:date)?|.*end(?:ing)?(?:date|time)?")
-_ENDS = ("end", "to", "until")  # too vague to be times, unless counts have no others
-_CLOCK = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?", re.IGNORECASE)
+_ENDS = ("end", "to", "until")  # these vague names are taken as times only if the counts have no other times
+_TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)?", re.IGNORECASE)
 
 
 def role_of(key: str) -> str | None:
-    """What a column with this `header_key` usually holds."""
+    """The usual role of a column with this `header_key`, or None if the name is not known."""
     bare = _UNIT_WORDS.sub("", key)
     if bare != key and _BEFORE_UNIT.fullmatch(bare):
         return "time"
@@ -68,6 +75,7 @@ def role_of(key: str) -> str | None:
 
 
 def is_known(key: str) -> bool:
+    """Whether this `header_key` is usual in a table of failures, which helps to find the header row."""
     return role_of(key) is not None or bool(_FAILURE_NUMBER.fullmatch(key))
 
 
@@ -105,15 +113,21 @@ def unit_of(name: str) -> str | None:
 
 @dataclass(frozen=True)
 class Columns:
-    roles: Mapping[str, int]
-    clock: int | None = None  # the time of day, where the dates have a column of their own
-    periods: bool = False  # whether the times or dates name periods, of which the empty ones have no row
+    """The columns of a table that the reader will use."""
+
+    roles: Mapping[str, int]  # the index of the column for each role
+    time_of_day: int | None = None  # the column with the time of day, if that is apart from the dates
+    periods: bool = False  # whether the rows are periods, and a period without failures may have no row
 
 
 def find_columns(
     table: Table, named: Mapping[str, str], by: int | None, efforts: Collection[int], notices: list[str]
 ) -> Columns:
-    """The column for each role: what the user `named`, and by the header for what that leaves open."""
+    """Choose a column for each role. Those that the user `named` come first, and the header decides the rest.
+
+    `by` is the column of the groups and `efforts` are those of the covariates.
+    The header gives them no role.
+    """
     roles: dict[str, int] = {}
     for role, name in named.items():
         if role.lower() not in ROLES:
@@ -129,19 +143,23 @@ def find_columns(
             raise bad_argument("columns", "a period gives the time by itself. Leave out the other times.")
         dated = cells.is_date(table.rows[0][roles["period"]])
         roles["date" if dated else "time"] = roles.pop("period")
-    found, clock = _by_header(table, {*roles.values(), by, *efforts})
-    _drop_unfilled(table, found, notices)
-    for axis in (("time", "gap", "length", "date"), ("count", "cumulative")):
-        if roles.keys() & axis or ("gap" in roles and "count" in axis):
-            found = {role: columns for role, columns in found.items() if role not in axis}
-    if not (found.keys() | roles.keys()) & {"count", "cumulative"} or found.keys() & {"time", "gap", "date"}:
-        found.pop("length", None)  # a duration beside failure times is more likely that of the outage
-    if "date" in found and (times := [*found.get("time", []), *found.get("gap", [])]):
-        chosen, dates = table.header[times[0]], table.header[found.pop("date")[0]]
+    candidates, time_of_day = _by_header(table, {*roles.values(), by, *efforts})
+    _drop_empty_columns(table, candidates, notices)
+    for related_roles in (("time", "gap", "length", "date"), ("count", "cumulative")):
+        if roles.keys() & related_roles or ("gap" in roles and "count" in related_roles):
+            candidates = {role: columns for role, columns in candidates.items() if role not in related_roles}
+    if not (candidates.keys() | roles.keys()) & {"count", "cumulative"} or candidates.keys() & {
+        "time",
+        "gap",
+        "date",
+    }:
+        candidates.pop("length", None)  # a duration beside failure times is more likely that of the outage
+    if "date" in candidates and (times := [*candidates.get("time", []), *candidates.get("gap", [])]):
+        chosen, dates = table.header[times[0]], table.header[candidates.pop("date")[0]]
         notices.append(
             f"{table.file}: time is from {quote(chosen)}. For the dates add {argument('columns', dates, key='date')}."
         )
-    for role, columns in found.items():
+    for role, columns in candidates.items():
         if len(columns) > 1:
             names = [table.header[column] for column in columns]
             pick = columns[0] + 1 if len(set(names)) == 1 else names[0]
@@ -153,64 +171,79 @@ def find_columns(
             )
         roles[role] = columns[0]
     if not roles:
-        raise _no_columns(table)
+        raise _no_columns_error(table)
     if (periods or "length" in roles) and not roles.keys() & {"count", "cumulative"}:
         remedy = f"Add {argument('columns', 'NAME', key='count')}."
         raise InputError(
             f"{'periods' if periods else 'lengths of intervals'} need their counts. {remedy}", table.file
         )
-    return Columns(roles, clock if "date" in roles else None, periods)
+    return Columns(roles, time_of_day if "date" in roles else None, periods)
 
 
 def _by_header(table: Table, taken: set[int | None]) -> tuple[dict[str, list[int]], int | None]:
-    found: dict[str, list[int]] = {}
-    clock = None
+    """The candidate columns for each role, apart from those `taken`, and the column with the time of day."""
+    candidates: dict[str, list[int]] = {}
+    time_of_day = None
     dated = any(role_of(header_key(name)) == "date" for name in table.header)
     for column, name in enumerate(table.header):
         role = role_of(header_key(name)) if column not in taken else None
         if role is None:
             continue
-        # Units and labels are in brackets, but so may be what changes the meaning: `Failures (cumulative)`.
+        # Brackets usually hold a unit or a label, but they can change the role: `Failures (cumulative)`.
         if role == "count" and re.match(_SUMMED, header_note(name).casefold()):
             role = "cumulative"
         if role == "time" and header_note(name).casefold().startswith(("between", "since last", "gap")):
             role = "gap"
-        opening = [row[column] for row in table.rows[:20] if row[column] != ""]
-        if role == "time" and opening and all(map(cells.is_date, opening)):
+        first_cells = [row[column] for row in table.rows[:20] if row[column] != ""]
+        if role == "time" and first_cells and all(map(cells.is_date, first_cells)):
             role = "date"
-        elif role == "time" and dated and opening and all(_CLOCK.fullmatch(str(cell)) for cell in opening):
-            clock = column
+        elif (
+            role == "time"
+            and dated
+            and first_cells
+            and all(_TIME_OF_DAY.fullmatch(str(cell)) for cell in first_cells)
+        ):
+            time_of_day = column
             continue
         elif (
-            role == "date" and _PAST.fullmatch(header_key(name)) and opening and all(map(_is_count, opening))
+            role == "date"
+            and _PAST.fullmatch(header_key(name))
+            and first_cells
+            and all(map(_is_count, first_cells))
         ):
             role = "count"
-        elif role == "date" and header_key(name).startswith("week") and not any(map(cells.is_date, opening)):
+        elif (
+            role == "date"
+            and header_key(name).startswith("week")
+            and not any(map(cells.is_date, first_cells))
+        ):
             continue
-        elif role == "date" and opening and calendar_periods(table.texts(column)) is not None:
+        elif role == "date" and first_cells and calendar_periods(table.texts(column)) is not None:
             role = "time"
         elif header_key(name) == "month" and _are_labels(table.texts(column)):
             continue
-        found.setdefault(role, []).append(column)
-    if "date" in found:
+        candidates.setdefault(role, []).append(column)
+    if "date" in candidates:
         # A tracker's other fields, such as Sprint or Errors, must not pass for its times or counts.
-        for role in found.keys() - {"date"}:
-            found[role] = [column for column in found[role] if _holds_numbers(table, column)]
-        if not (found.get("count") or found.get("cumulative")):
-            found["time"] = [
-                c for c in found.get("time", []) if not _PERIOD.fullmatch(header_key(table.header[c]))
+        for role in candidates.keys() - {"date"}:
+            candidates[role] = [column for column in candidates[role] if _holds_numbers(table, column)]
+        if not (candidates.get("count") or candidates.get("cumulative")):
+            candidates["time"] = [
+                c for c in candidates.get("time", []) if not _PERIOD.fullmatch(header_key(table.header[c]))
             ]
-    if found.keys() and found.keys() <= {"count", "cumulative"}:
+    if candidates.keys() and candidates.keys() <= {"count", "cumulative"}:
         ends = [c for c, name in enumerate(table.header) if header_key(name) in _ENDS and c not in taken]
-        found["time"] = [c for c in ends if all(_is_count(row[c]) for row in table.rows[:20])]
-    return {role: columns for role, columns in found.items() if columns}, clock
+        candidates["time"] = [c for c in ends if all(_is_count(row[c]) for row in table.rows[:20])]
+    return {role: columns for role, columns in candidates.items() if columns}, time_of_day
 
 
-def _drop_unfilled(table: Table, found: dict[str, list[int]], notices: list[str]) -> None:
-    """Of steps and their running total either will do, and a template leaves the other empty."""
+def _drop_empty_columns(table: Table, candidates: dict[str, list[int]], notices: list[str]) -> None:
+    """Drop an empty column of gaps, times, counts or totals if its partner is there, as in a template."""
     for role, other in (("time", "gap"), ("gap", "time"), ("cumulative", "count"), ("count", "cumulative")):
-        if {role, other} <= found.keys() and all(row[c] == "" for c in found[role] for row in table.rows):
-            name = quote(table.header[found.pop(role)[0]])
+        if {role, other} <= candidates.keys() and all(
+            row[c] == "" for c in candidates[role] for row in table.rows
+        ):
+            name = quote(table.header[candidates.pop(role)[0]])
             notices.append(f"{table.file}: the column {name} is empty, and was left out.")
 
 
@@ -219,7 +252,7 @@ def _is_count(cell: cells.Cell) -> bool:
 
 
 def _are_labels(texts: list[str]) -> bool:
-    """Whether each row has a name of its own, such as `Januar`, that gives no time."""
+    """Whether the cells are distinct names that cannot be read as numbers or periods, such as `Januar`."""
     unique = len(set(texts)) == len(texts) and all(cells.read_number(text) is None for text in texts)
     return unique and calendar_periods(texts) is None
 
@@ -229,7 +262,8 @@ def _holds_numbers(table: Table, column: int) -> bool:
     return any(text[:1].isdigit() or cells.read_number(text) is not None for text in texts)
 
 
-def _no_columns(table: Table) -> InputError:
+def _no_columns_error(table: Table) -> InputError:
+    """The error for a table in which no column has a role."""
     first = table.header[0]
     if table.header_row is None:
         what, name = "there is no header, so it is ambiguous what the numbers are", first
@@ -243,7 +277,8 @@ def _no_columns(table: Table) -> InputError:
     )
 
 
-def is_even(times: Floats) -> bool:
+def is_evenly_spaced(times: Floats) -> bool:
+    """Whether the times are evenly spaced, up to rounding."""
     steps = np.diff(times)
     return len(steps) < 2 or bool(np.ptp(steps) <= 1e-6 * np.abs(steps).max())
 
@@ -251,7 +286,11 @@ def is_even(times: Floats) -> bool:
 def check_rows_are_failures(
     table: Table, used: Collection[int | None], times: Floats, notices: list[str]
 ) -> None:
-    """Times without counts are failures' times, unless the counts are there under a name that we do not know."""
+    """Check the assumption that each row of a table without counts is one failure.
+
+    An unused column of numbers may hold the counts under an unknown name. That is an error if the times are
+    evenly spaced, and a notice otherwise.
+    """
     for column in (column for column in range(len(table.header)) if column not in used):
         values = [cells.read_number(row[column]) for row in table.rows[:100]]
         name = table.header[column]
@@ -265,7 +304,7 @@ def check_rows_are_failures(
         if (
             len(times) > 2
             and len(np.unique(times)) != 2
-            and is_even(np.unique(times))
+            and is_evenly_spaced(np.unique(times))
             and np.ptp(np.unique(times, return_counts=True)[1]) == 0
         ):
             message = "the times are evenly spaced, but it is ambiguous which column counts the failures."
@@ -275,8 +314,11 @@ def check_rows_are_failures(
 
 
 def check_rows_are_periods(table: Table, used: Collection[int | None]) -> None:
-    """Counts without times are of equal periods, unless the times are there under a name that we do not know."""
-    # From the right, since an interval's end stands after its start.
+    """Check the assumption that each row of a table without times is one unit of time.
+
+    An unused column of rising numbers may hold the times under an unknown name, which is an error.
+    """
+    # Search from the right, so that the message names the intervals' ends and not their starts.
     for column in sorted(set(range(len(table.header))).difference(used), reverse=True):
         values = np.array([cells.read_number(row[column]) for row in table.rows], dtype=float)
         steps = np.diff(values)
@@ -292,7 +334,10 @@ def check_rows_are_periods(table: Table, used: Collection[int | None]) -> None:
 
 
 def find_groups(table: Table, column: int | None, notices: list[str]) -> dict[str, Ints]:
-    """The rows of each value in a column, in any letter case, under its most usual spelling."""
+    """The rows that have each value of a column. Without a column, all rows form one group named "".
+
+    Values that differ only in letter case are one group, which is named by its most frequent spelling.
+    """
     if column is None:
         return {"": np.arange(len(table.rows))}
     labels = [label or "(empty)" for label in table.texts(column)]

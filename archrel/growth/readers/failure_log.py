@@ -33,12 +33,13 @@ from archrel.growth.readers.columns import (
 )
 from archrel.growth.readers.periods import calendar_periods, numbered_periods
 
+# A last row that starts with one of these words holds totals.
 _TOTALS = ("total", "totals", "sum", "grandtotal", "subtotal")
-_STOPWATCH = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d{1,9})?)")
+_STOPWATCH = re.compile(r"(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d{1,9})?)")  # hours:minutes:seconds
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The arguments of `read_failures`."""
 
     start: Any
@@ -51,11 +52,17 @@ class Options:
     covariates: Sequence[str]
 
 
-class Log:
-    """Each row's time and count, checked. Dates are seconds since 1970; other times are in `unit`."""
+class FailureLog:
+    """The checked time and count of each row of a table of failures.
+
+    `roles` gives the column for each role (see `columns.py`), and `values` gives that column's numbers. From
+    them come `times` and `counts`, with one entry for each row; `counts` is None if the table has none. Dates
+    are seconds since 1970, and other times are in `unit`. `groups` holds the rows of each group, and `clocks`
+    holds the sets of rows whose times run on from one another.
+    """
 
     def __init__(
-        self, table: Table, units: Sequence[str | None] | None, options: Options, notices: list[str]
+        self, table: Table, units: Sequence[str | None] | None, options: ReadOptions, notices: list[str]
     ) -> None:
         self.table, self.options, self.notices, self.faults = table, options, notices, Faults(table.file)
         units = units or [unit_of(name) for name in table.header]
@@ -66,11 +73,11 @@ class Log:
         self.periods = columns.periods  # whether a period with no row had no failures
         self.counted = bool(self.roles.keys() & {"count", "cumulative"})
         self.unit: str | None = options.time_unit
-        self.period = 1.0  # in `unit`, the time that 1 in the column of times stands for
+        self.period = 1.0  # the length, in `unit`, of one unit of the column of times
         self.values: dict[str, Floats] = {}
         for role, column in self.roles.items():
             if role == "date":
-                self.values[role] = self._dates(column, columns.clock)
+                self.values[role] = self._dates(column, columns.time_of_day)
             else:
                 self.values[role] = self._numbers(role, column, units[column])
         self.covariates = self._covariates(efforts)
@@ -88,26 +95,29 @@ class Log:
             check_rows_are_failures(self.table, used, self.times, notices)
 
     @property
-    def closing(self) -> bool:
-        """Whether a date closes its interval, as that of a running total does, and does not open it."""
+    def dates_close_intervals(self) -> bool:
+        """Whether each date is the end of its interval, as for a running total, and not the start."""
         header = self.table.header[self.roles["date"]]
         return "cumulative" in self.roles or (self.counted and closes_interval(header))
 
     @property
     def names_periods(self) -> bool:
+        """Whether the column of times has a name such as `Week` or `Sprint`."""
         return "time" in self.roles and names_periods(self.table.header[self.roles["time"]])
 
     def name(self, role: str) -> str:
+        """The quoted name of the column that has this role, for a message."""
         return quote(self.table.header[self.roles[role]])
 
     def as_kind(self, role: str, kind: str) -> str:
-        """The argument that reads the column of `role` as `kind`."""
+        """The argument with which the user can have the column of `role` read as `kind`, for a message."""
         return argument("columns", self.table.header[self.roles[role]], key=kind)
 
     def note(self, notice: str) -> None:
         self.notices.append(f"{self.table.file}: {notice}")
 
     def _fault(self, role: str, row: int, message: str) -> None:
+        """Record an error in one cell. `message` continues a sentence whose subject is the cell's text."""
         column = self.roles[role]
         shown = quote(cells.text_of(self.table.rows[row][column]))
         self.faults.add(
@@ -133,10 +143,11 @@ class Log:
         }
 
     def _is_newest_first(self, used: set[int | None]) -> bool:
-        """Whether the rows of every group run backwards, by their times or else by a column that orders them."""
+        """Whether every group's rows run backwards, by their times or by a column that orders them."""
         axis = self.values.get("date", self.values.get("time"))
         if axis is not None:
-            # Falling times with nothing beside them may be gaps, and a tracker's dates may be in any order.
+            # Without counts or gaps the order proves nothing: falling times may really be gaps, and a
+            # tracker's dates may come in any order.
             orders = [axis] if self.counted or "gap" in self.roles else []
         else:
             orders = [self._order(column) for column in range(len(self.table.header)) if column not in used]
@@ -147,7 +158,7 @@ class Log:
         return False
 
     def _order(self, column: int) -> Floats:
-        """A column of dates, periods or failure numbers as numbers that rise with time. Any other is NaN."""
+        """A column of dates, periods or failure numbers, as numbers that rise with time. Others give NaN."""
         labels = self.table.texts(column)
         if is_row_number(self.table.header[column]):
             return np.array([cells.read_number(label) for label in labels], dtype=float)
@@ -163,12 +174,13 @@ class Log:
         self.values = {role: values[::-1] for role, values in self.values.items()}
         self.covariates = {name: values[::-1] for name, values in self.covariates.items()}
         self.groups = {name: last - rows[::-1] for name, rows in self.groups.items()}
-        doubt = ""
+        hint = ""
         if self.roles.keys() == {"time", "count"} and not (self.periods or self.names_periods):
-            doubt = f" If {self.name('time')} holds the lengths of intervals, add {self.as_kind('time', 'length')}."
-        self.note(f"the rows are taken as listed newest first.{doubt}")
+            hint = f" If {self.name('time')} holds the lengths of intervals, add {self.as_kind('time', 'length')}."
+        self.note(f"the rows are taken as listed newest first.{hint}")
 
     def _numbers(self, role: str, column: int, unit: str | None) -> Floats:
+        """Read and check a column of numbers. Times are converted from the column's `unit` to the log's."""
         timed = role in ("time", "gap", "length")
         if timed and all(_STOPWATCH.fullmatch(str(row[column])) for row in self.table.rows):
             parts = np.array([text.split(":") for text in self.table.texts(column)], dtype=float)
@@ -200,10 +212,10 @@ class Log:
         self.period = factor if role == "time" else self.period
         return values * factor
 
-    def _dates(self, column: int, clock: int | None) -> Floats:
+    def _dates(self, column: int, time_of_day: int | None) -> Floats:
         table = self.table
-        if clock is not None:
-            joined = [[f"{row[column]} {row[clock]}"] for row in table.rows]
+        if time_of_day is not None:
+            joined = [[f"{row[column]} {row[time_of_day]}"] for row in table.rows]
             table, column = replace(table, header=(table.header[column],), rows=joined), 0
         dates = table.dates(column, self.faults, order=self.options.date_order, nameable=True)
         for row in np.flatnonzero(dates % cells.DAY > 0).tolist() if self.periods else ():
@@ -213,7 +225,10 @@ class Log:
         return dates
 
     def _clocks(self) -> list[Ints]:
-        """The rows that share a clock: all of them, or each group's."""
+        """The sets of rows whose times run on from one another: one set of all rows, or one for each group.
+
+        Groups share a clock if their failure times are in order throughout, or if their rows alternate.
+        """
         groups = list(self.groups.values())
         if self.counted or len(groups) == 1:
             return groups
@@ -229,7 +244,7 @@ class Log:
         return [np.arange(len(self.table.rows))] if shared else groups
 
     def _times(self) -> Floats:
-        """Each row's time, with a fault wherever it runs backwards or two columns disagree."""
+        """Each row's time. An error is recorded wherever time runs backwards or two columns disagree."""
         if "date" in self.values and not self.counted:
             return self.values["date"]
         total = next((role for role in ("date", "time") if role in self.values), None)
@@ -254,6 +269,7 @@ class Log:
         return times
 
     def _counts(self) -> Floats:
+        """Each row's failures, from the column of counts or else from the steps of the running total."""
         if "cumulative" not in self.values:
             return self.values["count"]
         totals, counts = self._summed("cumulative", "count" if "count" in self.values else None), []
@@ -265,7 +281,11 @@ class Log:
         return self.values.get("count", np.concatenate(counts)[np.argsort(np.concatenate(self.clocks))])
 
     def _summed(self, total: str | None, step: str | None) -> Floats:
-        """The column `total`, checked against `step`; or else the running sum of `step`, or of ones."""
+        """A running total for each row. `total` and `step` are the roles of totals and of increments.
+
+        If there is a column of totals, it is checked against any increments and returned. Otherwise the
+        increments are summed, and each is 1 if there is no column of them either.
+        """
         steps = self.values[step] if step else np.ones(len(self.table.rows))
         sums = self.values[total] if total else np.zeros(len(steps))
         for rows in self.clocks:
@@ -273,7 +293,7 @@ class Log:
                 sums[rows] = running_sum(np.nan_to_num(steps[rows], nan=1))
             elif step:
                 slack = 1e-9 * sums[rows] + (
-                    _last_digit(sums, steps) if total == "time" or (steps % 1).any() else 0
+                    _rounding_allowance(sums, steps) if total == "time" or (steps % 1).any() else 0
                 )
                 for row in rows[np.abs(np.diff(sums[rows], prepend=0) - steps[rows]) > slack][:3].tolist():
                     remedy = f"Mend it, or use one column alone, as in {self.as_kind(step, step)}."
@@ -282,7 +302,7 @@ class Log:
 
 
 def without_margins(table: Table, notices: list[str]) -> tuple[Table, list[str | None]]:
-    """The table without a row of units, a row of totals or a remark, and each column's unit."""
+    """Remove a first row of units, and a last row of totals or a remark. Also return each column's unit."""
     rows, numbers = list(table.rows), list(table.row_numbers)
     units = [unit_of(name) for name in table.header]
     words = [cells.text_of(cell).strip("()[] -") for cell in rows[0]] if rows else []
@@ -290,7 +310,7 @@ def without_margins(table: Table, notices: list[str]) -> tuple[Table, list[str |
         units = [find_data_unit(word) or unit for word, unit in zip(words, units, strict=True)]
         notices.append(f"{table.file}: row {numbers[0]} was taken to hold units.")
         rows, numbers = rows[1:], numbers[1:]
-    # A remark under the table: one cell of words, set apart by an empty row.
+    # A remark under the table is one cell of words, set apart by an empty row.
     if len(rows) > 1 and numbers[-1] - numbers[-2] > 1 and _is_remark(rows[-1]):
         notices.append(f"{table.file}: row {numbers[-1]} was taken as a remark, and left out.")
         rows, numbers = rows[:-1], numbers[:-1]
@@ -322,11 +342,12 @@ def _is_remark(row: Sequence[cells.Cell]) -> bool:
 
 
 def _periods(labels: list[str]) -> Floats | None:
+    """The number of each period, if the labels are such as `Week 4` or `2024-03`, and otherwise None."""
     numbered = numbered_periods(labels)
     return calendar_periods(labels) if numbered is None else numbered
 
 
-def _last_digit(*columns: Floats) -> float:
+def _rounding_allowance(*columns: Floats) -> float:
     """How far rounding can have moved these numbers: a little over one unit of their last digit."""
     digits = (
         next((d for d in range(9) if np.allclose(values, values.round(d), rtol=1e-12, equal_nan=True)), 9)

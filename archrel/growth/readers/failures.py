@@ -12,7 +12,7 @@ from archrel.files.io import StrPath, expect_path, read_bytes
 from archrel.files.tables import MAX_BYTES, header_key, parse_table
 from archrel.growth.data import FailureData, read_unit
 from archrel.growth.readers.columns import is_known
-from archrel.growth.readers.failure_log import Log, Options, without_margins
+from archrel.growth.readers.failure_log import FailureLog, ReadOptions, without_margins
 from archrel.growth.readers.records import is_json, records_table
 from archrel.growth.readers.timeline import Timeline
 
@@ -42,14 +42,15 @@ def read_failures(  # type: ignore[misc]
     path : str or path
         A CSV or TSV file, a workbook, or JSON records such as those of `gh issue list --json`.
     end, start : float or str, optional
-        When testing ended and began, as times or dates. By default at the last row, and at 0 or the first date.
+        When testing ended and began, as times or dates. By default it ended at the last row, and began at 0
+        or on the first date.
     time_unit : str, optional
         The unit of the times, such as "h" or "week". Times whose header names another are converted.
     sheet : str, optional
         The sheet of a workbook.
     columns : mapping of str to str, optional
-        The columns that the header leaves open, as in `{"gap": "TBF"}`. The kinds are time, gap, count,
-        cumulative, length, date and period.
+        The column of each kind, where the header does not show it, as in `{"gap": "TBF"}`. The kinds are
+        time, gap, count, cumulative, length, date and period.
     date_order : {"dmy", "mdy", "ymd"}, optional
         How to read a date such as 01/02/2024.
     decimal : {"point", "comma"}, optional
@@ -72,7 +73,7 @@ def read_failures(  # type: ignore[misc]
     <FailureData: 26 failures as times, to time 280>
     """
     expect_path(path)
-    options = Options(
+    options = ReadOptions(
         start,
         end,
         read_unit(time_unit),
@@ -93,11 +94,12 @@ def read_failures(  # type: ignore[misc]
             data, file, lambda key: key in named or is_known(key), notices, sheet=sheet, encoding=encoding
         )
         table, units = without_margins(table, notices)
-    groups = Timeline(Log(table, units, options, notices)).groups()
+    groups = Timeline(FailureLog(table, units, options, notices)).groups()
     return groups[""] if by is None else groups
 
 
 def _choice(word: str | None, known: Collection[str], name: str) -> str | None:
+    """The argument `name` in lower case, after checking that it is one of the `known` words."""
     if word is not None and word.lower() not in known:
         raise bad_argument(name, f"{quote(word)} is not known. {suggest(word, known)}")
     return word and word.lower()

@@ -1,4 +1,4 @@
-"""Periods that a table names and does not number: `Week 4`, `2024-03`, `Mar 2024`, `Q1 2024`, `2024-W10`."""
+"""Reads the labels of periods as numbers: `Week 4`, `2024-03`, `Mar 2024`, `Q1 2024` and `2024-W10`."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ _CALENDAR = [re.compile(f"{_YEAR}[-/ ]?{_PART}"), re.compile(f"{_PART}[-/ ]{_YEA
 
 def numbered_periods(labels: Sequence[str]) -> Floats | None:
     """The numbers in `Week 1`, `Week 2`..., or None if the labels are of another form."""
-    found = [float(match[1]) for label in labels if (match := _NUMBERED.fullmatch(label))]
-    return np.array(found) if len(found) == len(labels) else None
+    numbers = [float(match[1]) for label in labels if (match := _NUMBERED.fullmatch(label))]
+    return np.array(numbers) if len(numbers) == len(labels) else None
 
 
 def calendar_periods(labels: Sequence[str]) -> Floats | None:
-    """Months, quarters or ISO weeks, numbered from 1 at the earliest. None if the labels are not such."""
+    """Number labels of months, quarters or ISO weeks, with 1 for the earliest. Other labels give None."""
     if any(label.isdigit() for label in labels[:1]):
         return None
     months = [_month(label.casefold()) for label in labels]
@@ -32,10 +32,10 @@ def calendar_periods(labels: Sequence[str]) -> Floats | None:
         # Without a year, each month is the one nearest to that of the row above.
         numbers = np.unwrap(np.array(months, dtype=float), period=12)
     else:
-        found = [_calendar_period(label.casefold()) for label in labels]
-        if None in found or len({period[0] for period in found if period}) > 1:
+        periods = [_calendar_period(label.casefold()) for label in labels]
+        if None in periods or len({period[0] for period in periods if period}) > 1:
             return None
-        numbers = np.array([period[1] for period in found if period], dtype=float)
+        numbers = np.array([period[1] for period in periods if period], dtype=float)
     return np.asarray(numbers - numbers.min() + 1)
 
 
@@ -55,9 +55,10 @@ def period_starts(dates: Floats) -> Floats:
 
 
 def _month(name: str) -> int | None:
+    """The number, from 1, of the month whose English name starts with these three or more letters."""
     name = name.rstrip(".")
     return next(
-        (place for place, month in enumerate(MONTHS, 1) if len(name) > 2 and month.startswith(name)), None
+        (number for number, month in enumerate(MONTHS, 1) if len(name) > 2 and month.startswith(name)), None
     )
 
 

@@ -1,4 +1,4 @@
-"""JSON records as a table: what `gh issue list --json` and the APIs of issue trackers print."""
+"""Turns JSON records into a table. They come from `gh issue list --json` or an issue tracker's API."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from archrel.files.tables import MAX_LINES, Table
 
 Record = dict[str, Any]
 
+# How a file of JSON records starts: with an object, possibly inside arrays, or as an empty array.
 _OPENING = re.compile(r'\s*(?:\[\s*)*(?:\{\s*["}]|\]\s*$)')
-_BETWEEN = re.compile(r"[\s,\[\]]*")
-_WRAPPERS = ("issues", "items", "bugs", "nodes", "data", "value")
-_NAME_KEYS = ("name", "login", "title", "value")  # what stands for a label, an author or a milestone
-_GH_LIMIT = 30  # of `gh issue list`, unless told otherwise
-_MAX_CELLS = 10 * MAX_LINES
+_BETWEEN = re.compile(r"[\s,\[\]]*")  # the text between two records
+_WRAPPERS = ("issues", "items", "bugs", "nodes", "data", "value")  # keys under which a page lists its records
+_NAME_KEYS = ("name", "login", "title", "value")  # keys that name a label, an author or a milestone
+_GH_LIMIT = 30  # the number of issues at which `gh issue list` stops by default
+_MAX_CELLS = 10 * MAX_LINES  # the limit on records times distinct fields
 
 
 def is_json(data: bytes) -> bool:
@@ -28,15 +29,15 @@ def is_json(data: bytes) -> bool:
 
 
 def records_table(text: str, file: str, notices: list[str]) -> Table:
-    """One row for each record of an array, of several arrays (pages) or of JSON lines."""
-    found = list(_records(text, file))
-    issues = [(line, record) for line, record in found if not record.get("pull_request")]
-    if len(issues) < len(found):
-        notices.append(f"{file}: pull requests were left out: {len(found) - len(issues):,}.")
+    """A table with a row for each record. The text is an array, several arrays (pages) or JSON lines."""
+    entries = list(_records(text, file))
+    issues = [(line, record) for line, record in entries if not record.get("pull_request")]
+    if len(issues) < len(entries):
+        notices.append(f"{file}: pull requests were left out: {len(entries) - len(issues):,}.")
     if not issues:
         raise InputError("it lists no issue. Export it again, with the closed issues too.", file)
     records = [_flat(record) for _, record in issues]
-    notices += [f"{file}: {doubt}" for doubt in _doubts(records, len(found))]
+    notices += [f"{file}: {notice}" for notice in _completeness_notices(records, len(entries))]
     header = tuple(dict.fromkeys(key for record in records for key in record))
     if not 0 < len(header) * len(records) <= _MAX_CELLS:
         raise InputError("the records have no fields, or too many. Export the dates alone.", file)
@@ -45,16 +46,16 @@ def records_table(text: str, file: str, notices: list[str]) -> Table:
 
 
 def _records(text: str, file: str) -> Iterator[tuple[int, Record]]:
-    """Each object with the line on which it opens."""
-    decoder, place, line, depth = json.JSONDecoder(parse_int=float), 0, 1, 0
+    """Yield each record with the number of the line on which it, or the page that holds it, starts."""
+    decoder, position, line, depth = json.JSONDecoder(parse_int=float), 0, 1, 0
     while True:
-        between = _BETWEEN.match(text, place)[0]  # type: ignore[index]
-        place, line = place + len(between), line + between.count("\n")
+        between = _BETWEEN.match(text, position)[0]  # type: ignore[index]
+        position, line = position + len(between), line + between.count("\n")
         depth += between.count("[") - between.count("]")
-        if place == len(text):
+        if position == len(text):
             break
         try:
-            value, end = decoder.raw_decode(text, place)
+            value, end = decoder.raw_decode(text, position)
         except json.JSONDecodeError as error:
             raise InputError(f"not valid JSON ({error.msg}). Export it again.", file, error.lineno) from None
         except RecursionError:
@@ -63,7 +64,7 @@ def _records(text: str, file: str) -> Iterator[tuple[int, Record]]:
             if not isinstance(record, dict):
                 raise InputError("an entry is not an object. Give one object for each failure.", file, line)
             yield line, record
-        place, line = end, line + text.count("\n", place, end)
+        position, line = end, line + text.count("\n", position, end)
     if depth:
         raise InputError("the list never closes, so it may be cut short. Export it again.", file, line)
 
@@ -75,7 +76,7 @@ def _unwrapped(value: Any) -> list[Any]:
 
 
 def _flat(record: Record) -> Record:
-    """Jira keeps an issue's fields one level down."""
+    """The record with the contents of its "fields" added at the top level. Jira nests them there."""
     return record | record["fields"] if isinstance(record.get("fields"), dict) else record
 
 
@@ -86,13 +87,14 @@ def _cell(value: Any) -> Cell:
 
 
 def _name(value: Any) -> str:
+    """A JSON value as the text of a cell. An object, such as a label, is shown by its name."""
     if isinstance(value, dict):
         value = next((value[key] for key in _NAME_KEYS if key in value), None)
     return "" if value is None or isinstance(value, dict | list) else str(value).strip()
 
 
-def _doubts(records: list[Record], listed: int) -> Iterator[str]:
-    """Signs that the list is not that of all the failures. The flags named here are those of `gh`."""
+def _completeness_notices(records: list[Record], listed: int) -> Iterator[str]:
+    """Notices that a GitHub list may miss failures, or hold issues that are none. The flags are `gh`'s."""
     if not any("createdAt" in record or "created_at" in record for record in records):
         return
     if listed == _GH_LIMIT:
