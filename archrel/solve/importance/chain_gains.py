@@ -103,9 +103,8 @@ def _from_inverse(solved: Adjoint, parts: Parts, chosen: Ints) -> Floats:
     model, failing = solved.model, solved.failing
     chain, origin, count = model.chain, model.chain.origin, parts.count
     survived = failing.survival[origin]
-    exits = failing.failure + failing.survival * (chain.end + failing.dropped)
     with np.errstate(all="ignore"):
-        inverse = GTH(with_data(chain.moves, failing.handed.data * survived).toarray(), exits).inverse
+        inverse = GTH(failing.moves.toarray(), failing.exits).inverse
     by_modules = with_data(chain.moves, failing.handed.data * failing.failure[origin])
     by_interfaces = chain.moves.data * survived * on_moves(model, interface_chances(model)[0], 0.0)
     returning = by_modules @ inverse

@@ -20,6 +20,7 @@ from archrel.solve.calls.backward import by_slot
 from archrel.solve.calls.operators import Slot
 from archrel.solve.competing_risks import competing_risks
 from archrel.solve.importance.birnbaum import Birnbaum, of_kind
+from archrel.solve.usage import by_interface
 from archrel.solve.visit_calls import VisitCalls, solve_calls
 from archrel.solve.what_ifs import WhatIf, WhatIfSolver, at_rates
 
@@ -74,10 +75,7 @@ def odds_gradient(
     completions, departures = run.visits * run.completed, run.visits * run.chain.survival
 
     pivotal = sums(chain.module, completions * (if_failed - value_after), size)
-    laws, interfaces = pivotal * calls.success, np.zeros(len(model.interfaces))
-    if chain.interface is not None:
-        crossing = departures[origin] * chain.moves.data * (if_failed - target_value)
-        interfaces = sums(chain.interface + 1, crossing, len(interfaces) + 1)[1:]
+    laws, interfaces = pivotal * calls.success, by_interface(model, departures, if_failed - value)
     exposed = (run.visits if horizon is None else completions) * np.nan_to_num(chain.time)
     by_rate, slots = sums(chain.module, exposed * (if_failed - value), size), dict[Slot, float]()
     if solver and forward:
