@@ -1,6 +1,7 @@
 """The one solver interface: its back ends against each other, its importances against finite differences."""
 
 import copy
+import math
 
 import numpy as np
 import pytest
@@ -117,3 +118,12 @@ def test_the_notice_counts_the_unknown_calls_that_impact_ranks():
     result = archrel.impact(archrel.from_dict({"modules": modules, "start": "web"}))
     assert len(result.untested) == 2
     assert any("The handling of 2 calls is unknown" in notice for notice in result.notices)
+
+
+def test_a_varying_law_on_a_module_that_takes_no_time_leaves_the_window_alone():
+    law = {"intensity": "0.001 * exp(-t / 50) + 0.0001"}
+    modules = {"a": {"time": 1, "failure": law}, "b": {"time": 0, "failure": law}}
+    model = archrel.from_dict({"modules": modules, "start": "a", "transitions": {"a": "b", "b": "END"}})
+    hazard = 0.05 * -math.expm1(-1 / 50) + 0.0001  # the integral of the law over a's one visit
+    result = archrel.rank(model)
+    assert (result.mean_over, result.unreliability) == (None, pytest.approx(-math.expm1(-hazard), rel=1e-9))

@@ -15,7 +15,13 @@ from archrel.errors import InputError, bad_argument, listing
 from archrel.model.architecture import Architecture
 from archrel.model.shared_arguments import Time
 from archrel.solve.averaging.first_run import error_bound
-from archrel.solve.averaging.rates import at_mean_rates, is_constant, mean_rates, varying_modules
+from archrel.solve.averaging.rates import (
+    at_mean_rates,
+    is_constant,
+    mean_rates,
+    varying_modules,
+    window_lengths,
+)
 
 NOTICED_ERROR = 0.01  # a notice states the possible error if it is above this share of the unreliability
 # A law starts near 0 if its mean in the first run is below this share of its mean up to the first failure. A
@@ -134,4 +140,6 @@ def _starts_near_zero(model: Architecture) -> bool:
         later = mean_rates(model, first_failure_time(model)[0])
     except InputError:  # without the time of every visit there is no MTTF
         return False
-    return bool((mean_rates(model, None) < _NEAR_ZERO * later)[varying_modules(model)].any())
+    modules = varying_modules(model)
+    executes = window_lengths(model, modules, None) > 0  # a law cannot act on a module that takes no time
+    return bool((executes & (mean_rates(model, None) < _NEAR_ZERO * later)[modules]).any())
