@@ -89,10 +89,8 @@ class CallGraph:
                 )
             ]
         elif package and self.packages.isdisjoint(prefixes(package)):
-            names = [
-                ".".join((*package, statement.module)),
-                statement.module,
-            ]  # a script imports the files beside it
+            # A script imports the files beside it.
+            names = [".".join((*package, statement.module)), statement.module]
         else:
             names = [statement.module]
         known = (_Module(name) for name in names if name in self._importable or not name)

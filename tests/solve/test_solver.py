@@ -1,7 +1,9 @@
 """The one solver interface: its back ends against each other, its importances against finite differences."""
 
 import copy
+import gc
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -127,3 +129,15 @@ def test_a_varying_law_on_a_module_that_takes_no_time_leaves_the_window_alone():
     hazard = 0.05 * -math.expm1(-1 / 50) + 0.0001  # the integral of the law over a's one visit
     result = archrel.rank(model)
     assert (result.mean_over, result.unreliability) == (None, pytest.approx(-math.expm1(-hazard), rel=1e-9))
+
+
+def test_a_plain_chain_is_freed_as_soon_as_its_results_are():
+    model = archrel.from_dict(random_model(0)).with_source(None)
+    alive = weakref.ref(model)
+    gc.disable()
+    try:
+        archrel.analyze(model, at=1)
+        del model
+        assert alive() is None
+    finally:
+        gc.enable()

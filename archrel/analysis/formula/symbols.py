@@ -12,6 +12,7 @@ from archrel.analysis.formula.usage import mean_rates
 from archrel.errors import bad_argument, listing, quote, reading_argument, suggest
 from archrel.model.architecture import Architecture
 from archrel.model.calls import walk
+from archrel.solve.averaging.rates import varying_modules
 from archrel.solve.calls.graph import call_graph
 
 
@@ -46,7 +47,7 @@ def in_parameters(
     chosen = [name for name in wanted if name not in opaque]
     inputs = SymbolicInputs(model, chosen)
     values = {sympy.Symbol(name): present.parameters[name].expression for name in chosen}
-    if varying := [m for m in model.laws.varying if m in call_graph(inputs.model).modules]:
+    if varying := varying_modules(inputs.model):
         inputs.rates = mean_rates(inputs, varying, values)
     return inputs, values
 

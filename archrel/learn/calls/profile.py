@@ -240,9 +240,8 @@ class _VariantFitter:
                 ).reach
             node_variants[node] = node_variants[node]._replace(reach=reach)
         for node in (node for operation in self.evidence.programs for node in observed.nodes[operation]):
-            node_variants[node] = node_variants[node]._replace(
-                reach=0
-            )  # one program describes all of these nodes
+            # One program describes all of these nodes.
+            node_variants[node] = node_variants[node]._replace(reach=0)
         return node_variants
 
     def _redistribute(self, nodes: list[int], node_variants: dict[int, Variant]) -> dict[int, float]:

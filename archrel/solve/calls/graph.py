@@ -216,8 +216,12 @@ class CallGraph:
 
 
 def call_graph(model: Architecture) -> CallGraph:
-    """The model's call graph, which is built once and then cached on the model."""
-    return model.derived(CallGraph)
+    """The model's call graph, which is cached on the model if it has any edges.
+
+    The graph refers back to its model, so a cached one keeps the model alive until the garbage collector
+    runs. For a chain of a million states, that would hold on to hundreds of megabytes.
+    """
+    return model.derived(CallGraph) if model.has_calls else CallGraph(model)
 
 
 def operations_called(model: Architecture, node: Node) -> tuple[int, ...]:

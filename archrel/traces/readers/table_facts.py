@@ -116,9 +116,8 @@ class FactReader:
         for role, value in row.items():
             if role.startswith(STATUS):
                 new_flags = status_flags(value, self.error_statuses, grpc=role in self.grpc)
-                if new_flags is None and not (
-                    self.layout.has_spans and status_word(value) == "1"
-                ):  # OTLP's OK
+                # In a table of spans, the status 1 is OTLP's OK.
+                if new_flags is None and not (self.layout.has_spans and status_word(value) == "1"):
                     unknown = value
                 flags, overruled = (
                     flags | (new_flags or 0),
