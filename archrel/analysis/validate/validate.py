@@ -25,6 +25,7 @@ from archrel.learn.learning import learn, learn_calls, read_choices
 from archrel.model.architecture import Architecture, expect_model
 from archrel.model.draft import Draft
 from archrel.model.flow import Flow
+from archrel.model.modified import outage_fields
 from archrel.model.shared_arguments import read_probability, with_failures
 from archrel.results import Records, Result
 from archrel.solve.absorbing import failing_chain
@@ -247,7 +248,7 @@ def _without_outages(model: Architecture, notices: list[str]) -> Architecture:
             "down", "for a model without calls, name the modules that were down, not resources."
         )
     for name in draft.modules:
-        draft.update(name, availability=None, replicas=1, need=1, runs_on=())
+        draft.update(name, **outage_fields(None))
     notices.append(
         "The model's outages were left out: one recording is too short to show how often they come."
     )

@@ -17,6 +17,7 @@ from archrel.arrays import Floats, sums
 from archrel.errors import InputError, listing
 from archrel.model.architecture import Architecture
 from archrel.model.laws import Intensity
+from archrel.model.modified import outage_fields
 from archrel.solve.calls.expression import Expression
 from archrel.solve.calls.forward import Forward
 from archrel.solve.calls.graph import CallGraph, call_graph
@@ -125,7 +126,7 @@ def flattened_together(calls: Forward, drawn: Iterable[Architecture], count: int
 
 
 # The fields of a module that makes no calls and is never down.
-_PLAIN: dict[str, Any] = {"calls": (), "availability": None, "replicas": 1, "need": 1, "runs_on": ()}
+_PLAIN: dict[str, Any] = {"calls": (), **outage_fields(None)}
 
 
 def _approximations(model: Architecture, varying: Mapping[int, Intensity], durations: Floats) -> list[str]:
