@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Protocol, TypeVar, get_args
+from typing import Any, Literal, Protocol, TypeVar, TypeVarTuple, get_args
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from archrel.model.times import read_time
 from archrel.results import index_lookup
 
 Derived = TypeVar("Derived")
+Arguments = TypeVarTuple("Arguments")
 Method = Literal["exact", "approximate", "estimated"]
 Names = tuple[str, ...]  # a history (a sequence of visits), as the names of its modules
 
@@ -146,11 +147,16 @@ class Architecture:
         """Whether the model has no calls and no outages, so that it is only a chain and failure laws."""
         return not (self.has_calls or self.has_outages)
 
-    def derived(self, build: Callable[[Architecture], Derived]) -> Derived:
-        """Return `build(self)`, which is cached. The model is immutable, so the result cannot go stale."""
-        if build not in self._derived:
-            self._derived[build] = build(self)
-        result: Derived = self._derived[build]
+    def derived(
+        self, build: Callable[[Architecture, *Arguments], Derived], *arguments: *Arguments
+    ) -> Derived:
+        """Return `build(self, *arguments)`, which is cached. The arguments must be hashable.
+
+        The model is immutable, so the result cannot go stale.
+        """
+        if (key := (build, arguments)) not in self._derived:
+            self._derived[key] = build(self, *arguments)
+        result: Derived = self._derived[key]
         return result
 
     def module(self, number: int) -> Module:

@@ -54,13 +54,14 @@ def _error_in_calls(stated: Architecture, averaged: Architecture, groups: list[l
 
     chain, extremes = stated.chain, (dict[int, Rate](), dict[int, Rate]())
     components = connected_components(chain.moves, connection="strong")[0]
-    has_loop, use = components < chain.size or chain.moves.diagonal().any(), usage(stated)
+    has_loop = components < chain.size or chain.moves.diagonal().any()
+    use = usage(stated) if has_loop else None
     for modules in groups:
         law, call_time = stated.laws.varying[modules[0]], float(np.nan_to_num(stated.time[modules]).max())
         if not call_time:
             continue
         in_visit = most_calls(call_graph(stated), modules)[chain.module]
-        if has_loop:
+        if use:
             calls = _LONG_RUN * float(use.solver.values(in_visit).max())
         else:
             calls = float(in_visit.sum() if chain.moves.nnz else in_visit.max())

@@ -31,7 +31,12 @@ def sojourns(model: Architecture, modules: Iterable[int]) -> list[Sojourn]:
     """A `Sojourn` for each law among these modules.
 
     The operations that take their law from one module age together, so they share a `Sojourn`.
+    The result is cached, since the mean rates and their error bound both need it and it takes several solves.
     """
+    return model.derived(_sojourns, tuple(modules))
+
+
+def _sojourns(model: Architecture, modules: tuple[int, ...]) -> list[Sojourn]:
     sharing: dict[int, list[int]] = {}
     for module in modules:
         sharing.setdefault(model.hierarchy.source(module, "law"), []).append(module)
