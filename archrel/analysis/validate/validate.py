@@ -28,8 +28,8 @@ from archrel.model.flow import Flow
 from archrel.model.modified import outage_fields
 from archrel.model.shared_arguments import read_probability, with_failures
 from archrel.results import Records, Result
-from archrel.solve.absorbing import failing_chain
 from archrel.solve.averaging.rates import is_constant
+from archrel.solve.importance.adjoint import adjoint
 from archrel.solve.importance.chain_gains import losses_if_flaky
 from archrel.solve.review import review
 from archrel.solve.solver import Solver
@@ -302,10 +302,10 @@ def _predict(model: Architecture, names: Sequence[str], what_if_names: Sequence[
     """Predict the reliability, the unreliability, the visits to `names`, and the what-ifs, in one array."""
     solver = Solver(model)
     model, outcome = solver.model, solver.outcome
-    reached = failing_chain(model).solver().visits(model.chain.start)
-    visits = dict(zip(model.owners, model.by_owner(by_module(model, reached)), strict=True))
+    solved = adjoint(model)
+    visits = dict(zip(model.owners, model.by_owner(by_module(model, solved.reached)), strict=True))
     known = [name for name in what_if_names if name in visits]
-    losses = dict(zip(known, losses_if_flaky(model, [*map(model.number, known)], WHAT_IF_RATE), strict=True))
+    losses = dict(zip(known, losses_if_flaky(solved, [*map(model.number, known)], WHAT_IF_RATE), strict=True))
     what_ifs = [outcome.unreliability + losses.get(name, 0.0) for name in what_if_names]
     return np.array(
         [outcome.reliability, outcome.unreliability, *(visits.get(name, 0) for name in names), *what_ifs]

@@ -18,9 +18,8 @@ import numpy as np
 
 from archrel.arrays import Floats, Ints, with_data
 from archrel.markov.linear.gth import GTH
-from archrel.model.architecture import Architecture
 from archrel.solve.absorbing import failing_chain, interface_chances, on_moves
-from archrel.solve.importance.adjoint import Adjoint, adjoint
+from archrel.solve.importance.adjoint import Adjoint
 from archrel.solve.importance.parts import Parts
 from archrel.solve.outcome import ACCURACY, Outcome
 from archrel.solve.usage import Usage, by_interface, by_module
@@ -130,10 +129,10 @@ def _from_inverse(solved: Adjoint, parts: Parts, chosen: Ints) -> Floats:
     return gains
 
 
-def losses_if_flaky(model: Architecture, modules: Sequence[int], share: float) -> Floats:
+def losses_if_flaky(solved: Adjoint, modules: Sequence[int], share: float) -> Floats:
     """For each module of a plain chain, the fall in reliability if it also failed on this share of its visits."""
-    chain, solved, losses = model.chain, adjoint(model), np.zeros(len(modules))
-    failing, owner = solved.failing, model.owner[chain.module]
+    chain, losses = solved.model.chain, np.zeros(len(modules))
+    failing, owner = solved.failing, solved.model.owner[chain.module]
     with progress("Replaying what-ifs", len(modules)) as advance:
         for index, module in enumerate(modules):
             extra = share * (owner == module)
